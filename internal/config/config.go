@@ -1,0 +1,123 @@
+// Package config reads snoopd's configuration, written in TOML or in OpenWrt's
+// UCI syntax. Both readers make the same tree of sections, and one set of key
+// tables validates it.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// MaxSize is the size in bytes of the largest file that Load reads.
+const MaxSize = 1 << 20
+
+// Config is a valid configuration. It is not changed once made.
+type Config struct {
+	Bridges []Bridge
+}
+
+// Bridge is the configuration of one bridge.
+type Bridge struct {
+	Name   string
+	Engine snoop.Config
+
+	ports  []portRule
+	static []staticRule
+}
+
+// ForBridges returns the default configuration of the named bridges.
+func ForBridges(names []string) *Config {
+	c := &Config{}
+	for _, name := range names {
+		if c.Bridge(name) == nil {
+			c.Bridges = append(c.Bridges, Bridge{Name: name, Engine: snoop.DefaultConfig()})
+		}
+	}
+	return c
+}
+
+// Bridge returns the named bridge, or nil.
+func (c *Config) Bridge(name string) *Bridge {
+	i := slices.IndexFunc(c.Bridges, func(b Bridge) bool { return b.Name == name })
+	if i < 0 {
+		return nil
+	}
+	return &c.Bridges[i]
+}
+
+// Load reads a file. An error about its content is an *Error.
+func Load(path string) (*Config, error) {
+	data, err := readHead(path)
+	if err != nil {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err
+		}
+		return nil, fmt.Errorf("read configuration %s: %w", path, err)
+	}
+	return Parse(path, data)
+}
+
+// readHead reads just enough to tell that a file is too large, even an endless one.
+func readHead(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, MaxSize+1))
+}
+
+// Parse reads the content of a file, which errors call by name.
+func Parse(name string, data []byte) (*Config, error) {
+	c, err := parse(data)
+	if located, ok := errors.AsType[*Error](err); ok {
+		located.File = name
+	}
+	return c, err
+}
+
+func parse(data []byte) (*Config, error) {
+	text, err := decodeText(data)
+	if err != nil {
+		return nil, err
+	}
+	read := readTOML
+	if isUCI(text) {
+		read = readUCI
+	}
+	root, err := read(text)
+	if err != nil {
+		return nil, err
+	}
+	return buildConfig(root)
+}
+
+// Error is a mistake in a file.
+type Error struct {
+	File    string
+	Line    int    // zero if it concerns the whole file
+	Key     string // empty if it concerns no key
+	Message string
+}
+
+func (e *Error) Error() string {
+	place := cmp.Or(e.File, "configuration")
+	if e.Line > 0 {
+		place += fmt.Sprintf(":%d", e.Line)
+	}
+	if e.Key != "" {
+		place += ": " + e.Key
+	}
+	return place + ": " + e.Message
+}
+
+func errorAt(line int, key, format string, args ...any) error {
+	return &Error{Line: line, Key: key, Message: fmt.Sprintf(format, args...)}
+}

@@ -1,0 +1,134 @@
+package config
+
+import (
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// keys binds the keys of a section to the fields that they set.
+type keys map[string]setter
+
+const (
+	// The most that QQIC and Max Resp Code can carry (RFC 9776 sections 4.1.7 and 4.1.1).
+	maxQueryInterval = 31744 * time.Second
+	maxResponseTime  = 31744 * responseUnit
+	responseUnit     = 100 * time.Millisecond
+	// The most that QRV can carry (RFC 9776 section 4.1.6).
+	maxRobustness = 7
+	// RFC 4286 section 3.1.1.
+	minAdvertisementInterval = 4 * time.Second
+	maxAdvertisementInterval = 180 * time.Second
+
+	maxCount = 255
+	maxLimit = 100_000_000
+)
+
+var (
+	querierWords      = []string{snoop.QuerierAuto: "auto", snoop.QuerierAlways: "always", snoop.QuerierOff: "off"}
+	reportWords       = []string{snoop.ReportsForward: "forward", snoop.ReportsProxy: "proxy", snoop.ReportsFlood: "flood"}
+	advertiseWords    = []string{snoop.AdvertiseAuto: "auto", snoop.AdvertiseAlways: "always", snoop.AdvertiseOff: "off"}
+	routerWords       = []string{snoop.RouterAuto: "auto", snoop.RouterAlways: "always", snoop.RouterNever: "never"}
+	unregisteredWords = []string{"routers", "flood"}
+)
+
+func floodsUnregistered(text string) (bool, error) {
+	i, err := keyword[uint8](unregisteredWords)(text)
+	return unregisteredWords[i] == "flood", err
+}
+
+// settingsKeys are those of a bridge that a VLAN can override.
+func settingsKeys(s *snoop.Settings) keys {
+	t := &s.Timers
+	return keys{
+		"querier":      one(&s.Querier, keyword[snoop.QuerierMode](querierWords)),
+		"querier_ipv4": one(&s.QuerierIPv4, auto(querierIPv4)),
+		"querier_ipv6": one(&s.QuerierIPv6, auto(querierIPv6)),
+		"igmp_version": one(&s.IGMPVersion, auto(version(wire.IGMPv1))),
+		"mld_version":  one(&s.MLDVersion, auto(version(wire.MLDv1))),
+
+		"reports":      one(&s.Reports, keyword[snoop.ReportMode](reportWords)),
+		"unregistered": one(&s.FloodUnregistered, floodsUnregistered),
+		"flood":        list(&s.Flood, groupPrefix),
+		"ssm_range":    list(&s.SSM, groupPrefix),
+
+		"ignore_igmpv1":        one(&s.IgnoreIGMPv1, boolean),
+		"require_router_alert": one(&s.RequireRouterAlert, boolean),
+		"require_local_source": one(&s.RequireLocalSource, boolean),
+
+		"robustness_variable":         one(&t.Robustness, integer(1, maxRobustness)),
+		"query_interval":              one(&t.QueryInterval, wholeSeconds(time.Second, maxQueryInterval)),
+		"query_response_interval":     one(&t.QueryResponseInterval, duration(responseUnit, maxResponseTime)),
+		"startup_query_interval":      one(&t.StartupQueryInterval, auto(duration(responseUnit, maxQueryInterval))),
+		"startup_query_count":         one(&t.StartupQueryCount, auto(integer(1, maxCount))),
+		"last_member_query_interval":  one(&t.LastMemberQueryInterval, duration(responseUnit, maxResponseTime)),
+		"last_member_query_count":     one(&t.LastMemberQueryCount, auto(integer(1, maxCount))),
+		"unsolicited_report_interval": one(&t.UnsolicitedReportInterval, auto(duration(responseUnit, maxResponseTime))),
+	}
+}
+
+func bridgeKeys(b *Bridge) keys {
+	k := settingsKeys(&b.Engine.Settings)
+	k["name"] = one(&b.Name, interfaceName)
+	k["max_groups"] = one(&b.Engine.MaxGroups, auto(integer(1, maxLimit)))
+	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", integer(1, maxLimit)))
+	return k
+}
+
+func vlanKeys(id *uint16, s *snoop.Settings) keys {
+	k := settingsKeys(s)
+	k["id"] = one(id, vlanID)
+	k["max_groups"] = one(&s.MaxVLANGroups, orZero("none", integer(1, maxLimit)))
+	return k
+}
+
+func mrdKeys(s *snoop.Settings) keys {
+	m := &s.MRD
+	return keys{
+		"advertise":      one(&s.Advertise, keyword[snoop.AdvertiseMode](advertiseWords)),
+		"local_networks": list(&s.LocalNetworks, network),
+
+		"advertisement_interval":             one(&m.AdvertisementInterval, wholeSeconds(minAdvertisementInterval, maxAdvertisementInterval)),
+		"advertisement_jitter":               one(&m.AdvertisementJitter, auto(jitter)),
+		"max_initial_advertisement_interval": one(&m.MaxInitialAdvertisementInterval, duration(responseUnit, maxAdvertisementInterval)),
+		"max_initial_advertisements":         one(&m.MaxInitialAdvertisements, integer(1, maxCount)),
+		"neighbor_dead_interval":             one(&m.NeighborDeadInterval, auto(duration(minAdvertisementInterval, time.Hour))),
+		"max_message_rate":                   one(&m.MaxMessageRate, integer(1, 1000)),
+		"fast_termination":                   one(&m.FastTermination, boolean),
+	}
+}
+
+func portKeys(r *portRule) keys {
+	return keys{
+		"name":             one(&r.pattern, portPattern),
+		"vlan":             list(&r.vlans, vlanID),
+		"router":           one(&r.policy.Router, keyword[snoop.RouterMode](routerWords)),
+		"allow":            list(&r.policy.Allow, groupPrefix),
+		"deny":             list(&r.policy.Deny, groupPrefix),
+		"max_groups":       one(&r.settings.MaxGroups, auto(integer(1, maxLimit))),
+		"max_message_rate": one(&r.settings.MaxMessageRate, orZero("none", integer(1, maxLimit))),
+		"fast_leave":       one(&r.policy.FastLeave, boolean),
+		"sticky":           one(&r.policy.Sticky, boolean),
+	}
+}
+
+func staticKeys(r *staticRule) keys {
+	return keys{
+		"group":   one(&r.Group, group),
+		"sources": list(&r.Sources, source),
+		"ports":   list(&r.patterns, portPattern),
+		"vlan":    list(&r.vlans, vlanID),
+	}
+}
+
+// keysByKind lists every key, for suggestions.
+func keysByKind() map[string]keys {
+	return map[string]keys{
+		"bridge": bridgeKeys(&Bridge{}),
+		"vlan":   vlanKeys(new(uint16), &snoop.Settings{}),
+		"mrd":    mrdKeys(&snoop.Settings{}),
+		"port":   portKeys(&portRule{}),
+		"static": staticKeys(&staticRule{}),
+	}
+}
