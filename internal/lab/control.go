@@ -44,7 +44,7 @@ func (h *Host) Querier(query wire.Message) *Router {
 	query.QueryInterval = cmp.Or(query.QueryInterval, 125*time.Second)
 	query.MaxResponse = cmp.Or(query.MaxResponse, time.Second)
 	query.Robustness = cmp.Or(query.Robustness, 2)
-	return h.router(query, query.QueryInterval, func(heard wire.Message, specific wire.Message) (answers []wire.Message) {
+	return h.router(query, query.QueryInterval, func(heard, specific wire.Message) (answers []wire.Message) {
 		specific.MaxResponse = time.Second
 		ask := func(group netip.Addr, sources []netip.Addr) {
 			specific.Group, specific.Sources = group, sources
@@ -54,9 +54,10 @@ func (h *Host) Querier(query wire.Message) *Router {
 			ask(heard.Group, nil)
 		}
 		for _, record := range heard.Records {
-			if record.Type == wire.ChangeToInclude {
+			switch record.Type {
+			case wire.ChangeToInclude:
 				ask(record.Group, nil)
-			} else if record.Type == wire.BlockOldSources {
+			case wire.BlockOldSources:
 				ask(record.Group, record.Sources)
 			}
 		}
