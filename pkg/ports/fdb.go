@@ -1,0 +1,143 @@
+package ports
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+
+	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// From linux/neighbour.h.
+const (
+	neighbourExtendedFlags = 15     // NDA_FLAGS_EXT
+	neighbourLocked        = 1 << 1 // NTF_EXT_LOCKED
+)
+
+// Move says that a bridge learned a MAC address on a port, for the first time
+// or after it was on another.
+type Move struct {
+	Bridge, Port int
+	VLAN         uint16
+	MAC          wire.MAC
+}
+
+type fdbEntry struct {
+	Move
+	local, static bool
+	// locked marks a host that waits for MAC authentication bypass.
+	locked bool
+}
+
+// parseFDBEntry is not ok for the entries of a device's own table, such as VXLAN's.
+func parseFDBEntry(body value) (e fdbEntry, ok bool) {
+	if len(body) < unix.SizeofNdMsg || body[0] != unix.AF_BRIDGE {
+		return fdbEntry{}, false
+	}
+	e.Port = body[4:].int()
+	state := body[8:].uint16()
+	e.local, e.static = state&unix.NUD_PERMANENT != 0, state&unix.NUD_NOARP != 0
+	for kind, v := range body[unix.SizeofNdMsg:].attributes() {
+		switch kind {
+		case unix.NDA_LLADDR:
+			e.MAC = v.mac()
+		case unix.NDA_MASTER:
+			e.Bridge = v.int()
+		case unix.NDA_VLAN:
+			e.VLAN = v.uint16()
+		case neighbourExtendedFlags:
+			e.locked = v.int()&neighbourLocked != 0
+		}
+	}
+	return e, e.Bridge != 0
+}
+
+// applyNeighbour applies an RTM_NEWNEIGH message.
+func (m *model) applyNeighbour(body value) {
+	e, ok := parseFDBEntry(body)
+	if !ok || e.local || e.static || e.locked {
+		return
+	}
+	// An entry added without a VLAN is copied to every VLAN of its port, but
+	// the bridge uses either the one or the others.
+	if b := m.devices[e.Bridge]; b == nil || b.bridge.filtering != (e.VLAN != 0) {
+		return
+	}
+	if _, pending := m.dirty[e.Bridge]; pending {
+		m.publish() // The port may be new.
+	}
+	move := e.Move
+	m.events = append(m.events, Event{Move: &move})
+}
+
+// FDB gives access to the forwarding databases of all bridges. Bridges and
+// ports are named by interface index, and the VLAN is 0 without VLAN filtering.
+type FDB struct {
+	conn *netlink.Conn
+}
+
+// OpenFDB opens the forwarding databases.
+func OpenFDB() (*FDB, error) {
+	conn, err := dial()
+	if err != nil {
+		return nil, err
+	}
+	return &FDB{conn}, nil
+}
+
+// Close releases the FDB.
+func (f *FDB) Close() error { return f.conn.Close() }
+
+// Authorized reports whether the port, if locked, would accept a frame from mac.
+func (f *FDB) Authorized(bridge, port int, vlan uint16, mac wire.MAC) (bool, error) {
+	e, found, err := f.get(bridge, vlan, mac)
+	return found && e.Port == port && !e.local && !e.locked, err
+}
+
+// Refresh learns mac on the port, or restarts its ageing, as a frame from it
+// would. It leaves static and local entries alone, and ignores an address that
+// no host can have. The caller checks that the port learns, and, since an entry
+// opens a locked port, that mac is Authorized there.
+func (f *FDB) Refresh(bridge, port int, vlan uint16, mac wire.MAC) error {
+	if mac[0]&1 != 0 || mac == (wire.MAC{}) {
+		return nil
+	}
+	// NTF_USE alone would move a static entry.
+	e, _, err := f.get(bridge, vlan, mac)
+	if err != nil || e.local || e.static {
+		return err
+	}
+	request := fdbRequest(port, unix.NUD_REACHABLE, unix.NTF_MASTER|unix.NTF_USE, vlan, mac)
+	if _, err := execute(f.conn, unix.RTM_NEWNEIGH, netlink.Acknowledge|netlink.Create, request); err != nil {
+		return fmt.Errorf("refresh %s on interface %d: %w", net.HardwareAddr(mac[:]), port, err)
+	}
+	return nil
+}
+
+func (f *FDB) get(bridge int, vlan uint16, mac wire.MAC) (e fdbEntry, found bool, err error) {
+	master := nl.NewRtAttr(unix.NDA_MASTER, nl.Uint32Attr(uint32(bridge)))
+	replies, err := execute(f.conn, unix.RTM_GETNEIGH, 0, append(fdbRequest(0, 0, 0, vlan, mac), master.Serialize()...))
+	if err != nil && !errors.Is(err, unix.ENOENT) {
+		return fdbEntry{}, false, fmt.Errorf("look up %s on bridge %d: %w", net.HardwareAddr(mac[:]), bridge, err)
+	}
+	if len(replies) > 0 {
+		e, found = parseFDBEntry(replies[0].Data)
+	}
+	return e, found, nil
+}
+
+func fdbRequest(port int, state uint16, flags uint8, vlan uint16, mac wire.MAC) []byte {
+	request := slices.Concat(
+		[]byte{unix.AF_BRIDGE, 0, 0, 0}, nl.Uint32Attr(uint32(port)), nl.Uint16Attr(state), []byte{flags, 0}, // struct ndmsg
+		nl.NewRtAttr(unix.NDA_LLADDR, mac[:]).Serialize(),
+	)
+	if vlan != 0 {
+		request = append(request, nl.NewRtAttr(unix.NDA_VLAN, nl.Uint16Attr(vlan)).Serialize()...)
+	}
+	return request
+}

@@ -1,0 +1,186 @@
+package ports
+
+import (
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+const (
+	kindBridge = "bridge"
+	kindVLAN   = "vlan"
+
+	kernelSTP  = 1      // BR_KERNEL_STP
+	mstEnabled = 1 << 2 // BR_BOOLOPT_MST_ENABLE
+)
+
+// link is what matters of an RTM_NEWLINK message. It is comparable, so that a
+// message that brings nothing new costs nothing more.
+type link struct {
+	index      int
+	name, kind string
+	mac        wire.MAC
+	mtu        int
+	up         bool
+	running    bool
+	offloaded  bool
+
+	// master is the bridge of which this is a port, or 0.
+	master int
+	port   portOptions
+
+	// parent is the device below a VLAN device, if it is in this namespace.
+	parent       int
+	vlan         uint16
+	vlanProtocol uint16
+
+	bridge bridgeOptions
+}
+
+type portOptions struct {
+	state                     State
+	router                    uint8
+	isolated, hairpin, locked bool
+	learning, unicast, tunnel bool
+}
+
+type bridgeOptions struct {
+	filtering, stp, mst bool
+	topologyChange      bool
+	protocol            uint16
+	router              uint8
+	// multicast holds the raw multicast settings, only to notice a change.
+	multicast string
+}
+
+func (l *link) isBridge() bool { return l.kind == kindBridge }
+
+// parseLink reads a link message of family AF_UNSPEC, or the fewer attributes
+// that the bridge announces of its ports in AF_BRIDGE.
+func parseLink(body value) (l link, family uint8, ok bool) {
+	if len(body) < unix.SizeofIfInfomsg {
+		return link{}, 0, false
+	}
+	header := nl.DeserializeIfInfomsg(body)
+	l.index = int(header.Index)
+	l.up = header.Flags&unix.IFF_UP != 0
+	l.running = header.Flags&unix.IFF_RUNNING != 0
+
+	var isPort, foreignParent bool
+	for kind, v := range body[unix.SizeofIfInfomsg:].attributes() {
+		switch kind {
+		case unix.IFLA_IFNAME:
+			l.name = v.string()
+		case unix.IFLA_ADDRESS:
+			l.mac = v.mac()
+		case unix.IFLA_MTU:
+			l.mtu = v.int()
+		case unix.IFLA_MASTER:
+			l.master = v.int()
+		case unix.IFLA_LINK:
+			l.parent = v.int()
+		case unix.IFLA_LINK_NETNSID:
+			foreignParent = true
+		case unix.IFLA_PHYS_SWITCH_ID:
+			l.offloaded = true
+		case unix.IFLA_LINKINFO:
+			isPort = l.parseInfo(v)
+		case unix.IFLA_PROTINFO:
+			if header.Family == unix.AF_BRIDGE {
+				l.port, isPort = parsePortOptions(v)
+			}
+		}
+	}
+	if !isPort {
+		l.master, l.port = 0, portOptions{}
+	}
+	if l.kind != kindVLAN || foreignParent {
+		l.parent = 0
+	}
+	return l, header.Family, l.index > 0
+}
+
+// parseInfo relies on the kernel's order: a kind comes before its data.
+func (l *link) parseInfo(info value) (isPort bool) {
+	var masterKind string
+	for kind, v := range info.attributes() {
+		switch {
+		case kind == unix.IFLA_INFO_KIND:
+			l.kind = v.string()
+		case kind == unix.IFLA_INFO_DATA && l.isBridge():
+			l.bridge = parseBridgeOptions(v)
+		case kind == unix.IFLA_INFO_DATA && l.kind == kindVLAN:
+			l.parseVLANDevice(v)
+		case kind == unix.IFLA_INFO_SLAVE_KIND:
+			masterKind = v.string()
+		case kind == unix.IFLA_INFO_SLAVE_DATA && masterKind == kindBridge:
+			l.port, isPort = parsePortOptions(v)
+		}
+	}
+	return isPort
+}
+
+func (l *link) parseVLANDevice(data value) {
+	for kind, v := range data.attributes() {
+		switch kind {
+		case unix.IFLA_VLAN_ID:
+			l.vlan = v.uint16()
+		case unix.IFLA_VLAN_PROTOCOL:
+			l.vlanProtocol = v.bigEndian16()
+		}
+	}
+}
+
+// parsePortOptions is not ok without a state: a network card's embedded switch
+// announces itself in the same format, but has none.
+func parsePortOptions(data value) (o portOptions, ok bool) {
+	for kind, v := range data.attributes() {
+		switch kind {
+		case unix.IFLA_BRPORT_STATE:
+			o.state, ok = State(v.uint8()), true
+		case unix.IFLA_BRPORT_MULTICAST_ROUTER:
+			o.router = v.router()
+		case unix.IFLA_BRPORT_ISOLATED:
+			o.isolated = v.bool()
+		case unix.IFLA_BRPORT_MODE:
+			o.hairpin = v.bool()
+		case unix.IFLA_BRPORT_LOCKED:
+			o.locked = v.bool()
+		case unix.IFLA_BRPORT_LEARNING:
+			o.learning = v.bool()
+		case unix.IFLA_BRPORT_MCAST_TO_UCAST:
+			o.unicast = v.bool()
+		case unix.IFLA_BRPORT_VLAN_TUNNEL:
+			o.tunnel = v.bool()
+		}
+	}
+	return o, ok
+}
+
+func parseBridgeOptions(data value) bridgeOptions {
+	o := bridgeOptions{protocol: unix.ETH_P_8021Q}
+	var multicast []byte
+	for kind, v := range data.attributes() {
+		switch {
+		case kind == unix.IFLA_BR_VLAN_FILTERING:
+			o.filtering = v.bool()
+		case kind == unix.IFLA_BR_VLAN_PROTOCOL:
+			o.protocol = v.bigEndian16()
+		case kind == unix.IFLA_BR_STP_STATE:
+			o.stp = v.int() == kernelSTP
+		case kind == unix.IFLA_BR_TOPOLOGY_CHANGE:
+			o.topologyChange = v.bool()
+		case kind == unix.IFLA_BR_MCAST_ROUTER:
+			o.router = v.router()
+		case kind == unix.IFLA_BR_MULTI_BOOLOPT: // holds mcast_vlan_snooping too
+			o.mst = v.int()&mstEnabled != 0
+			multicast = append(multicast, v...)
+		case kind >= unix.IFLA_BR_MCAST_SNOOPING && kind <= unix.IFLA_BR_MCAST_STARTUP_QUERY_INTVL,
+			kind == unix.IFLA_BR_MCAST_IGMP_VERSION, kind == unix.IFLA_BR_MCAST_MLD_VERSION:
+			multicast = append(multicast, v...)
+		}
+	}
+	o.multicast = string(multicast)
+	return o
+}

@@ -1,0 +1,208 @@
+package ports
+
+import (
+	"maps"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// model mirrors the devices of a namespace. It takes netlink messages, from
+// dumps and notifications alike, and turns them into events. It does no I/O.
+type model struct {
+	devices map[int]*device
+	// members lists, sorted, the ports and VLAN devices of each device.
+	members map[int][]int
+	// published holds the latest snapshot of each bridge.
+	published map[int]*Bridge
+
+	// touched holds the devices that changed since the last publish, and dirty
+	// their bridges: true if the multicast settings changed too.
+	touched map[int]change
+	dirty   map[int]bool
+	// loading suspends events while a dump fills the model.
+	loading bool
+	// staleVLANs holds the ports whose VLANs have to be read again.
+	staleVLANs map[int]bool
+
+	events []Event
+}
+
+type device struct {
+	link
+	// vlans is replaced, never changed: snapshots share it.
+	vlans                  []VLAN
+	addresses              []address
+	routesIPv4, routesIPv6 bool
+}
+
+// change is the way in which a device changed.
+type change uint8
+
+const (
+	changed change = iota
+	vlansAdded
+	vlansRemoved
+)
+
+func newModel() *model {
+	return &model{
+		devices:    map[int]*device{},
+		members:    map[int][]int{},
+		published:  map[int]*Bridge{},
+		touched:    map[int]change{},
+		dirty:      map[int]bool{},
+		staleVLANs: map[int]bool{},
+	}
+}
+
+// device creates the device if need be: a new bridge's default VLAN is
+// announced before the bridge.
+func (m *model) device(index int) *device {
+	d := m.devices[index]
+	if d == nil {
+		d = &device{link: link{index: index}}
+		m.devices[index] = d
+	}
+	return d
+}
+
+func (m *model) apply(kind uint16, body value) {
+	switch kind {
+	case unix.RTM_NEWNEIGH:
+		m.applyNeighbour(body)
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		m.applyLink(body, kind == unix.RTM_DELLINK)
+	case unix.RTM_NEWVLAN, unix.RTM_DELVLAN:
+		m.applyVLANs(body, kind == unix.RTM_DELVLAN)
+	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+		m.applyAddress(body, kind == unix.RTM_DELADDR)
+	case unix.RTM_NEWNETCONF, unix.RTM_DELNETCONF:
+		m.applyNetconf(body, kind == unix.RTM_DELNETCONF)
+	}
+}
+
+func (m *model) applyLink(body value, removed bool) {
+	l, family, ok := parseLink(body)
+	switch {
+	case !ok:
+	case family == unix.AF_UNSPEC && removed:
+		m.setLink(link{index: l.index})
+		delete(m.devices, l.index)
+	case family == unix.AF_UNSPEC:
+		m.setLink(l)
+	case family == unix.AF_BRIDGE && !removed:
+		// RTM_DELLINK in this family may only mean that a VLAN went. A port
+		// that does leave is announced in AF_UNSPEC too.
+		if d := m.devices[l.index]; d != nil && l.master != 0 && l.master == d.master {
+			merged := d.link
+			merged.up, merged.running, merged.port = l.up, l.running, l.port
+			m.setLink(merged)
+			m.suspectVLANStates(l.master, l.index)
+		}
+	}
+}
+
+func (m *model) setLink(l link) {
+	d := m.device(l.index)
+	old := d.link
+	if l == old {
+		return
+	}
+	m.touch(&old, changed)
+	m.markBridges(&l)
+	if l.isBridge() && (l.bridge.multicast != old.bridge.multicast || l.bridge.filtering != old.bridge.filtering) {
+		m.touchSettings(l.index)
+	}
+	if l.master != old.master && old.master != 0 {
+		d.vlans = nil
+	}
+	if l.master != old.master || l.parent != old.parent {
+		m.leave(old.master, l.index)
+		m.leave(old.parent, l.index)
+		m.join(l.master, l.index)
+		m.join(l.parent, l.index)
+	}
+	d.link = l
+}
+
+func (m *model) join(owner, index int) {
+	if at, found := slices.BinarySearch(m.members[owner], index); owner != 0 && !found {
+		m.members[owner] = slices.Insert(m.members[owner], at, index)
+	}
+}
+
+func (m *model) leave(owner, index int) {
+	if at, found := slices.BinarySearch(m.members[owner], index); found {
+		m.members[owner] = slices.Delete(m.members[owner], at, at+1)
+	}
+	if len(m.members[owner]) == 0 {
+		delete(m.members, owner)
+	}
+}
+
+// touch must precede each change to a device. Changes to different devices
+// share a snapshot. A second change to the same device could undo the first,
+// which is therefore published, unless both only add or only remove VLANs.
+func (m *model) touch(l *link, how change) {
+	if m.loading {
+		return
+	}
+	if before, again := m.touched[l.index]; again && (how == changed || how != before) {
+		m.publish()
+	}
+	m.touched[l.index] = how
+	m.markBridges(l)
+}
+
+// markBridges marks every bridge in whose snapshot l may appear.
+func (m *model) markBridges(l *link) {
+	for _, index := range [...]int{l.master, l.parent, l.index} {
+		if _, marked := m.dirty[index]; !marked && index != 0 && (index != l.index || l.isBridge()) {
+			m.dirty[index] = false
+		}
+	}
+}
+
+func (m *model) touchSettings(bridge int) { m.dirty[bridge] = true }
+
+// publish queues an event for each bridge that differs from its last snapshot.
+func (m *model) publish() {
+	clear(m.touched)
+	if len(m.dirty) == 0 {
+		return
+	}
+	var present []Event
+	for _, index := range slices.Sorted(maps.Keys(m.dirty)) {
+		old, now, settings := m.published[index], m.snapshot(index), m.dirty[index]
+		switch {
+		case now == nil && old != nil:
+			delete(m.published, index)
+			m.events = append(m.events, Event{Bridge: old, Gone: true})
+		case now == nil:
+		case old == nil || !now.equal(old):
+			m.published[index] = now
+			present = append(present, Event{Bridge: now, Settings: settings})
+		case settings:
+			present = append(present, Event{Bridge: old, Settings: true})
+		}
+	}
+	// The vanished come first, since another bridge may have taken a name.
+	m.events = append(m.events, present...)
+	clear(m.dirty)
+}
+
+// succeed makes a freshly loaded model carry on from an earlier one, whose
+// snapshots are given: every bridge is published, present or gone.
+func (m *model) succeed(published map[int]*Bridge) {
+	m.published = published
+	for index := range published {
+		m.touchSettings(index)
+	}
+	for index, d := range m.devices {
+		if d.isBridge() {
+			m.touchSettings(index)
+		}
+	}
+	m.publish()
+}

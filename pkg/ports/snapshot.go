@@ -1,0 +1,70 @@
+package ports
+
+// snapshot returns nil unless the device is a bridge.
+func (m *model) snapshot(index int) *Bridge {
+	d := m.devices[index]
+	if d == nil || !d.isBridge() {
+		return nil
+	}
+	b := &Bridge{
+		Index:          index,
+		Name:           d.name,
+		MAC:            d.mac,
+		MTU:            d.mtu,
+		Up:             d.up,
+		VLANFiltering:  d.bridge.filtering,
+		VLANProtocol:   d.bridge.protocol,
+		TopologyChange: d.bridge.topologyChange,
+		Router:         d.bridge.router,
+		Ports:          make([]Port, 0, len(m.members[index])),
+	}
+	if b.VLANFiltering {
+		b.VLANs = d.vlans
+	}
+	if vlan := pvid(b.VLANs); vlan != 0 || !b.VLANFiltering {
+		b.Interfaces = append(b.Interfaces, d.asInterface(vlan))
+	}
+	for _, i := range m.members[index] {
+		switch member := m.devices[i]; {
+		case member.master == index:
+			b.Ports = append(b.Ports, member.asPort(&d.link))
+		case b.VLANFiltering && member.up && member.vlan != 0 && member.vlanProtocol == b.VLANProtocol:
+			b.Interfaces = append(b.Interfaces, member.asInterface(member.vlan))
+		}
+	}
+	return b
+}
+
+func (d *device) asPort(master *link) Port {
+	p := Port{
+		Index:              d.index,
+		Name:               d.name,
+		Kind:               d.kind,
+		State:              d.port.state,
+		Isolated:           d.port.isolated,
+		Hairpin:            d.port.hairpin,
+		Locked:             d.port.locked,
+		Learning:           d.port.learning,
+		MulticastToUnicast: d.port.unicast,
+		VLANTunnel:         d.port.tunnel,
+		Offloaded:          d.offloaded,
+		Router:             d.port.router,
+	}
+	if master.bridge.filtering {
+		p.VLANs = d.vlans
+	}
+	if !d.up || !d.running || !master.up {
+		p.State = Disabled
+	} else if master.bridge.mst && master.bridge.filtering {
+		p.State = Forwarding
+	}
+	return p
+}
+
+func (d *device) asInterface(vlan uint16) Interface {
+	i := Interface{Index: d.index, VLAN: vlan, MAC: d.mac, RoutesIPv4: d.routesIPv4, RoutesIPv6: d.routesIPv6}
+	for _, a := range d.addresses {
+		i.Addresses = append(i.Addresses, a.prefix)
+	}
+	return i
+}
