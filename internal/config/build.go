@@ -81,6 +81,7 @@ func buildBridge(s *section) (*Bridge, error) {
 	if err := finishSettings(s, &b.Engine.Settings); err != nil {
 		return nil, err
 	}
+	b.record(0, s)
 	for _, child := range s.children {
 		var err error
 		switch child.kind {
@@ -161,6 +162,7 @@ func (b *Bridge) addVLAN(s *section) error {
 		b.Engine.VLANs = map[uint16]snoop.Settings{}
 	}
 	b.Engine.VLANs[id] = settings
+	b.record(id, s)
 	return nil
 }
 

@@ -28,8 +28,9 @@ type Bridge struct {
 	Name   string
 	Engine snoop.Config
 
-	ports  []portRule
-	static []staticRule
+	ports   []portRule
+	static  []staticRule
+	written map[uint16]map[string]string // by VLAN; 0 is the bridge
 }
 
 // ForBridges returns the default configuration of the named bridges.

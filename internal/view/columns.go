@@ -1,0 +1,135 @@
+package view
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+)
+
+const (
+	pageWidth = 80
+	gap       = 2
+	// Notes that would get less room than this go below their row.
+	minNoteWidth = 18
+	noteIndent   = 4
+)
+
+// Line is one row of a table in words.
+type Line struct {
+	Cells []string // one for each column; empty shows as "-"
+	Notes []string // phrases for the last column, which wraps
+}
+
+// WriteColumns prints an aligned table within 80 columns. Nothing is cut: a cell
+// that is too wide for its column moves the rest of its row to the next line.
+// Cells and notes may hold text from outside, and are escaped in place.
+func WriteColumns(w io.Writer, headings []string, lines []Line) error {
+	out := bufio.NewWriter(w)
+	writeColumns(out, headings, lines)
+	return out.Flush()
+}
+
+func writeColumns(out *bufio.Writer, headings []string, lines []Line) {
+	hasNotes := false
+	for _, l := range lines {
+		for i, cell := range l.Cells {
+			l.Cells[i] = cmp.Or(Text(cell), "-")
+		}
+		for i, note := range l.Notes {
+			l.Notes[i], hasNotes = Text(note), true
+		}
+	}
+	starts := columnStarts(headings, lines)
+	notesStart := starts[len(headings)]
+	head := Line{Cells: headings}
+	if hasNotes && notesStart+minNoteWidth <= pageWidth {
+		head.Notes = []string{"NOTES"}
+	} else {
+		notesStart = noteIndent
+	}
+	p := pen{out: out}
+	for _, l := range slices.Insert(lines, 0, head) {
+		for i, cell := range l.Cells {
+			p.put(starts[i], cell)
+		}
+		p.wrap(notesStart, l.Notes)
+		p.endLine()
+	}
+}
+
+// columnStarts gives each column the width of its widest cell, then narrows the
+// widest column to its next narrower cell until the page holds them all.
+func columnStarts(headings []string, lines []Line) []int {
+	choices := make([][]int, len(headings)) // the widths of each column's cells, widest first
+	for i, heading := range headings {
+		choices[i] = []int{len(heading)}
+		for _, l := range lines {
+			if w := textWidth(l.Cells[i]); w > len(heading) && !slices.Contains(choices[i], w) {
+				choices[i] = append(choices[i], w)
+			}
+		}
+		slices.SortFunc(choices[i], func(a, b int) int { return b - a })
+	}
+	for {
+		starts, widest := []int{0}, -1
+		for i, widths := range choices {
+			starts = append(starts, starts[i]+widths[0]+gap)
+			if len(widths) > 1 && (widest < 0 || widths[0] > choices[widest][0]) {
+				widest = i
+			}
+		}
+		if starts[len(choices)]-gap <= pageWidth || widest < 0 {
+			return starts
+		}
+		choices[widest] = choices[widest][1:]
+	}
+}
+
+// pen writes text at given columns. Its writer keeps the first error for Flush.
+type pen struct {
+	out    *bufio.Writer
+	column int
+}
+
+func (p *pen) put(start int, text string) {
+	start = max(0, min(start, pageWidth-textWidth(text)))
+	if p.column > 0 && p.column+gap > start {
+		p.endLine()
+	}
+	p.write(start-p.column, text)
+}
+
+func (p *pen) write(spaces int, text string) {
+	fmt.Fprintf(p.out, "%*s%s", spaces, "", text)
+	p.column += spaces + textWidth(text)
+}
+
+// wrap breaks between phrases where it can, and else between words.
+func (p *pen) wrap(start int, phrases []string) {
+	var pieces []string
+	for i, phrase := range phrases {
+		if i < len(phrases)-1 {
+			phrase += ","
+		}
+		if start+textWidth(phrase) <= pageWidth {
+			pieces = append(pieces, phrase)
+		} else {
+			pieces = append(pieces, strings.Fields(phrase)...)
+		}
+	}
+	for i, piece := range pieces {
+		if i > 0 && p.column+1+textWidth(piece) <= pageWidth {
+			p.write(1, piece)
+		} else {
+			p.put(start, piece)
+		}
+	}
+}
+
+func (p *pen) endLine() {
+	fmt.Fprintln(p.out)
+	p.column = 0
+}

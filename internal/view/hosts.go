@@ -1,0 +1,64 @@
+package view
+
+import (
+	"cmp"
+	"iter"
+	"net/netip"
+)
+
+// Host is one listener of one group.
+type Host struct {
+	Place
+	Address *netip.Addr  `json:"address"`
+	MAC     string       `json:"mac"`
+	Group   netip.Addr   `json:"group"`
+	Mode    string       `json:"mode"`
+	Sources []netip.Addr `json:"sources"`
+	Expires *int64       `json:"expires"`
+	Version string       `json:"version"`
+	// Silent tells that it let a general query pass unanswered.
+	Silent bool `json:"silent"`
+}
+
+// Key implements Row.
+func (h Host) Key() Key { return Key{Place: h.Place, Group: h.Group} }
+
+// Hosts is the table of "show hosts".
+var Hosts = &Table[Host]{
+	Name: "hosts",
+	Noun: "hosts",
+	rows: hostRows,
+	compare: func(a, b *Host) int {
+		return cmp.Or(compareOptional(a.Address, b.Address), cmp.Compare(a.MAC, b.MAC),
+			a.Group.Compare(b.Group), compareNames(a.Port, b.Port))
+	},
+	columns: []string{"HOST", "MAC", "PORT", "GROUP", "EXPIRES"},
+	line: func(h *Host) Line {
+		n := groupNotes(h.Group, h.Mode, h.Sources)
+		n.addIf(isOld(h.Version), h.Version)
+		n.addIf(h.Silent, "missed a query")
+		return Line{[]string{addressText(h.Address), h.MAC, h.Port, h.Group.String(), expiryText(h.Expires)}, n}
+	},
+}
+
+func hostRows(b *Bridge) iter.Seq[Host] {
+	return func(yield func(Host) bool) {
+		for m := range b.Engine.Memberships() {
+			for _, l := range m.Listeners {
+				if !yield(Host{
+					Place:   b.Place(m.Port, m.VLAN),
+					Address: optional(l.Address),
+					MAC:     l.MAC.String(),
+					Group:   m.Group,
+					Mode:    modeName(l.Mode),
+					Sources: orEmpty(l.Sources),
+					Expires: b.secondsLeft(l.Expires),
+					Version: versionName(l.Version, familyOf(m.Group)),
+					Silent:  l.Silent,
+				}) {
+					return
+				}
+			}
+		}
+	}
+}

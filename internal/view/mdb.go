@@ -1,0 +1,56 @@
+package view
+
+import (
+	"cmp"
+	"iter"
+	"net/netip"
+
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// Membership is one group on one port.
+type Membership struct {
+	Place
+	Group   netip.Addr   `json:"group"`
+	Mode    string       `json:"mode"`
+	Sources []netip.Addr `json:"sources"`
+	Expires *int64       `json:"expires"`
+	// Version is that of the oldest listener, such as "IGMPv2".
+	Version   string `json:"version"`
+	Listeners int    `json:"listeners"`
+	Static    bool   `json:"static"`
+	Adopted   bool   `json:"adopted"`
+}
+
+// Key implements Row.
+func (m Membership) Key() Key { return Key{Place: m.Place, Group: m.Group} }
+
+// MDB is the table of "show mdb".
+var MDB = &Table[Membership]{
+	Name: "mdb",
+	Noun: "memberships",
+	rows: func(b *Bridge) iter.Seq[Membership] {
+		return mapped(b.Engine.Memberships(), func(m snoop.Membership) Membership {
+			return Membership{
+				Place:     b.Place(m.Port, m.VLAN),
+				Group:     m.Group,
+				Mode:      modeName(m.Mode),
+				Sources:   orEmpty(m.Sources),
+				Expires:   b.secondsLeft(m.Expires),
+				Version:   versionName(m.Version, familyOf(m.Group)),
+				Listeners: len(m.Listeners),
+				Static:    m.Static,
+				Adopted:   m.Adopted,
+			}
+		})
+	},
+	compare: func(a, b *Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
+	columns: []string{"GROUP", "PORT", "HOSTS", "EXPIRES"},
+	line: func(m *Membership) Line {
+		n := groupNotes(m.Group, m.Mode, m.Sources)
+		n.addIf(isOld(m.Version), m.Version)
+		n.addIf(m.Static, "static")
+		n.addIf(m.Adopted, "adopted")
+		return Line{[]string{m.Group.String(), m.Port, numberOrNothing(m.Listeners), expiryText(m.Expires)}, n}
+	},
+}

@@ -1,0 +1,170 @@
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+
+	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// Port is one port in one VLAN.
+type Port struct {
+	Place
+	// State is "forwarding", or why not.
+	State string `json:"state"`
+	// IPv4 and IPv6 are null unless the port forwards.
+	IPv4 *PortFamily `json:"ipv4"`
+	IPv6 *PortFamily `json:"ipv6"`
+
+	// The port's configuration. A limit of zero is not set.
+	Router         string         `json:"router"`
+	Allow          []netip.Prefix `json:"allow"`
+	Deny           []netip.Prefix `json:"deny"`
+	MaxGroups      int            `json:"max_groups"`
+	MaxVLANGroups  int            `json:"max_vlan_groups"`
+	MaxMessageRate int            `json:"max_message_rate"`
+	FastLeave      bool           `json:"fast_leave"`
+	Sticky         bool           `json:"sticky"`
+	Static         []netip.Addr   `json:"static"`
+	// Settings are those that the file gives for the bridge and this VLAN.
+	Settings map[string]string `json:"settings"`
+}
+
+// PortFamily is how a port stands in one address family.
+type PortFamily struct {
+	// Status is "pruned" if the port gets only what it joined. Otherwise it
+	// gets every group, and Status is why: "router", "flooding" (as the whole
+	// VLAN does), "overloaded" or "learning".
+	Status  string `json:"status"`
+	Groups  int    `json:"groups"`
+	Tracked bool   `json:"tracked"`
+	AtLimit bool   `json:"at_limit"`
+}
+
+// Key implements Row.
+func (p Port) Key() Key { return Key{Place: p.Place} }
+
+// Ports is the table of "show ports".
+var Ports = &Table[Port]{
+	Name:    "ports",
+	Noun:    "ports",
+	rows:    portRows,
+	compare: func(a, b *Port) int { return compareNames(a.Port, b.Port) },
+	columns: []string{"PORT", "STATE", "IPV4", "IPV6", "GROUPS"},
+	line:    portLine,
+	footer:  settingsLines,
+}
+
+type portInVLAN struct {
+	port snoop.PortID
+	vlan uint16
+}
+
+func portRows(b *Bridge) iter.Seq[Port] {
+	cfg := cmp.Or(b.Config, &config.Bridge{})
+	rows := map[portInVLAN]*Port{}
+	settings := map[uint16]map[string]string{}
+	row := func(at portInVLAN, state string) *Port {
+		if rows[at] == nil {
+			if settings[at.vlan] == nil {
+				settings[at.vlan] = cfg.Written(at.vlan)
+			}
+			rows[at] = &Port{Place: b.Place(at.port, at.vlan), State: state, Settings: settings[at.vlan]}
+			rows[at].configure(cfg)
+		}
+		return rows[at]
+	}
+	for s := range b.Engine.Ports() {
+		p := row(portInVLAN{s.Port, s.VLAN}, "forwarding")
+		family := &PortFamily{Status: status(&s), Groups: s.Groups, Tracked: s.Tracked, AtLimit: s.AtLimit}
+		if s.Family == wire.IPv4 {
+			p.IPv4 = family
+		} else {
+			p.IPv6 = family
+		}
+	}
+	for _, link := range b.Links {
+		if len(link.VLANs) == 0 {
+			row(portInVLAN{link.ID, 0}, "no-vlan")
+		}
+		for _, vlan := range link.VLANs {
+			row(portInVLAN{link.ID, vlan}, link.State)
+		}
+	}
+	return mapped(maps.Values(rows), func(p *Port) Port { return *p })
+}
+
+func status(s *snoop.PortState) string {
+	switch {
+	case s.Router:
+		return "router"
+	case !s.Pruning:
+		return "flooding"
+	case s.Overloaded:
+		return "overloaded"
+	case s.Learning:
+		return "learning"
+	}
+	return "pruned"
+}
+
+func (p *Port) configure(cfg *config.Bridge) {
+	limits, policy := cfg.Port(p.Port), cfg.Policy(p.Port, p.VLAN)
+	p.Router = [...]string{snoop.RouterAuto: "auto", snoop.RouterAlways: "always", snoop.RouterNever: "never"}[policy.Router]
+	p.Allow, p.Deny = orEmpty(policy.Allow), orEmpty(policy.Deny)
+	p.MaxGroups, p.MaxVLANGroups, p.MaxMessageRate = limits.MaxGroups, policy.MaxVLANGroups, limits.MaxMessageRate
+	p.FastLeave, p.Sticky = policy.FastLeave, policy.Sticky
+	p.Static = make([]netip.Addr, len(policy.Static))
+	for i, static := range policy.Static {
+		p.Static[i] = static.Group
+	}
+}
+
+func portLine(p *Port) Line {
+	v4, v6 := cmp.Or(p.IPv4, &PortFamily{}), cmp.Or(p.IPv6, &PortFamily{})
+	var n notes
+	n.addIf(v4.AtLimit || v6.AtLimit, "refusing joins")
+	n.addIf(p.Router != "auto", "router "+p.Router)
+	addList(&n, "allow", p.Allow)
+	addList(&n, "deny", p.Deny)
+	n.addIf(p.MaxGroups > 0, fmt.Sprintf("max_groups %d", p.MaxGroups))
+	n.addIf(p.MaxVLANGroups > 0, fmt.Sprintf("max_groups %d in this VLAN", p.MaxVLANGroups))
+	n.addIf(p.MaxMessageRate > 0, fmt.Sprintf("max_message_rate %d", p.MaxMessageRate))
+	n.addIf(p.FastLeave, "fast_leave")
+	n.addIf(p.Sticky, "sticky")
+	addList(&n, "static", p.Static)
+	return Line{[]string{p.Port, p.State, v4.Status, v6.Status, strconv.Itoa(v4.Groups + v6.Groups)}, n}
+}
+
+// settingsLines lists the settings once for each run of VLANs that share them.
+func settingsLines(rows []Port) []Line {
+	var lines []Line
+	for len(rows) > 0 {
+		first := rows[0]
+		last := first
+		for len(rows) > 0 && maps.Equal(rows[0].Settings, first.Settings) {
+			last, rows = rows[0], rows[1:]
+		}
+		var n notes
+		for _, key := range slices.Sorted(maps.Keys(first.Settings)) {
+			n = append(n, Text(key+" "+first.Settings[key]))
+		}
+		title := "Settings:"
+		if first.VLAN != last.VLAN {
+			title = fmt.Sprintf("Settings in VLANs %d to %d:", max(first.VLAN, 1), last.VLAN)
+		} else if first.VLAN != 0 {
+			title = fmt.Sprintf("Settings in VLAN %d:", first.VLAN)
+		}
+		if len(n) > 0 {
+			lines = append(lines, Line{[]string{title}, n})
+		}
+	}
+	return lines
+}

@@ -1,0 +1,148 @@
+// Package view turns an engine's state into rows, and rows into tables and JSON.
+// The JSON names of the rows are a promise to scripts: add to them, never rename.
+package view
+
+import (
+	"cmp"
+	"iter"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// Engine is the state that a *snoop.Engine offers.
+type Engine interface {
+	Memberships() iter.Seq[snoop.Membership]
+	Routers() iter.Seq[snoop.Router]
+	Queriers() iter.Seq[snoop.Querier]
+	Ports() iter.Seq[snoop.PortState]
+	Counts() iter.Seq[snoop.Count]
+}
+
+// Bridge is what rows are made from.
+type Bridge struct {
+	Name   string
+	Engine Engine
+	// Now is the time from which expiries are counted.
+	Now time.Time
+	// PortName returns "" for a port that it does not know.
+	PortName func(snoop.PortID) string
+
+	// The rest may be left out.
+	Config *config.Bridge
+	Links  []Link
+	Counts []Count
+}
+
+// Link is a port as the kernel has it. The engine knows only those that forward.
+type Link struct {
+	ID snoop.PortID
+	// State says why the port does not forward, such as "down" or "blocking".
+	State string
+	// VLANs is VLAN 0 alone on a bridge without VLAN filtering.
+	VLANs []uint16
+}
+
+// Count is a counter kept outside the engine, for all VLANs and both families.
+type Count struct {
+	Port  snoop.PortID // zero for the whole bridge
+	Name  string
+	Value uint64
+}
+
+// Place is where a row belongs.
+type Place struct {
+	Bridge string `json:"bridge"`
+	VLAN   uint16 `json:"vlan"`
+	Port   string `json:"port"` // empty if the row concerns no single port
+}
+
+// Place names a port in a VLAN.
+func (b *Bridge) Place(port snoop.PortID, vlan uint16) Place {
+	p := Place{Bridge: b.Name, VLAN: vlan}
+	if port != 0 {
+		if p.Port = b.PortName(port); p.Port == "" {
+			p.Port = "#" + strconv.FormatUint(uint64(port), 10)
+		}
+	}
+	return p
+}
+
+// secondsLeft rounds up, so that only what is due shows zero. It is nil for never.
+func (b *Bridge) secondsLeft(expires time.Time) *int64 {
+	if expires.IsZero() {
+		return nil
+	}
+	left := max(expires.Sub(b.Now), 0)
+	seconds := int64(left / time.Second)
+	if left%time.Second != 0 {
+		seconds++
+	}
+	return &seconds
+}
+
+// Family is "ipv4" or "ipv6", or empty where a row concerns both.
+type Family string
+
+func familyName(f wire.Family) Family {
+	return [...]Family{wire.IPv4: "ipv4", wire.IPv6: "ipv6"}[f]
+}
+
+func familyOf(a netip.Addr) wire.Family {
+	if a.Is4() {
+		return wire.IPv4
+	}
+	return wire.IPv6
+}
+
+func modeName(m snoop.FilterMode) string {
+	if m == snoop.Include {
+		return "include"
+	}
+	return "exclude"
+}
+
+func versionName(v wire.Version, f wire.Family) string {
+	if v == 0 {
+		return ""
+	}
+	return v.Name(f)
+}
+
+// orEmpty makes JSON say [] instead of null.
+func orEmpty[T any](s []T) []T {
+	if s == nil {
+		return []T{}
+	}
+	return s
+}
+
+func mapped[T, R any](items iter.Seq[T], convert func(T) R) iter.Seq[R] {
+	return func(yield func(R) bool) {
+		for item := range items {
+			if !yield(convert(item)) {
+				return
+			}
+		}
+	}
+}
+
+// compareNames puts lan2 before lan10.
+func compareNames(a, b string) int {
+	if a == b {
+		return 0
+	}
+	stemA, stemB := stem(a), stem(b)
+	return cmp.Or(cmp.Compare(stemA, stemB), cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
+}
+
+func stem(name string) string {
+	for name != "" && '0' <= name[len(name)-1] && name[len(name)-1] <= '9' {
+		name = name[:len(name)-1]
+	}
+	return name
+}
