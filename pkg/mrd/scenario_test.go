@@ -46,7 +46,7 @@ func TestNeighborsLiveForTheirDeadInterval(t *testing.T) {
 func TestPortsAreSolicited(t *testing.T) {
 	runScenarios(t, []scenario{
 		{name: "when added", steps: []step{addPort(3), until(3*sec, thrice("3: solicitation")...)}},
-		{name: "on request", steps: []step{solicit(1), solicit(1), until(3*sec, thrice("1: solicitation")...)}},
+		{name: "on request", steps: []step{solicit(2), solicit(2), until(3*sec, thrice("2: solicitation")...)}},
 		{name: "when added again, keeping their neighbours", steps: []step{
 			advertisement(1, 1, 4*sec), until(0, "1: r1 alive"),
 			addPort(1), until(3*sec, thrice("1: solicitation")...), exactly(12300*ms, "1: r1 gone"),
@@ -134,6 +134,11 @@ func TestRouterAdvertisesAndTerminates(t *testing.T) {
 	}
 	runScenarios(t, []scenario{
 		{name: "only a router answers or terminates", steps: []step{solicitation(1), advertising(false)}},
+		{name: "only the port that asked is answered", steps: []step{
+			advertising(true), until(6*sec, append(thrice(usual), thrice("2: advertisement 20s 0s 0")...)...),
+			solicitation(2), until(19*sec, "2: advertisement 20s 0s 0"),
+			advertising(false), until(19*sec, "1: termination", "2: termination"),
+		}},
 		{name: "three at the start, then periodically", steps: []step{
 			started, advertising(true), until(19500 * ms), until(26500*ms, usual), stopped,
 		}},
