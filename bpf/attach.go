@@ -1,0 +1,148 @@
+package bpf
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// namePrefix starts the name of every program of every snoopd.
+const namePrefix = "snoopd_"
+
+type direction bool
+
+const (
+	ingress direction = false
+	egress  direction = true
+)
+
+type hook struct {
+	name      string
+	program   *ebpf.Program
+	direction direction
+	id        uint32
+}
+
+// hookPair is a device's hooks, for frames that leave and enter the bridge. The
+// first undoes what the second does, so it is attached first and detached last.
+type hookPair struct{ leave, enter hook }
+
+// identifyHooks pairs the programs and learns their IDs.
+func (p *Programs) identifyHooks() error {
+	p.portHooks = hookPair{
+		leave: hook{name: "snoopd_port_out", program: p.programs.SnoopdPortOut, direction: egress},
+		enter: hook{name: "snoopd_port_in", program: p.programs.SnoopdPortIn, direction: ingress},
+	}
+	p.bridgeHooks = hookPair{
+		leave: hook{name: "snoopd_br_in", program: p.programs.SnoopdBrIn, direction: ingress},
+		enter: hook{name: "snoopd_br_out", program: p.programs.SnoopdBrOut, direction: egress},
+	}
+	for _, h := range []*hook{&p.portHooks.leave, &p.portHooks.enter, &p.bridgeHooks.leave, &p.bridgeHooks.enter} {
+		info, err := h.program.Info()
+		if err != nil {
+			return fmt.Errorf("identify eBPF program %s: %w", h.name, err)
+		}
+		id, _ := info.ID()
+		h.id = uint32(id)
+		p.ids = append(p.ids, h.id)
+	}
+	return nil
+}
+
+func (p *Programs) hooksOf(bridgeDevice bool) hookPair {
+	if bridgeDevice {
+		return p.bridgeHooks
+	}
+	return p.portHooks
+}
+
+// matcher picks among attached programs. The name is empty if it cannot be read.
+type matcher func(id uint32, name string) bool
+
+// attacher is one of the kernel's two ways to run a program on a device.
+type attacher interface {
+	// attach makes the hook's program run, ahead of others where it can, and
+	// leaves no other that matches. At every moment one of them runs.
+	attach(ifindex int, h hook, replace matcher) error
+	detach(ifindex int, d direction, match matcher) error
+}
+
+func chooseAttacher() attacher {
+	if haveTCX() {
+		return tcx{}
+	}
+	return clsact{}
+}
+
+// anySnoopd matches the programs of this snoopd and of earlier ones.
+func (p *Programs) anySnoopd(stale []uint32) matcher {
+	return func(id uint32, name string) bool {
+		if name != "" {
+			return strings.HasPrefix(name, namePrefix)
+		}
+		return slices.Contains(p.ids, id) || slices.Contains(stale, id)
+	}
+}
+
+// Attach attaches both hooks of a port or bridge device. They stay attached
+// after the process ends. Call SetPort and SetFlood first.
+//
+// Programs that an earlier snoopd left are replaced without a gap. Under TCX
+// only CAP_SYS_ADMIN can read their names, so pass that snoopd's IDs as stale.
+func (p *Programs) Attach(ifindex int, bridgeDevice bool, stale []uint32) error {
+	hooks := p.hooksOf(bridgeDevice)
+	for _, h := range []hook{hooks.leave, hooks.enter} {
+		err := p.attacher.attach(ifindex, h, p.anySnoopd(stale))
+		if errors.Is(err, unix.EPERM) {
+			err = fmt.Errorf("%w (needs CAP_BPF and CAP_NET_ADMIN)", err)
+		}
+		if err != nil {
+			return describe(err, "attach "+h.name+" to", ifindex)
+		}
+	}
+	return nil
+}
+
+// DetachIngress detaches only the hook for frames that enter the bridge, which
+// hides and floods: a port's ingress, or the bridge device's egress. Do so on
+// all of a bridge's devices before Detach, so that every flooded frame gets its
+// MAC back.
+func (p *Programs) DetachIngress(ifindex int, bridgeDevice bool) error {
+	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(bridgeDevice).enter.direction)
+}
+
+// Detach detaches both hooks, and removes a clsact qdisc that this leaves
+// empty. A device that is gone is no error.
+func (p *Programs) Detach(ifindex int) error {
+	return p.detach(ifindex, p.anySnoopd(nil), ingress, egress)
+}
+
+// RemoveStale detaches the programs of earlier snoopds; see Attach.
+func (p *Programs) RemoveStale(ifindex int, stale []uint32) error {
+	isSnoopd := p.anySnoopd(stale)
+	return p.detach(ifindex, func(id uint32, name string) bool {
+		return isSnoopd(id, name) && !slices.Contains(p.ids, id)
+	}, ingress, egress)
+}
+
+func (p *Programs) detach(ifindex int, match matcher, directions ...direction) error {
+	var err error
+	for _, d := range directions {
+		err = cmp.Or(err, p.attacher.detach(ifindex, d, match))
+	}
+	if err != nil && isGone(ifindex) {
+		return nil
+	}
+	return describe(err, "detach programs from", ifindex)
+}
+
+func isGone(ifindex int) bool {
+	_, err := netlink.LinkByIndex(ifindex)
+	return errors.As(err, new(netlink.LinkNotFoundError))
+}

@@ -1,0 +1,102 @@
+// Frames on their way into the bridge, from a port or from the box's own stack.
+#pragma once
+
+#include "flood.h"
+
+// needs_nothing picks out unicast, and UDP that no map can concern.
+INLINE bool needs_nothing(struct __sk_buff *skb)
+{
+	u64 mac = load_half(skb, 0);
+
+	if (!(mac & MAC_GROUP_BIT))
+		return true;
+	if (skb->vlan_present || port_gates(skb) & GATE_VLANS)
+		return false;
+	if (mac == MAC_IPV4 && skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
+		return load_byte(skb, ETH_LEN + 9) == PROTO_UDP && !flood_gate(skb, ETH_LEN, IPV4);
+	if (mac == MAC_IPV6 && skb->protocol == htons(ETH_IPV6) && skb->len >= ETH_LEN + IPV6_LEN)
+		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && !flood_gate(skb, ETH_LEN, IPV6);
+	return false;
+}
+
+// divert shows a copy to the daemon's socket on the bridge device.
+INLINE bool divert(struct __sk_buff *skb)
+{
+	u32 mark = skb->mark;
+
+	skb->mark = MARK_DIVERTED;
+	long err = bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
+
+	skb->mark = mark;
+	return !err;
+}
+
+// withhold keeps a control frame from the bridge. A port's socket has seen it already.
+INLINE int withhold(struct __sk_buff *skb, bool from_stack)
+{
+	if (!from_stack)
+		return DROP;
+	skb->mark = MARK_DIVERTED;
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+}
+
+INLINE int enter_control(struct __sk_buff *skb, struct frame *f, const struct port *port, bool from_stack)
+{
+	if (f->kind == GENERAL_QUERY || f->kind == HELLO) {
+		if (find(&guards, &f->key.to, skb->ifindex))
+			return withhold(skb, from_stack);
+		if (from_stack)
+			divert(skb);
+		return NEXT;
+	}
+	if (port->transparent)
+		return NEXT;
+	if (from_stack && f->kind == MEMBERSHIP) {
+		// Only the kernel can keep the MDB entries of the bridge device itself.
+		if (divert(skb))
+			skb->mark = MARK_KERNEL_ONLY;
+		return NEXT;
+	}
+	return withhold(skb, from_stack);
+}
+
+INLINE int enter(struct __sk_buff *skb, bool from_stack)
+{
+	if (needs_nothing(skb))
+		return NEXT;
+
+	struct frame f = {};
+
+	if (!parse(skb, &f))
+		return NEXT;
+
+	const struct port *port = find_port(skb);
+
+	if (!port)
+		return NEXT;
+	if (port->vlan_filtering) {
+		// The bridge takes a tag of the other protocol for payload, and floods.
+		if (f.tag_protocol && f.tag_protocol != port->vlan_protocol)
+			return NEXT;
+		f.key.to.vlan = f.tag_vlan ?: port->pvid;
+	}
+	leave_hint(skb, &f);
+
+	// Without filtering the bridge would snoop on all VLANs as if they were one.
+	if (f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering)) {
+		flood(skb, &f);
+		return NEXT;
+	}
+	if (f.kind >= MEMBERSHIP && lease_is_fresh()) {
+		int verdict = enter_control(skb, &f, port, from_stack);
+
+		if (verdict != NEXT)
+			return verdict;
+	}
+	// To the bridge an IPv6 Hello is data, which it would prune.
+	if (f.kind != DATA && !(f.kind == HELLO && f.key.to.family == IPV6))
+		return NEXT;
+	if (!is_to_everyone(&f) && wants_flooding(skb, &f, port))
+		flood(skb, &f);
+	return NEXT;
+}

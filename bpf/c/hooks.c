@@ -1,0 +1,54 @@
+// The four tc programs. Their names start with "snoopd_", by which a later
+// snoopd knows them, and fit the kernel's 15 characters.
+
+#include "enter.h"
+#include "leave.h"
+
+char licence[] SEC("license") = "MIT";
+
+SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
+{
+	return enter(skb, false);
+}
+
+SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
+{
+	if (skb->mark == MARK_KERNEL_ONLY)
+		return DROP;
+	return leave(skb);
+}
+
+SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
+{
+	if (skb->mark == MARK_TO_STACK)
+		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+	if (skb->mark == MARK_KERNEL_ONLY)
+		return NEXT;
+	return enter(skb, true);
+}
+
+SEC("tc") int snoopd_br_in(struct __sk_buff *skb)
+{
+	u32 mark = skb->mark;
+
+	if (mark == MARK_DIVERTED)
+		return DROP;
+	if (mark == MARK_TO_STACK)
+		skb->mark = 0;
+	else if (load_half(skb, 0) != MAC_BROADCAST)
+		return NEXT;
+
+	struct frame f = {};
+
+	if (!parse(skb, &f))
+		return NEXT;
+	if (mark != MARK_TO_STACK) {
+		if (restore(skb, &f))
+			bpf_skb_change_type(skb, PACKET_MULTICAST);
+	} else if (f.kind == MEMBERSHIP) {
+		// A report that came as multicast would suppress the box's own
+		// (RFC 2236 section 3), and its membership would run out.
+		bpf_skb_change_type(skb, PACKET_HOST);
+	}
+	return NEXT;
+}

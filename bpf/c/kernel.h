@@ -1,0 +1,70 @@
+// The part of the kernel's BPF ABI that the programs use. It is declared here
+// so that the objects depend on the compiler alone, not on a machine's headers.
+#pragma once
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef _Bool bool;
+enum { false, true };
+
+#define SEC(name) __attribute__((section(name), used))
+// The JIT of 32-bit ARM cannot call BPF functions.
+#define INLINE static inline __attribute__((always_inline))
+
+// Without CAP_PERFMON, Linux 6.1 refuses a short store to an 8-byte stack slot
+// after a store to the slot's start. So such a slot starts with an unused field.
+#define SLOT_HEAD u16 unused
+
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define htons(x) __builtin_bswap16(x)
+#else
+#define htons(x) ((u16)(x))
+#endif
+
+struct __sk_buff {
+	u32 len;
+	u32 pkt_type;
+	u32 mark;
+	u32 queue_mapping;
+	u32 protocol;
+	u32 vlan_present;
+	u32 vlan_tci;
+	u32 vlan_proto;
+	u32 priority;
+	u32 ingress_ifindex;
+	u32 ifindex;
+	u32 tc_index;
+};
+
+// Verdicts that mean the same to TCX and to clsact.
+enum { NEXT = -1, DROP = 2 };
+
+enum { PACKET_HOST = 0, PACKET_BROADCAST = 1, PACKET_MULTICAST = 2 };
+enum { BPF_NOEXIST = 1, BPF_F_INGRESS = 1, BPF_F_NO_PREALLOC = 1 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_HASH = 5, MAP_LPM_TRIE = 11 };
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		int (*type)[kind];                            \
+		key_type *key;                                \
+		value_type *value;                            \
+		int (*max_entries)[entries];                  \
+		int (*map_flags)[flags];                      \
+	} name SEC(".maps")
+
+static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
+static long (*const bpf_map_update_elem)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
+static long (*const bpf_skb_store_bytes)(struct __sk_buff *, u32 at, const void *from, u32 n, u64 flags) = (void *)9;
+static long (*const bpf_clone_redirect)(struct __sk_buff *, u32 ifindex, u64 flags) = (void *)13;
+static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
+static long (*const bpf_skb_load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 n) = (void *)26;
+static long (*const bpf_skb_change_type)(struct __sk_buff *, u32 type) = (void *)32;
+static u64 (*const bpf_ktime_get_coarse_ns)(void) = (void *)160;
+
+// These read the frame, in host order, with neither stack nor packet pointers.
+// Without CAP_PERFMON the verifier puts a speculation barrier after stores to
+// the stack, and restricts packet pointers. A read past the end stops the program.
+u64 load_byte(void *skb, u64 at) asm("llvm.bpf.load.byte");
+u64 load_half(void *skb, u64 at) asm("llvm.bpf.load.half");

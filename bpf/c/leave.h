@@ -1,0 +1,100 @@
+// Frames on their way out of a port.
+#pragma once
+
+#include "flood.h"
+
+INLINE void count(struct __sk_buff *skb, struct frame *f)
+{
+	struct tally *tally = find(&traffic, &f->key.to, skb->ifindex);
+
+	if (!tally) {
+		struct tally zero = {};
+
+		bpf_map_update_elem(&traffic, &f->key.to, &zero, BPF_NOEXIST);
+		tally = bpf_map_lookup_elem(&traffic, &f->key.to);
+		if (!tally)
+			return;
+	}
+	tally->packets++;
+	tally->bytes += skb->len;
+	tally->last_seen = bpf_ktime_get_coarse_ns();
+}
+
+// send_unicast sends a copy to each listener but the sender. The frame itself
+// serves as the last copy. The others pass this hook again, as unicast.
+INLINE int send_unicast(struct __sk_buff *skb, const struct frame *f, const struct listeners *to)
+{
+	bool addressed = false;
+
+#pragma unroll
+	for (u32 i = 0; i < MAX_UNICAST; i++) {
+		const struct mac *mac = (const struct mac *)to->macs[i];
+
+		if (i >= to->count)
+			break;
+		if (same_mac(mac, &f->eth.source))
+			continue;
+		if (addressed)
+			bpf_clone_redirect(skb, skb->ifindex, 0);
+		bpf_skb_store_bytes(skb, 0, mac, sizeof(*mac), 0);
+		addressed = true;
+	}
+	return addressed ? NEXT : DROP;
+}
+
+INLINE int narrow(struct __sk_buff *skb, struct frame *f, const struct port *port)
+{
+	aim(&f->key.to, BITS_SOURCE, skb->ifindex);
+
+	const u8 *pass = bpf_map_lookup_elem(&rules, &f->key);
+
+	if (!pass || (*pass && !find(&unicast, &f->key.to, skb->ifindex)))
+		return NEXT;
+	// A listed group can get here without the broadcast MAC: see flood.
+	if (is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
+		return NEXT;
+	if (!*pass)
+		return DROP;
+
+	// Were the first result kept, the verifier would find it null on a speculative path.
+	const struct listeners *to = find(&unicast, &f->key.to, skb->ifindex);
+
+	return to ? send_unicast(skb, f, to) : NEXT;
+}
+
+INLINE int leave(struct __sk_buff *skb)
+{
+	u64 mac = load_half(skb, 0);
+
+	if (!(mac & MAC_GROUP_BIT))
+		return NEXT;
+
+	u8 open = port_gates(skb);
+	u8 other_family = skb->protocol == htons(ETH_IPV6) ? GATE_RULES_IPV4 : GATE_RULES_IPV6;
+
+	if (mac != MAC_BROADCAST && !(open & ~(other_family | GATE_VLANS)))
+		return NEXT;
+
+	struct frame f = {};
+
+	if (!parse(skb, &f) || !is_to_group(&f))
+		return NEXT;
+	restore(skb, &f);
+
+	// The bridge keeps its own tag out of line. One in the frame is payload to it.
+	if (f.kind != DATA || f.ip != ETH_LEN || !(open & ~GATE_VLANS))
+		return NEXT;
+
+	const struct port *port = find_port(skb);
+	int verdict = NEXT;
+
+	if (!port)
+		return NEXT;
+	if (port->vlan_filtering)
+		f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->pvid;
+	if (!has_broadcast_mac(&f) && (port->vlan_filtering || !f.tag_vlan))
+		verdict = narrow(skb, &f, port);
+	if (verdict == NEXT && open & GATE_COUNT)
+		count(skb, &f);
+	return verdict;
+}

@@ -1,0 +1,142 @@
+// What the daemon tells the programs. bpf2go derives the Go types from these.
+#pragma once
+
+#include "kernel.h"
+
+enum mark {
+	MARK_TO_STACK = 0x5d000001,
+	MARK_KERNEL_ONLY = 0x5d000002,
+	MARK_DIVERTED = 0x5d000003,
+};
+
+enum { IPV4, IPV6 };
+enum limit { MAX_UNICAST = 16, PORT_SLOTS = 1024, DEFAULT_VLAN = 0xffff };
+
+enum gate {
+	GATE_RULES_IPV4 = 1,
+	GATE_RULES_IPV6 = 2,
+	GATE_VLANS = 4,
+	GATE_COUNT = 8,
+};
+
+// Gates spare most frames every map lookup. A closed gate proves that the maps
+// hold nothing for the frame; an open one proves nothing.
+struct gates {
+	u8 port[PORT_SLOTS]; // enum gate, by ifindex modulo PORT_SLOTS
+	u8 flood[256];       // a bit for each family, by the second byte of the group
+};
+
+struct gates open_gates;
+
+struct port {
+	u32 bridge;
+	u16 vlan_protocol;
+	u16 pvid;
+	bool vlan_filtering;
+	bool transparent;
+	u8 pad[2];
+};
+
+// An IPv4 address fills the first four bytes of its field.
+struct group_key {
+	u32 bits; // the prefix length, counted from ifindex
+	u32 ifindex;
+	SLOT_HEAD;
+	u16 vlan;
+	u8 family;
+	u8 pad[3];
+	u8 group[16];
+};
+
+struct source_key {
+	struct group_key to;
+	u8 source[16];
+};
+
+enum key_bits {
+	BITS_VLAN = 64,
+	BITS_FAMILY = 96,
+	BITS_GROUP = 224,
+	BITS_SOURCE = 352,
+};
+
+enum flooding { FLOOD_NONE, FLOOD_UNREGISTERED, FLOOD_LISTED };
+
+struct listeners {
+	u8 macs[MAX_UNICAST][6];
+	u32 count;
+};
+
+struct tally {
+	u64 packets;
+	u64 bytes;
+	u64 last_seen;
+};
+
+// clang describes only the types of variables, and bpf2go needs these too.
+struct {
+	enum mark mark;
+	enum limit limit;
+	enum gate gate;
+	enum key_bits key_bits;
+	enum flooding flooding;
+} const described = {};
+
+// A trie, unlike a hash table, costs nothing while it is empty, and frees an
+// entry only after its last reader is done.
+#define TRIE(name, key, value) MAP(name, MAP_LPM_TRIE, key, value, 1 << 22, BPF_F_NO_PREALLOC)
+
+// The end of the lease, in nanoseconds of CLOCK_MONOTONIC.
+MAP(lease, MAP_ARRAY, u32, u64, 1, 0);
+MAP(ports, MAP_HASH, u32, struct port, 16384, BPF_F_NO_PREALLOC);
+// By port and VLAN.
+TRIE(guards, struct group_key, u8);
+// By bridge: an enum flooding for each VLAN with a policy, and for each prefix.
+TRIE(floods, struct group_key, u8);
+// By bridge.
+TRIE(registered, struct group_key, u8);
+// By port: whether to pass. The longest match decides, so one lookup weighs a
+// source's exception, its group's default and a members-only family.
+TRIE(rules, struct source_key, u8);
+// By port.
+TRIE(unicast, struct group_key, struct listeners);
+// By port.
+MAP(traffic, MAP_PERCPU_HASH, struct group_key, struct tally, 65536, BPF_F_NO_PREALLOC);
+
+INLINE bool lease_is_fresh(void)
+{
+	u32 zero = 0;
+	u64 *end = bpf_map_lookup_elem(&lease, &zero);
+
+	return end && bpf_ktime_get_coarse_ns() < *end;
+}
+
+INLINE u8 port_gates(struct __sk_buff *skb)
+{
+	return open_gates.port[skb->ifindex % PORT_SLOTS];
+}
+
+INLINE struct port *find_port(struct __sk_buff *skb)
+{
+	u32 ifindex = skb->ifindex;
+
+	return bpf_map_lookup_elem(&ports, &ifindex);
+}
+
+// aim sets two fields with one store; see SLOT_HEAD.
+INLINE void aim(struct group_key *key, enum key_bits bits, u32 ifindex)
+{
+	union {
+		u32 halves[2];
+		u64 whole;
+	} head = {{bits, ifindex}};
+
+	*(volatile u64 *)key = head.whole;
+}
+
+// find looks up a key's VLAN and group on one device.
+INLINE void *find(void *map, struct group_key *key, u32 ifindex)
+{
+	aim(key, BITS_GROUP, ifindex);
+	return bpf_map_lookup_elem(map, key);
+}

@@ -1,0 +1,23 @@
+// Package bpf loads, attaches and configures the tc programs through which
+// snoopd shares a bridge with the kernel.
+//
+// There are four hooks:
+//
+//   - Port ingress hides reports, leaves, specific queries and MRD from the
+//     bridge, guards against routers, and makes the bridge flood some groups by
+//     giving their frames the broadcast MAC.
+//   - Port egress restores that MAC, narrows what the MDB sends, converts
+//     multicast to unicast and counts.
+//   - Bridge egress treats the box's own stack like a port, and diverts its
+//     control frames to a packet socket on the bridge device.
+//   - Bridge ingress ends that diversion and restores the MAC.
+//
+// Frames are hidden, narrowed and converted only while the lease is fresh; see
+// [Programs.Renew]. The flood list ignores the lease. Frames to a unicast MAC
+// are never touched, control frames included, as the bridge does not snoop on them.
+//
+// The sources are in the directory c. Their objects are committed, so only
+// `go generate` needs clang.
+package bpf
+
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel,bpfeb -output-stem objects -type mark -type gate -type key_bits -type flooding -type limit tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing

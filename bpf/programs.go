@@ -1,0 +1,127 @@
+package bpf
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+// The values of SO_MARK that the programs act on.
+const (
+	// MarkToStack, on a frame sent through the bridge device, delivers it to
+	// the box's own stack and to no port.
+	MarkToStack = 0x5d000001
+	// MarkKernelOnly, on a frame sent through the bridge device, lets the
+	// bridge snoop on it while no port sends it.
+	MarkKernelOnly = 0x5d000002
+	// MarkDiverted is on the box's own control frames when a packet socket on
+	// the bridge device receives them.
+	MarkDiverted = 0x5d000003
+)
+
+// MaxUnicast is the most listeners that a Rule can send copies to.
+const MaxUnicast = 16
+
+// ErrFull tells that the kernel has no room for another entry.
+var ErrFull = errors.New("eBPF map is full")
+
+// Programs are the loaded programs with their maps, for any number of bridges.
+// The methods are safe for concurrent use. Devices are those of the calling
+// thread's network namespace.
+type Programs struct {
+	programs tcPrograms
+	maps     tcMaps
+	gateMap  *ebpf.Map
+
+	attacher               attacher
+	portHooks, bridgeHooks hookPair
+	ids                    []uint32
+
+	mu       sync.Mutex
+	ports    map[int]*port
+	floods   map[int]floodTable
+	gates    gates
+	counting bool
+}
+
+// Load loads the programs into the kernel, with no lease and no ports.
+//
+// It leaves the memlock limit alone: since Linux 5.11 that does not cover eBPF.
+func Load() (*Programs, error) {
+	spec, err := loadTc()
+	if err != nil {
+		return nil, fmt.Errorf("read the embedded eBPF programs: %w", err)
+	}
+	return load(spec)
+}
+
+func load(spec *ebpf.CollectionSpec) (*Programs, error) {
+	var objects struct {
+		tcPrograms
+		tcMaps
+		Gates *ebpf.Map `ebpf:".bss"`
+	}
+	if err := spec.LoadAndAssign(&objects, nil); err != nil {
+		return nil, explainLoad(err)
+	}
+	p := &Programs{
+		programs: objects.tcPrograms,
+		maps:     objects.tcMaps,
+		gateMap:  objects.Gates,
+		attacher: chooseAttacher(),
+		ports:    make(map[int]*port),
+		floods:   make(map[int]floodTable),
+	}
+	if err := p.identifyHooks(); err != nil {
+		return nil, cmp.Or(err, p.Close())
+	}
+	return p, nil
+}
+
+// explainLoad puts the way out in place of the library's guesses.
+func explainLoad(err error) error {
+	switch {
+	case errors.Is(err, unix.EPERM):
+		return fmt.Errorf("load eBPF programs: %w (needs CAP_BPF and CAP_NET_ADMIN, and a seccomp profile that allows bpf)", unix.EPERM)
+	case errors.Is(err, unix.ENOSYS):
+		return fmt.Errorf("load eBPF programs: %w (needs a kernel with CONFIG_BPF_SYSCALL)", unix.ENOSYS)
+	default:
+		return fmt.Errorf("load eBPF programs: %w (needs Linux 6.1 or later with eBPF for tc)", err)
+	}
+}
+
+// Close gives up the programs and maps. Programs that are attached stay so, and
+// keep flooding.
+func (p *Programs) Close() error {
+	return cmp.Or(p.programs.Close(), p.maps.Close(), p.gateMap.Close())
+}
+
+// IDs returns the kernel's IDs of the programs. Saved, they tell a later
+// process which programs are stale.
+func (p *Programs) IDs() []uint32 { return slices.Clone(p.ids) }
+
+// Renew makes the lease end d from now, or up to one kernel tick later.
+func (p *Programs) Renew(d time.Duration) error {
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
+		return fmt.Errorf("read the clock: %w", err)
+	}
+	return p.setLease(uint64(max(now.Nano()+int64(d), 0)))
+}
+
+// Release ends the lease at once.
+func (p *Programs) Release() error { return p.setLease(0) }
+
+func (p *Programs) setLease(end uint64) error {
+	var key uint32
+	if err := p.maps.Lease.Put(&key, &end); err != nil {
+		return fmt.Errorf("write the lease: %w", err)
+	}
+	return nil
+}
