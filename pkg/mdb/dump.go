@@ -1,0 +1,53 @@
+package mdb
+
+import (
+	"cmp"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Table is the forwarding state of one bridge.
+type Table struct {
+	// Entries leaves out groups that are MAC addresses.
+	Entries []Entry
+	// Routers has the ports of VLAN 0 and, under VLANSnooping, of each VLAN. The
+	// kernel never lists the bridge device.
+	Routers []Router
+}
+
+// Dump reads the table of a bridge. It is no snapshot: if groups come or go
+// while a large table is read, others may be missed or listed twice. With
+// [ErrTooManyRouters] it also returns what it could read.
+func (c *Conn) Dump(bridge int) (Table, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var t Table
+	if err := c.readTable(&t, bridge); err != nil {
+		return t, fmt.Errorf("read multicast database of bridge %d: %w", bridge, err)
+	}
+	return t, nil
+}
+
+func (c *Conn) readTable(t *Table, bridge int) error {
+	link, err := c.linkOptions(bridge)
+	if err != nil {
+		return err
+	}
+	var d decoder
+	c.out.bridgeRequest(unix.RTM_GETMDB, unix.NLM_F_DUMP, 0)
+	err = c.dump(func(body []byte) {
+		// The kernel can only dump all bridges together.
+		if index, attrs := d.bridgeMessage(body); index == bridge {
+			d.table(t, bridge, attrs)
+		}
+	})
+	if err := cmp.Or(err, d.err); err != nil || !link.settings.VLANSnooping {
+		return err
+	}
+	vlans, err := c.vlanOptions(bridge)
+	for _, o := range vlans {
+		t.Routers = append(t.Routers, o.routers...)
+	}
+	return err
+}

@@ -1,0 +1,99 @@
+package mdb
+
+import (
+	"net/netip"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Mode is the filter mode of an entry.
+type Mode uint8
+
+const (
+	// Exclude forwards every source but the listed ones.
+	Exclude Mode = iota
+	// Include forwards only the listed sources.
+	Include
+)
+
+// String returns "exclude" or "include".
+func (m Mode) String() string {
+	if m == Include {
+		return "include"
+	}
+	return "exclude"
+}
+
+// Values of [Entry.Protocol]. Those above ProtocolStatic are free for programs
+// to mark their own entries with.
+const (
+	// ProtocolKernel marks what the kernel learned or derived by itself. It
+	// cannot be written.
+	ProtocolKernel uint8 = unix.RTPROT_KERNEL
+	// ProtocolStatic marks an entry that was added without a protocol.
+	ProtocolStatic uint8 = unix.RTPROT_STATIC
+)
+
+// MaxSources is the length of the longest source list that the kernel takes.
+const MaxSources = 31
+
+// An Entry is one group on one port.
+//
+// Writing Mode, Sources or Protocol needs a kernel on which [Conn.CanReplace]
+// is true. A host entry, whose Port is its Bridge, is always temporary and has
+// no source filter and no protocol: those fields are not written for it.
+type Entry struct {
+	Bridge, Port int
+	// VLAN 0, written to a bridge that filters VLANs, means every VLAN of the port.
+	VLAN  uint16
+	Group netip.Addr
+
+	// Source is set on (S,G) entries, which the kernel derives from source
+	// lists. Their Mode is Exclude if the source is blocked. They are read
+	// only, because a plain (S,G) entry disturbs other ports' (*,G) entries.
+	Source netip.Addr
+
+	// Mode and Sources take effect, and are read back, only under IGMPv3 and
+	// MLDv2 (see [Settings]). Sources are read back in ascending order.
+	Mode    Mode
+	Sources []netip.Addr
+
+	// Permanent entries never expire. Others last for the MembershipInterval.
+	Permanent bool
+	// Protocol tells who made the entry.
+	Protocol uint8
+	// Expires is the time left, or zero if no timer runs. It is read only.
+	Expires time.Duration
+}
+
+// RouterMode tells when a port gets all multicast.
+type RouterMode uint8
+
+const (
+	// RouterDisabled means never. On the bridge device it also makes the kernel
+	// leave all router ports out of [Conn.Dump].
+	RouterDisabled RouterMode = iota
+	// RouterAuto, the default, means while the kernel hears a router there.
+	RouterAuto
+	// RouterPermanent means always.
+	RouterPermanent
+	// RouterTemporary means for the QuerierInterval, after which the port falls
+	// back to RouterAuto. Writing it again restarts the timer. The bridge device
+	// does not take it.
+	//
+	// On a port that does not snoop yet, because it is not forwarding or
+	// snooping is off, the kernel may keep the mode without marking the port,
+	// and then ignores repetitions. Write RouterAuto first in that case.
+	RouterTemporary
+)
+
+// A Router is a port that gets all multicast.
+type Router struct {
+	Bridge, Port int
+	VLAN         uint16
+	// IPv4 and IPv6 tell in which families the port was marked.
+	IPv4, IPv6 bool
+	// Expires is the time left, or zero for a permanent router port.
+	Expires time.Duration
+}
