@@ -90,12 +90,9 @@ func portRows(b *Bridge) iter.Seq[Port] {
 			p.IPv6 = family
 		}
 	}
-	for _, link := range b.Links {
-		if len(link.VLANs) == 0 {
-			row(portInVLAN{link.ID, 0}, "no-vlan")
-		}
-		for _, vlan := range link.VLANs {
-			row(portInVLAN{link.ID, vlan}, link.State)
+	if b.Links != nil {
+		for _, link := range b.Links() {
+			row(portInVLAN{link.Port, link.VLAN}, link.State)
 		}
 	}
 	return mapped(maps.Values(rows), func(p *Port) Port { return *p })

@@ -34,17 +34,17 @@ type Bridge struct {
 
 	// The rest may be left out.
 	Config *config.Bridge
-	Links  []Link
+	Links  func() []Link
 	Counts []Count
 }
 
-// Link is a port as the kernel has it. The engine knows only those that forward.
+// Link is a port's part in a VLAN as the kernel has it. The engine knows only
+// those that forward.
 type Link struct {
-	ID snoop.PortID
-	// State says why the port does not forward, such as "down" or "blocking".
+	Port snoop.PortID
+	VLAN uint16
+	// State is "forwarding", or why not, such as "blocking".
 	State string
-	// VLANs is VLAN 0 alone on a bridge without VLAN filtering.
-	VLANs []uint16
 }
 
 // Count is a counter kept outside the engine, for all VLANs and both families.

@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/daemon"
+	"github.com/snoopd/snoopd/internal/view"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// service is the running daemon, as signals and the control socket see it.
+type service struct {
+	daemon *daemon.Daemon
+	file   string // empty if the bridges were named on the command line
+	log    *slog.Logger
+
+	reloading sync.Mutex // keeps an older reading of the file from being applied last
+}
+
+func (s *service) Inspect(ctx context.Context, f func([]view.Bridge)) error {
+	return s.daemon.Inspect(ctx, func(now time.Time, bridges []daemon.Bridge) {
+		views := make([]view.Bridge, len(bridges))
+		for i, b := range bridges {
+			views[i] = viewOf(b, now)
+		}
+		f(views)
+	})
+}
+
+func (s *service) Clear(ctx context.Context, bridge string) error {
+	return s.daemon.Clear(ctx, bridge)
+}
+
+func (s *service) Reload(ctx context.Context) (string, error) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	if err := s.apply(ctx); err != nil {
+		s.log.Error("reload failed", "error", err)
+		return "", err
+	}
+	s.log.Info("configuration reloaded", "file", s.file)
+	return s.file, nil
+}
+
+func (s *service) apply(ctx context.Context) error {
+	if s.file == "" {
+		return errors.New("there is no file to reload: snoopd was started with bridge names, not with --config")
+	}
+	cfg, err := config.Load(s.file)
+	if err != nil {
+		return fmt.Errorf("%w (the running configuration stays)", err)
+	}
+	return s.daemon.Reload(ctx, cfg)
+}
+
+func (s *service) reloadOn(ctx context.Context, signals <-chan os.Signal) {
+	for {
+		select {
+		case <-signals:
+			_, _ = s.Reload(ctx) // it logs the outcome
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// viewOf runs on the loop for every chunk of a dump, so it leaves the work
+// that grows with ports and VLANs for later.
+func viewOf(b daemon.Bridge, now time.Time) view.Bridge {
+	counts := make([]view.Count, len(b.Counters))
+	for i, c := range b.Counters {
+		counts[i] = view.Count{Port: snoop.PortID(c.Port), Name: c.Name, Value: c.Value}
+	}
+	return view.Bridge{
+		Name:     b.Link.Name,
+		Engine:   b.Engine,
+		Now:      now,
+		PortName: func(id snoop.PortID) string { return portName(b.Link, int(id)) },
+		Config:   b.Config,
+		Links:    func() []view.Link { return linksOf(b.Link) },
+		Counts:   counts,
+	}
+}
+
+func portName(b *ports.Bridge, index int) string {
+	if index == b.Index {
+		return b.Name
+	}
+	if p := b.Port(index); p != nil {
+		return p.Name
+	}
+	return ""
+}
+
+// linksOf lists the box and each port in each of its VLANs.
+func linksOf(b *ports.Bridge) []view.Link {
+	box := ports.Port{Index: b.Index, State: ports.Disabled, VLANs: b.VLANs}
+	if b.Up {
+		box.State = ports.Forwarding
+	}
+	var links []view.Link
+	for _, p := range append([]ports.Port{box}, b.Ports...) {
+		add := func(vlan uint16, state string) {
+			links = append(links, view.Link{Port: snoop.PortID(p.Index), VLAN: vlan, State: state})
+		}
+		switch {
+		case !b.VLANFiltering:
+			add(0, p.State.String())
+		case len(p.VLANs) == 0:
+			add(0, "no-vlan")
+		default:
+			for _, vlan := range p.VLANs {
+				state := p.State
+				if state == ports.Forwarding {
+					state = vlan.State
+				}
+				add(vlan.ID, state.String())
+			}
+		}
+	}
+	return links
+}

@@ -1,0 +1,39 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"runtime"
+	"runtime/debug"
+	"strings"
+)
+
+// A release sets these with the linker's -X. Otherwise they come from the build information.
+var version, commit string
+
+type versionCommand struct{}
+
+func (versionCommand) Help() string {
+	return `Example:
+
+	snoopd version`
+}
+
+func (versionCommand) Run(e *env) error { return e.printf("%s\n", versionLine()) }
+
+func versionLine() string {
+	var builtVersion, revision, modified string
+	if info, ok := debug.ReadBuildInfo(); ok {
+		builtVersion = strings.Trim(info.Main.Version, "()")
+		for _, s := range info.Settings {
+			switch {
+			case s.Key == "vcs.revision":
+				revision = s.Value[:min(len(s.Value), 12)]
+			case s.Key == "vcs.modified" && s.Value == "true":
+				modified = "+dirty"
+			}
+		}
+	}
+	return fmt.Sprintf("snoopd %s (commit %s, %s, %s/%s)", cmp.Or(version, builtVersion, "devel"),
+		cmp.Or(commit, revision+modified, "unknown"), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}
