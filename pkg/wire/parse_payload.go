@@ -116,9 +116,8 @@ func (m *Message) parseRecords(b []byte) error {
 		}
 		record := Record{Type: RecordType(b[0]), Group: f.addr(b[recordHeaderLen:])}
 		auxiliaryLen, count := int(b[1])*4, uint16At(b, 2)
-		if count > 0 {
-			first := len(all)
-			all = f.readAddrs(all, b[RecordSize(f, 0):], count)
+		first := len(all)
+		if all = f.readAddrs(all, b[RecordSize(f, 0):], count); len(all) > first {
 			record.Sources = slices.Clip(all[first:])
 		}
 		m.Records = append(m.Records, record)
