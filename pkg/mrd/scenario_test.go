@@ -74,6 +74,10 @@ func TestTerminationIsCheckedNotBelieved(t *testing.T) {
 			termination(1, 1), until(2*sec, thrice("1: solicitation")...),
 			advertisement(1, 1, 20*sec), exactly(63500*ms, "1: r1 gone"),
 		}},
+		{name: "one answer to the first Solicitation is enough", cfg: fast, steps: []step{
+			advertisement(1, 1, 20*sec), termination(1, 1), until(0, "1: r1 alive", "1: solicitation"),
+			advertisement(1, 1, 20*sec), until(2*sec, "1: solicitation", "1: solicitation"), exactly(61500*ms, "1: r1 gone"),
+		}},
 		{name: "a repeated Termination does not put the end off", cfg: fast, steps: []step{
 			advertisement(1, 1, 20*sec), until(0, "1: r1 alive"),
 			termination(1, 1), until(2*sec, thrice("1: solicitation")...),
