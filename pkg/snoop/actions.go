@@ -77,7 +77,7 @@ type EventKind uint8
 // The kinds of event, with the fields that each sets beside VLAN and Family.
 const (
 	Joined         EventKind = iota + 1 // Port, Group, and the listener's Address and MAC if known
-	Left                                // Port, Group
+	Left                                // Port, Group, Address, MAC
 	Expired                             // Port, Group
 	Roamed                              // Port, From, MAC
 	RouterFound                         // Port, Address, Evidence

@@ -1,0 +1,215 @@
+package snoop
+
+import (
+	"iter"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// The iterators of this file yield copies, and the engine may be used between
+// two values. What changes meanwhile may or may not be seen.
+
+func (e *Engine) allLinks() iter.Seq[*link] {
+	return func(yield func(*link) bool) {
+		for _, d := range e.sortedDomains() {
+			for _, l := range slices.Clone(d.links) {
+				if !l.removed && !yield(l) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (e *Engine) allMemberships() iter.Seq[*membership] {
+	return func(yield func(*membership) bool) {
+		for l := range e.allLinks() {
+			for _, m := range l.members {
+				if !yield(m) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Entries yields what every port is to get, in no order. The engine may be
+// used between two values, here as in the other iterators.
+func (e *Engine) Entries() iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		for m := range e.allMemberships() {
+			if entry := m.entry(); !entry.Empty() && !yield(entry) {
+				return
+			}
+		}
+	}
+}
+
+// PortEntries is Entries for one port, VLAN and family.
+func (e *Engine) PortEntries(id PortID, vlan uint16, family wire.Family) iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		l := e.link(id, vlan, family)
+		if l == nil {
+			return
+		}
+		for _, m := range l.members {
+			if entry := m.entry(); !entry.Empty() && !yield(entry) {
+				return
+			}
+		}
+	}
+}
+
+// Memberships yields every Entry with its timers and listeners, in no order.
+func (e *Engine) Memberships() iter.Seq[Membership] {
+	return func(yield func(Membership) bool) {
+		for m := range e.allMemberships() {
+			if described := m.describe(); !described.Empty() && !yield(described) {
+				return
+			}
+		}
+	}
+}
+
+// Lookup returns the membership of one group on one port, if there is one.
+func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, bool) {
+	l := e.link(id, vlan, wire.FamilyOf(group))
+	if l == nil || l.members[group] == nil {
+		return Membership{}, false
+	}
+	described := l.members[group].describe()
+	return described, !described.Empty()
+}
+
+func (m *membership) describe() Membership {
+	d, e := m.link.domain, m.link.domain.engine
+	sticky := m.link.policy.Sticky && len(m.listeners) > 0
+	described := Membership{Entry: m.entry(), Version: m.version(), Adopted: m.adopted}
+	if !m.static && !sticky {
+		last := m.groupTimer
+		for _, s := range m.sources {
+			last = max(last, s.timer)
+		}
+		described.Expires = e.timeOf(last)
+	}
+	for _, l := range m.listeners {
+		heard := l.expires.add(-d.timers.groupMembershipInterval())
+		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.link.router || d.settings.Reports == ReportsFlood)
+		listener := Listener{
+			MAC: l.mac, Address: l.address, Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
+			Silent: heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
+		}
+		if !sticky {
+			listener.Expires = e.timeOf(l.expires)
+		}
+		described.Listeners = append(described.Listeners, listener)
+	}
+	return described
+}
+
+// Routers yields every piece of evidence for a router port.
+func (e *Engine) Routers() iter.Seq[Router] {
+	return func(yield func(Router) bool) {
+		for _, d := range e.sortedDomains() {
+			for _, router := range d.describeRouters() {
+				if !yield(router) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (d *domain) describeRouters() []Router {
+	var routers []Router
+	add := func(id PortID, router Router) {
+		router.Port, router.VLAN, router.Family = id, d.vlan, d.family
+		routers = append(routers, router)
+	}
+	for _, l := range d.routers {
+		if kind, standing := l.standingEvidence(); standing {
+			add(l.port.ID, Router{Evidence: kind})
+		}
+		for _, found := range l.evidence {
+			add(l.port.ID, Router{Evidence: found.kind, Address: found.address, Expires: d.engine.timeOf(found.expires)})
+		}
+	}
+	for n := range d.discovery.Neighbors() {
+		add(PortID(n.Port), Router{Evidence: EvidenceMRD, Address: n.Address, Expires: n.Expires, QueryInterval: n.QueryInterval, Robustness: n.Robustness})
+	}
+	return routers
+}
+
+// Queriers yields every live querier, the engine itself included.
+func (e *Engine) Queriers() iter.Seq[Querier] {
+	return func(yield func(Querier) bool) {
+		for _, d := range e.sortedDomains() {
+			for _, q := range d.describeQueriers() {
+				if !yield(q) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (d *domain) describeQueriers() []Querier {
+	describe := func(who identity, version wire.Version, timers Timers, expires time.Time) Querier {
+		return Querier{
+			VLAN: d.vlan, Family: d.family, Address: who.address, MAC: who.mac, Version: version, Expires: expires,
+			Robustness: timers.Robustness, QueryInterval: timers.QueryInterval, QueryResponseInterval: timers.QueryResponseInterval,
+		}
+	}
+	var queriers []Querier
+	if d.querying {
+		self := describe(identity{d.querySource(), d.mac}, d.version, d.timers, time.Time{})
+		self.Self, self.Elected = true, true
+		queriers = append(queriers, self)
+	}
+	for i, q := range d.queriers {
+		other := describe(q.identity, q.version, q.timers, d.engine.timeOf(q.expires))
+		other.Port, other.Elected = q.link.port.ID, i == 0 && d.elected.link != nil
+		queriers = append(queriers, other)
+	}
+	return queriers
+}
+
+// Ports yields the state of every port in each VLAN and family in which it forwards.
+func (e *Engine) Ports() iter.Seq[PortState] {
+	return func(yield func(PortState) bool) {
+		for l := range e.allLinks() {
+			d := l.domain
+			state := PortState{
+				Port: l.port.ID, VLAN: d.vlan, Family: d.family, Policy: l.policy, Pruning: d.pruning,
+				Router: l.router, Learning: l.learnedAt != stopped, Overloaded: l.port.overloaded,
+				Tracked: l.tracked, Groups: len(l.members), AtLimit: l.atLimit(),
+			}
+			if !yield(state) {
+				return
+			}
+		}
+	}
+}
+
+// Counts yields every counter that is not zero.
+func (e *Engine) Counts() iter.Seq[Count] {
+	return func(yield func(Count) bool) {
+		for _, id := range slices.Sorted(maps.Keys(e.ports)) {
+			p := e.ports[id]
+			if p == nil {
+				continue
+			}
+			for _, key := range slices.SortedFunc(maps.Keys(p.counts), domainKey.compare) {
+				for counter, value := range p.counts[key] {
+					if value > 0 && !yield(Count{id, key.vlan, key.family, Counter(counter), value}) {
+						return
+					}
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,105 @@
+package snoop
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+// port is a Port with its links, one for each VLAN and family in which it forwards.
+type port struct {
+	slot
+	Port
+	engine *Engine
+	links  map[domainKey]*link
+	// counts outlive the links, which go whenever the port stops forwarding.
+	counts map[domainKey]*counts
+	usage  usage
+	overload
+}
+
+type counts [LimitRouters + 1]uint64
+
+// SetPort adds a port or changes it. In each VLAN that is new to it, the port
+// is flooded until its listeners have been asked.
+func (e *Engine) SetPort(now time.Time, described Port) {
+	e.Advance(now)
+	p := e.ports[described.ID]
+	if p == nil {
+		p = &port{engine: e, links: map[domainKey]*link{}, counts: map[domainKey]*counts{}}
+		e.ports[described.ID] = p
+	}
+	before := p.Port
+	p.Port, p.VLANs = described, nil
+	if before.MaxGroups != p.MaxGroups {
+		e.findLargestMaxGroups()
+	}
+
+	policies := make(map[uint16]Policy, len(described.VLANs))
+	for _, vlan := range described.VLANs {
+		policies[vlan.ID] = vlan.Policy
+	}
+	for _, l := range p.sortedLinks() {
+		if _, stays := policies[l.domain.vlan]; !stays {
+			l.remove()
+		}
+	}
+	for _, vlan := range described.VLANs {
+		for _, family := range families {
+			key := domainKey{vlan.ID, family}
+			l := p.links[key]
+			if l == nil {
+				e.domain(key).addLink(p, vlan.Policy)
+				continue
+			}
+			l.setPolicy(vlan.Policy)
+			if before.Unicast != p.Unicast {
+				l.touchAll()
+			}
+			if before.Isolated && !p.Isolated || before.MaxGroups != 0 && before.MaxGroups != p.MaxGroups {
+				l.ask()
+			}
+		}
+	}
+}
+
+// RemovePort forgets a port.
+func (e *Engine) RemovePort(now time.Time, id PortID) {
+	e.Advance(now)
+	p := e.ports[id]
+	if p == nil {
+		return
+	}
+	for _, l := range p.sortedLinks() {
+		l.remove()
+	}
+	e.timers.cancel(p)
+	delete(e.ports, id)
+	if p.MaxGroups != 0 {
+		e.findLargestMaxGroups()
+	}
+}
+
+func (p *port) sortedLinks() []*link {
+	return slices.SortedFunc(maps.Values(p.links), func(a, b *link) int { return a.domain.compare(b.domain.domainKey) })
+}
+
+func (p *port) relearn() {
+	for _, l := range p.sortedLinks() {
+		l.learn()
+	}
+}
+
+func (p *port) countsIn(key domainKey) *counts {
+	c := p.counts[key]
+	if c == nil {
+		c = new(counts)
+		p.counts[key] = c
+	}
+	return c
+}
+
+// reaches reports whether the bridge would forward a frame from p to another port.
+func (p *port) reaches(other *port) bool {
+	return (p != other || p.Hairpin) && (!p.Isolated || !other.Isolated)
+}
