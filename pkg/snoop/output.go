@@ -46,7 +46,7 @@ func (e *Engine) Flush() *Actions {
 	return &out.flushed
 }
 
-func reuse[T comparable | Entry | Frame](buffer []T) []T {
+func reuse[T any](buffer []T) []T {
 	if cap(buffer) > keptCapacity {
 		return nil
 	}
