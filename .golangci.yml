@@ -44,6 +44,10 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      # A harness takes parameters for any test, not only for those that exist.
+      - path: test/harness_
+        linters: [unparam]
 
 formatters:
   enable:

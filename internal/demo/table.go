@@ -34,11 +34,11 @@ func printHeader(out io.Writer, receivers []*lab.Host) {
 }
 
 func printRow(out io.Writer, title string, took time.Duration, counts [][]int) {
-	row := fmt.Sprintf(rowStart, title, fmt.Sprintf("%.1f s", took.Seconds()))
+	fmt.Fprintf(out, rowStart, title, fmt.Sprintf("%.1f s", took.Seconds()))
 	for i := range counts[0] {
-		row += fmt.Sprintf("%8d%5d", counts[0][i], counts[1][i])
+		fmt.Fprintf(out, "%8d%5d", counts[0][i], counts[1][i])
 	}
-	fmt.Fprintln(out, row)
+	fmt.Fprintln(out)
 }
 
 func printFooter(out io.Writer) {

@@ -5,6 +5,7 @@ package labtest
 import (
 	"errors"
 	"os"
+	"os/exec"
 	"strconv"
 	"sync"
 	"testing"
@@ -127,4 +128,16 @@ func Consistently(tb testing.TB, span time.Duration, check func() error) {
 			return
 		}
 	}
+}
+
+// Program returns the path of a program, and skips the test if it is not installed.
+func Program(tb testing.TB, name string) string {
+	tb.Helper()
+	for _, dir := range []string{"", "/usr/sbin/", "/sbin/"} {
+		if path, err := exec.LookPath(dir + name); err == nil {
+			return path
+		}
+	}
+	tb.Skipf("needs %s, which scripts/setup installs", name)
+	return ""
 }

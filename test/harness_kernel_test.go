@@ -1,0 +1,113 @@
+package test
+
+import (
+	"encoding/json"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
+)
+
+// tool runs a program such as `bridge` beside the bridge, and returns its output.
+func (n *network) tool(name string, args ...string) string {
+	n.t.Helper()
+	r := execute(n.t, n.Namespace, exec.Command(labtest.Program(n.t, name), args...))
+	if r.status != 0 {
+		n.t.Fatalf("%s %s: status %d: %s", name, strings.Join(args, " "), r.status, r.stderr)
+	}
+	return r.stdout
+}
+
+// A kernelEntry is a line of `bridge mdb`, which shares no code with snoopd.
+type kernelEntry struct {
+	Port     string `json:"port"`
+	VLAN     uint16 `json:"vid"`
+	Group    string `json:"grp"`
+	Source   string `json:"src"`
+	State    string `json:"state"`    // "temp" or "permanent"
+	Protocol string `json:"protocol"` // "kernel" if the kernel learned it
+}
+
+func (n *network) kernelMDB() []kernelEntry {
+	n.t.Helper()
+	var tables []struct {
+		MDB []kernelEntry `json:"mdb"`
+	}
+	output := n.tool("bridge", "-json", "-details", "mdb", "show", "dev", n.Name)
+	if err := json.Unmarshal([]byte(output), &tables); err != nil || len(tables) != 1 {
+		n.t.Fatalf("read `bridge mdb`: %v\n%s", err, output)
+	}
+	return tables[0].MDB
+}
+
+func (n *network) kernelEntries(port string, group netip.Addr) []kernelEntry {
+	n.t.Helper()
+	return slices.DeleteFunc(n.kernelMDB(), func(e kernelEntry) bool { return e.Port != port || e.Group != group.String() })
+}
+
+func (n *network) inKernel(port string, group netip.Addr) bool {
+	n.t.Helper()
+	return len(n.kernelEntries(port, group)) > 0
+}
+
+// A kernelState is what snoopd may change on a bridge, the MDB aside.
+type kernelState struct {
+	Settings map[string]uint64
+	Routers  map[string]uint64           // mcast_router, by port
+	Qdiscs   map[string][]string         // by interface
+	Programs map[string][]ebpf.ProgramID // on TCX or clsact, by interface
+}
+
+func (n *network) kernelState() kernelState {
+	n.t.Helper()
+	state := kernelState{n.MulticastSettings(), map[string]uint64{}, map[string][]string{}, map[string][]ebpf.ProgramID{}}
+	links, err := n.Netlink.LinkList()
+	n.Lab.Check(err, "list the interfaces")
+	bridge := n.Index(n.Name)
+	for _, l := range links {
+		name := l.Attrs().Name
+		if l.Attrs().MasterIndex == bridge {
+			state.Routers[name] = n.GetPort(name, lab.PortRouter)
+		}
+		qdiscs, err := n.Netlink.QdiscList(l)
+		n.Lab.Check(err, "list the qdiscs of %s", name)
+		for _, qdisc := range qdiscs {
+			state.Qdiscs[name] = append(state.Qdiscs[name], qdisc.Type())
+		}
+		if ids := n.programsOn(l); ids != nil {
+			state.Programs[name] = ids
+		}
+	}
+	return state
+}
+
+func (n *network) programsOn(l netlink.Link) (ids []ebpf.ProgramID) {
+	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
+		filters, err := n.Netlink.FilterList(l, parent)
+		n.Lab.Check(err, "list the filters of %s", l.Attrs().Name)
+		for _, filter := range filters {
+			if program, ok := filter.(*netlink.BpfFilter); ok {
+				ids = append(ids, ebpf.ProgramID(program.Id))
+			}
+		}
+	}
+	n.Lab.Check(n.Do(func() error {
+		for _, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+			// Before Linux 6.6 there is no TCX to ask about.
+			if attached, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: hook}); err == nil {
+				for _, program := range attached.Programs {
+					ids = append(ids, program.ID)
+				}
+			}
+		}
+		return nil
+	}), "list the TCX programs")
+	return ids
+}
