@@ -1,0 +1,56 @@
+VERSION ?= $(shell git describe --tags --dirty 2>/dev/null || echo dev)
+COMMIT ?= $(shell git rev-parse --short HEAD 2>/dev/null)
+KERNELS ?= 6.1 6.12
+PACKAGES ?= ./...
+# RUN narrows the tests, as go test -run does.
+RUN ?=
+FUZZTIME ?= 30s
+
+CLI := github.com/snoopd/snoopd/internal/cli
+LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
+
+.DEFAULT_GOAL := help
+.PHONY: help build demo generate lint check-generated test test-kernels fuzz clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+build: ## Build build/snoopd, a static binary
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w $(LDFLAGS)' -o build/snoopd ./cmd/snoopd
+
+demo: build ## Show snoopd at work in private network namespaces (uses sudo)
+	@scripts/as-root build/snoopd demo
+
+generate: ## Compile the eBPF programs and write the other generated files
+	@scripts/setup generate
+	go generate ./...
+
+check-generated: ## Check that the committed eBPF objects match their source
+	@scripts/setup generate
+	scripts/check-generated
+
+lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
+	@scripts/setup lint
+	go vet ./...
+	scripts/tool golangci-lint run ./...
+	git grep -lE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' ':!*.go' | xargs shellcheck
+
+test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
+	@scripts/setup test
+	CGO_ENABLED=1 go build -race -ldflags '$(LDFLAGS)' -o build/snoopd-race ./cmd/snoopd
+	@mkdir -p build/results
+	CGO_ENABLED=1 SNOOPD_BINARY='$(CURDIR)/build/snoopd' SNOOPD_RACE_BINARY='$(CURDIR)/build/snoopd-race' \
+		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
+		-race -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
+
+test-kernels: build ## Run the tests that use the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN)
+	@scripts/setup test kernels
+	PACKAGES='$(PACKAGES)' RUN='$(value RUN)' scripts/test-kernels $(KERNELS)
+
+fuzz: ## Run every fuzz target for FUZZTIME
+	scripts/fuzz $(FUZZTIME) $(PACKAGES)
+
+clean: ## Remove what was built
+	rm -rf build dist
+
+-include mk/*.mk
