@@ -1,0 +1,177 @@
+package ports
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"testing"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+	"pgregory.net/rapid"
+)
+
+const testBridge = 1
+
+func linkMessage(index int, attributes ...*nl.RtAttr) []byte {
+	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	header.Index, header.Flags = int32(index), unix.IFF_UP|unix.IFF_RUNNING
+	body := slices.Clone(header.Serialize())
+	for _, a := range attributes {
+		body = append(body, a.Serialize()...)
+	}
+	return body
+}
+
+func bridgeMessage() []byte {
+	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
+	info.AddRtAttr(unix.IFLA_INFO_KIND, nl.ZeroTerminated(kindBridge))
+	info.AddRtAttr(unix.IFLA_INFO_DATA, nil).AddRtAttr(unix.IFLA_BR_VLAN_FILTERING, []byte{1})
+	return linkMessage(testBridge, info)
+}
+
+func portMessage(index int, state State, more ...*nl.RtAttr) []byte {
+	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
+	info.AddRtAttr(unix.IFLA_INFO_SLAVE_KIND, nl.ZeroTerminated(kindBridge))
+	info.AddRtAttr(unix.IFLA_INFO_SLAVE_DATA, nil).AddRtAttr(unix.IFLA_BRPORT_STATE, []byte{byte(state)})
+	return linkMessage(index, append(more, nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(testBridge)), info)...)
+}
+
+func vlanMessage(index int, first, last, flags uint16) []byte {
+	entry := nl.NewRtAttr(vlanEntry, nil)
+	entry.AddRtAttr(vlanEntryInfo, (&nl.BridgeVlanInfo{Flags: flags, Vid: first}).Serialize())
+	entry.AddRtAttr(vlanEntryRange, nl.Uint16Attr(last))
+	return append(vlanRequest(index), entry.Serialize()...)
+}
+
+// modelWithPorts has forwarding ports from index 2 up, and no pending event.
+func modelWithPorts(count int) *model {
+	m := newModel()
+	m.apply(unix.RTM_NEWLINK, bridgeMessage())
+	for i := range count {
+		m.apply(unix.RTM_NEWLINK, portMessage(2+i, Forwarding))
+	}
+	takeEvents(m)
+	return m
+}
+
+func takeEvents(m *model) []Event {
+	m.publish()
+	events := m.events
+	m.events = nil
+	return events
+}
+
+func TestChangesToManyPortsAndVLANsShareOneSnapshot(t *testing.T) {
+	m := modelWithPorts(1000)
+	for i := range 1000 {
+		m.apply(unix.RTM_NEWVLAN, vlanMessage(2, uint16(i+1), 0, 0))
+		m.apply(unix.RTM_NEWLINK, portMessage(3+i, Blocking))
+	}
+	events := takeEvents(m)
+	if len(events) != 1 || len(events[0].Bridge.Port(2).VLANs) != 1000 || events[0].Bridge.Port(1002).State != Blocking {
+		t.Errorf("got %d events, want one with all changes", len(events))
+	}
+}
+
+func TestVLANThatComesAndGoesIsSeen(t *testing.T) {
+	m := modelWithPorts(1)
+	for _, kind := range []uint16{unix.RTM_NEWVLAN, unix.RTM_DELVLAN, unix.RTM_NEWVLAN} {
+		m.apply(kind, vlanMessage(2, 7, 9, 0))
+	}
+	var counts []int
+	for _, e := range takeEvents(m) {
+		counts = append(counts, len(e.Bridge.Port(2).VLANs))
+	}
+	if want := []int{3, 0, 3}; !slices.Equal(counts, want) {
+		t.Errorf("VLANs per snapshot: %v, want %v", counts, want)
+	}
+}
+
+func TestPortOfSwitchChipIsOffloaded(t *testing.T) {
+	m := modelWithPorts(1)
+	m.apply(unix.RTM_NEWLINK, portMessage(3, Forwarding, nl.NewRtAttr(unix.IFLA_PHYS_SWITCH_ID, []byte{0})))
+	if b := m.snapshot(testBridge); b.Port(2).Offloaded || !b.Port(3).Offloaded {
+		t.Errorf("want only port 3 offloaded: %+v", b.Ports)
+	}
+}
+
+func TestVLANRangesAgreeWithAMap(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, want := modelWithPorts(1), map[uint16]VLAN{}
+		for range 20 {
+			first := rapid.Uint16Range(1, 12).Draw(t, "first")
+			last := first + rapid.Uint16Range(0, 4).Draw(t, "more")
+			kind := rapid.SampledFrom([]uint16{unix.RTM_NEWVLAN, unix.RTM_DELVLAN}).Draw(t, "kind")
+			isPVID := kind == unix.RTM_NEWVLAN && first == last
+			var flags uint16
+			if isPVID {
+				flags = nl.BRIDGE_VLAN_INFO_PVID
+				for id := range want {
+					want[id] = VLAN{ID: id}
+				}
+			}
+			for id := first; id <= last; id++ {
+				if want[id] = (VLAN{ID: id, PVID: isPVID}); kind == unix.RTM_DELVLAN {
+					delete(want, id)
+				}
+			}
+			earlier := m.snapshot(testBridge).Port(2).VLANs
+			kept := slices.Clone(earlier)
+			m.apply(kind, vlanMessage(2, first, last, flags))
+			sorted := slices.SortedFunc(maps.Values(want), func(a, b VLAN) int { return cmp.Compare(a.ID, b.ID) })
+			if got := m.snapshot(testBridge).Port(2).VLANs; !slices.Equal(got, sorted) {
+				t.Fatalf("got %v, want %v", got, sorted)
+			}
+			if !slices.Equal(earlier, kept) {
+				t.Fatal("an earlier snapshot changed")
+			}
+		}
+	})
+}
+
+// FuzzNotifications checks that the latest event always tells the model's state.
+func FuzzNotifications(f *testing.F) {
+	message := func(kind uint16, body ...[]byte) []byte {
+		all := slices.Concat(body...)
+		return slices.Concat(nl.Uint32Attr(uint32(unix.SizeofNlMsghdr+len(all))), nl.Uint16Attr(kind), make([]byte, 10), all)
+	}
+	one := nl.Uint32Attr(1)
+	f.Add(slices.Concat(message(unix.RTM_DELLINK, bridgeMessage()), message(unix.RTM_NEWLINK, bridgeMessage())))
+	f.Add(message(unix.RTM_NEWLINK, portMessage(3, Blocking)))
+	f.Add(message(unix.RTM_NEWVLAN, vlanMessage(2, 1, maxVLAN, 0)))
+	f.Add(message(unix.RTM_NEWADDR, []byte{unix.AF_INET, 24, 0, 0}, one, nl.NewRtAttr(unix.IFA_LOCAL, []byte{192, 0, 2, 1}).Serialize()))
+	f.Add(message(unix.RTM_NEWNETCONF, []byte{unix.AF_INET, 0, 0, 0},
+		nl.NewRtAttr(netconfIndex, one).Serialize(), nl.NewRtAttr(netconfMulticastForwarding, one).Serialize()))
+	f.Add(message(unix.RTM_NEWNEIGH, fdbRequest(2, unix.NUD_REACHABLE, 0, 1, [6]byte{2}), nl.NewRtAttr(unix.NDA_MASTER, one).Serialize()))
+	f.Fuzz(func(t *testing.T, datagram []byte) {
+		m := modelWithPorts(2)
+		told := m.snapshot(testBridge)
+		for kind, body := range messages(slices.Clone(datagram)) {
+			m.apply(kind, body)
+		}
+		for _, e := range takeEvents(m) {
+			if e.Bridge != nil && e.Bridge.Index == testBridge {
+				if told = e.Bridge; e.Gone {
+					told = nil
+				}
+			}
+		}
+		if now := m.snapshot(testBridge); (now == nil) != (told == nil) || now != nil && !now.equal(told) {
+			t.Errorf("events tell %+v, the model holds %+v", told, now)
+		}
+	})
+}
+
+func BenchmarkPortChangeAmong1000PortsWith1000VLANs(b *testing.B) {
+	m := modelWithPorts(1000)
+	for i := range 1000 {
+		m.apply(unix.RTM_NEWVLAN, vlanMessage(2+i, 1, 1000, 0))
+	}
+	changes := [][]byte{portMessage(500, Blocking), portMessage(500, Forwarding)}
+	b.ReportAllocs()
+	for i := 0; b.Loop(); i++ {
+		m.apply(unix.RTM_NEWLINK, changes[i%2])
+		takeEvents(m)
+	}
+}
