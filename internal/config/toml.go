@@ -17,8 +17,22 @@ type tomlReader struct {
 	newlines []int // offsets
 }
 
+// lowerBooleans lets True and FALSE read like other values in any letter case,
+// though TOML has only true and false.
+func lowerBooleans(lines []string) {
+	for i, line := range lines {
+		key, value, _ := strings.Cut(line, "=")
+		value, _, _ = strings.Cut(value, "#")
+		if word := fold(value); word == "true" || word == "false" {
+			lines[i] = key + "= " + word
+		}
+	}
+}
+
 func readTOML(text string) (*section, error) {
 	r := tomlReader{lines: strings.Split(text, "\n")}
+	lowerBooleans(r.lines)
+	text = strings.Join(r.lines, "\n")
 	for i := range len(text) {
 		if text[i] == '\n' {
 			r.newlines = append(r.newlines, i)

@@ -3,7 +3,6 @@ package view
 import (
 	"bufio"
 	"cmp"
-	"fmt"
 	"io"
 	"slices"
 	"strings"
@@ -12,9 +11,10 @@ import (
 const (
 	pageWidth = 80
 	gap       = 2
-	// Notes that would get less room than this go below their row.
-	minNoteWidth = 18
+	// Notes that would wrap in less room than this go below their row.
+	minWrapWidth = 30
 	noteIndent   = 4
+	notesHeading = "NOTES"
 )
 
 // Line is one row of a table in words.
@@ -33,20 +33,21 @@ func WriteColumns(w io.Writer, headings []string, lines []Line) error {
 }
 
 func writeColumns(out *bufio.Writer, headings []string, lines []Line) {
-	hasNotes := false
+	widestNotes := 0
 	for _, l := range lines {
 		for i, cell := range l.Cells {
 			l.Cells[i] = cmp.Or(Text(cell), "-")
 		}
 		for i, note := range l.Notes {
-			l.Notes[i], hasNotes = Text(note), true
+			l.Notes[i] = Text(note)
 		}
+		widestNotes = max(widestNotes, textWidth(strings.Join(l.Notes, ", ")))
 	}
 	starts := columnStarts(headings, lines)
 	notesStart := starts[len(headings)]
 	head := Line{Cells: headings}
-	if hasNotes && notesStart+minNoteWidth <= pageWidth {
-		head.Notes = []string{"NOTES"}
+	if widestNotes > 0 && notesStart+min(max(widestNotes, len(notesHeading)), minWrapWidth) <= pageWidth {
+		head.Notes = []string{notesHeading}
 	} else {
 		notesStart = noteIndent
 	}
@@ -103,7 +104,8 @@ func (p *pen) put(start int, text string) {
 }
 
 func (p *pen) write(spaces int, text string) {
-	fmt.Fprintf(p.out, "%*s%s", spaces, "", text)
+	_, _ = p.out.WriteString(strings.Repeat(" ", spaces))
+	_, _ = p.out.WriteString(text)
 	p.column += spaces + textWidth(text)
 }
 
@@ -130,6 +132,6 @@ func (p *pen) wrap(start int, phrases []string) {
 }
 
 func (p *pen) endLine() {
-	fmt.Fprintln(p.out)
+	_ = p.out.WriteByte('\n')
 	p.column = 0
 }

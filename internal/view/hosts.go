@@ -28,7 +28,7 @@ var Hosts = &Table[Host]{
 	Name: "hosts",
 	Noun: "hosts",
 	rows: hostRows,
-	compare: func(a, b *Host) int {
+	compare: func(a, b Host) int {
 		return cmp.Or(compareOptional(a.Address, b.Address), cmp.Compare(a.MAC, b.MAC),
 			a.Group.Compare(b.Group), compareNames(a.Port, b.Port))
 	},

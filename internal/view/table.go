@@ -19,7 +19,7 @@ type Table[R Row] struct {
 	Noun string
 
 	rows    func(*Bridge) iter.Seq[R]
-	compare func(a, b *R) int // within a bridge and VLAN
+	compare func(a, b R) int // within a bridge and VLAN
 	columns []string
 	line    func(*R) Line
 	// footer, if set, gives the lines below the rows of one bridge.
@@ -47,7 +47,7 @@ func (t *Table[R]) Sort(rows []R) {
 		if c := cmp.Or(compareNames(ka.Bridge, kb.Bridge), cmp.Compare(ka.VLAN, kb.VLAN)); c != 0 {
 			return c
 		}
-		return t.compare(&a, &b)
+		return t.compare(a, b)
 	})
 }
 

@@ -1,0 +1,68 @@
+package config
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+const (
+	referenceFile = "../../deploy/snoopd.toml"
+	manualFile    = "../../docs/configuration.md"
+)
+
+// withDefaults uncomments the lines that have no space after their "#".
+func withDefaults(reference string) string {
+	return regexp.MustCompile(`(?m)^#([a-z\]]|  )`).ReplaceAllString(reference, "$1")
+}
+
+func TestTheReferenceShowsTheRealDefaults(t *testing.T) {
+	reference := read(t, referenceFile)
+	for _, text := range []string{reference, withDefaults(reference)} {
+		b := mustParse(t, text).Bridges[0]
+		same(t, snoop.DefaultConfig(), b.Engine)
+		same(t, snoop.Policy{}, b.Policy("lan1", 0))
+		same(t, PortSettings{}, b.Port("lan1"))
+	}
+}
+
+func TestTheReferenceHasEveryKey(t *testing.T) {
+	text := strings.ReplaceAll(withDefaults(read(t, referenceFile)), "\n## ", "\n")
+	mustParse(t, text)
+	root, err := readTOML(text)
+	if err != nil {
+		t.Fatal(err)
+	}
+	bridge := root.last("bridge")
+	for kind, known := range keysByKind() {
+		s := bridge
+		if kind != "bridge" {
+			s = bridge.last(kind)
+		}
+		for key := range known {
+			if inherited := kind == "vlan" && bridge.option(key) != nil; s.option(key) == nil && !inherited {
+				t.Errorf("no %s in its %s section", key, kind)
+			}
+		}
+	}
+}
+
+func TestTheManualHasEveryKeyAndValidExamples(t *testing.T) {
+	manual := read(t, manualFile)
+	for _, known := range keysByKind() {
+		for key := range known {
+			if !regexp.MustCompile("(?m)^\\|[^|]*`" + key + "`").MatchString(manual) {
+				t.Errorf("no row for %s", key)
+			}
+		}
+	}
+	examples := regexp.MustCompile("(?s)```(?:toml|uci)\n(.*?)```").FindAllStringSubmatch(manual, -1)
+	if len(examples) < 2 {
+		t.Errorf("found %d examples, want one for each syntax", len(examples))
+	}
+	for _, example := range examples {
+		mustParse(t, example[1])
+	}
+}
