@@ -22,10 +22,10 @@ import (
 
 const header = "[[bridge]]\nname = \"br0\"\n"
 
-func read(t testing.TB, path string) string {
+func read(tb testing.TB, path string) string {
 	data, err := os.ReadFile(path)
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
 	return string(data)
 }

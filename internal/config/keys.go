@@ -57,13 +57,13 @@ func settingsKeys(s *snoop.Settings) keys {
 		"require_router_alert": one(&s.RequireRouterAlert, boolean),
 		"require_local_source": one(&s.RequireLocalSource, boolean),
 
-		"robustness_variable":         one(&t.Robustness, integer(1, maxRobustness)),
+		"robustness_variable":         one(&t.Robustness, upTo(maxRobustness)),
 		"query_interval":              one(&t.QueryInterval, wholeSeconds(time.Second, maxQueryInterval)),
 		"query_response_interval":     one(&t.QueryResponseInterval, duration(responseUnit, maxResponseTime)),
 		"startup_query_interval":      one(&t.StartupQueryInterval, auto(duration(responseUnit, maxQueryInterval))),
-		"startup_query_count":         one(&t.StartupQueryCount, auto(integer(1, maxCount))),
+		"startup_query_count":         one(&t.StartupQueryCount, auto(upTo(maxCount))),
 		"last_member_query_interval":  one(&t.LastMemberQueryInterval, duration(responseUnit, maxResponseTime)),
-		"last_member_query_count":     one(&t.LastMemberQueryCount, auto(integer(1, maxCount))),
+		"last_member_query_count":     one(&t.LastMemberQueryCount, auto(upTo(maxCount))),
 		"unsolicited_report_interval": one(&t.UnsolicitedReportInterval, auto(duration(responseUnit, maxResponseTime))),
 	}
 }
@@ -71,15 +71,15 @@ func settingsKeys(s *snoop.Settings) keys {
 func bridgeKeys(b *Bridge) keys {
 	k := settingsKeys(&b.Engine.Settings)
 	k["name"] = one(&b.Name, interfaceName)
-	k["max_groups"] = one(&b.Engine.MaxGroups, auto(integer(1, maxLimit)))
-	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", integer(1, maxLimit)))
+	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
+	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))
 	return k
 }
 
 func vlanKeys(id *uint16, s *snoop.Settings) keys {
 	k := settingsKeys(s)
 	k["id"] = one(id, vlanID)
-	k["max_groups"] = one(&s.MaxVLANGroups, orZero("none", integer(1, maxLimit)))
+	k["max_groups"] = one(&s.MaxVLANGroups, orZero("none", upTo(maxLimit)))
 	return k
 }
 
@@ -92,9 +92,9 @@ func mrdKeys(s *snoop.Settings) keys {
 		"advertisement_interval":             one(&m.AdvertisementInterval, wholeSeconds(minAdvertisementInterval, maxAdvertisementInterval)),
 		"advertisement_jitter":               one(&m.AdvertisementJitter, auto(jitter)),
 		"max_initial_advertisement_interval": one(&m.MaxInitialAdvertisementInterval, duration(responseUnit, maxAdvertisementInterval)),
-		"max_initial_advertisements":         one(&m.MaxInitialAdvertisements, integer(1, maxCount)),
+		"max_initial_advertisements":         one(&m.MaxInitialAdvertisements, upTo(maxCount)),
 		"neighbor_dead_interval":             one(&m.NeighborDeadInterval, auto(duration(minAdvertisementInterval, time.Hour))),
-		"max_message_rate":                   one(&m.MaxMessageRate, integer(1, 1000)),
+		"max_message_rate":                   one(&m.MaxMessageRate, upTo(1000)),
 		"fast_termination":                   one(&m.FastTermination, boolean),
 	}
 }
@@ -106,8 +106,8 @@ func portKeys(r *portRule) keys {
 		"router":           one(&r.policy.Router, keyword[snoop.RouterMode](routerWords)),
 		"allow":            list(&r.policy.Allow, groupPrefix),
 		"deny":             list(&r.policy.Deny, groupPrefix),
-		"max_groups":       one(&r.settings.MaxGroups, auto(integer(1, maxLimit))),
-		"max_message_rate": one(&r.settings.MaxMessageRate, orZero("none", integer(1, maxLimit))),
+		"max_groups":       one(&r.settings.MaxGroups, auto(upTo(maxLimit))),
+		"max_message_rate": one(&r.settings.MaxMessageRate, orZero("none", upTo(maxLimit))),
 		"fast_leave":       one(&r.policy.FastLeave, boolean),
 		"sticky":           one(&r.policy.Sticky, boolean),
 	}

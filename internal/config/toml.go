@@ -15,6 +15,18 @@ type tomlReader struct {
 	parser   unstable.Parser
 	lines    []string
 	newlines []int // offsets
+	latest   map[tableName]*section
+}
+
+type tableName struct {
+	parent *section
+	kind   string
+}
+
+func (r *tomlReader) add(parent *section, kind string, line int) *section {
+	child := parent.add(kind, line)
+	r.latest[tableName{parent, kind}] = child
+	return child
 }
 
 // lowerBooleans lets True and FALSE read like other values in any letter case,
@@ -30,7 +42,7 @@ func lowerBooleans(lines []string) {
 }
 
 func readTOML(text string) (*section, error) {
-	r := tomlReader{lines: strings.Split(text, "\n")}
+	r := tomlReader{lines: strings.Split(text, "\n"), latest: map[tableName]*section{}}
 	lowerBooleans(r.lines)
 	text = strings.Join(r.lines, "\n")
 	for i := range len(text) {
@@ -72,11 +84,11 @@ func (r *tomlReader) path(node *unstable.Node) (keys []string, line int) {
 }
 
 // descend follows a dotted key to the table that holds its last part.
-func descend(s *section, keys []string, line int) *section {
+func (r *tomlReader) descend(s *section, keys []string, line int) *section {
 	for _, key := range keys[:len(keys)-1] {
-		child := s.last(key)
+		child := r.latest[tableName{s, key}]
 		if child == nil {
-			child = s.add(key, line)
+			child = r.add(s, key, line)
 		}
 		s = child
 	}
@@ -85,17 +97,17 @@ func descend(s *section, keys []string, line int) *section {
 
 func (r *tomlReader) header(root *section, node *unstable.Node) (*section, error) {
 	keys, line := r.path(node)
-	parent, kind := descend(root, keys, line), keys[len(keys)-1]
-	if earlier := parent.last(kind); earlier != nil && node.Kind == unstable.Table && kind != "mrd" {
+	parent, kind := r.descend(root, keys, line), keys[len(keys)-1]
+	if earlier := r.latest[tableName{parent, kind}]; earlier != nil && node.Kind == unstable.Table && kind != "mrd" {
 		return nil, errorAt(line, "", "table %s is already on line %d; one that repeats takes double brackets",
 			quote(strings.Join(keys, ".")), earlier.line)
 	}
-	return parent.add(kind, line), nil
+	return r.add(parent, kind, line), nil
 }
 
 func (r *tomlReader) keyValue(s *section, node *unstable.Node) error {
 	keys, line := r.path(node)
-	s = descend(s, keys, line)
+	s = r.descend(s, keys, line)
 	o := option{key: keys[len(keys)-1], line: line}
 	values := []*unstable.Node{node.Value()}
 	if o.list = node.Value().Kind == unstable.Array; o.list {
@@ -109,7 +121,7 @@ func (r *tomlReader) keyValue(s *section, node *unstable.Node) error {
 		case unstable.Array:
 			return errorAt(line, "", "%s holds a list in a list; use one pair of brackets", quote(o.key))
 		case unstable.InlineTable:
-			child := s.add(o.key, r.line(value.Raw))
+			child := r.add(s, o.key, r.line(value.Raw))
 			for it := value.Children(); it.Next(); {
 				if err := r.keyValue(child, it.Node()); err != nil {
 					return err

@@ -101,25 +101,25 @@ func boolean(text string) (bool, error) {
 	return false, mustBe("true or false")
 }
 
-func integer(least, most int) parser[int] {
+func upTo(most int) parser[int] {
 	return func(text string) (int, error) {
 		n, err := strconv.Atoi(strings.TrimSuffix(text, ".0"))
-		if err != nil || n < least || n > most {
-			return 0, mustBe("a whole number from %d to %d", least, most)
+		if err != nil || n < 1 || n > most {
+			return 0, mustBe("a whole number from 1 to %d", most)
 		}
 		return n, nil
 	}
 }
 
 func vlanID(text string) (uint16, error) {
-	id, err := integer(1, 4094)(text)
+	id, err := upTo(4094)(text)
 	return uint16(id), err
 }
 
 // version reads the number of a protocol version, counted from the oldest.
 func version(oldest wire.Version) parser[wire.Version] {
 	return func(text string) (wire.Version, error) {
-		n, err := integer(1, int(wire.IGMPv3-oldest)+1)(text)
+		n, err := upTo(int(wire.IGMPv3-oldest) + 1)(text)
 		return oldest + wire.Version(n) - 1, err
 	}
 }
