@@ -14,7 +14,17 @@ import (
 func (c *Conn) CanReplace(bridge int) (bool, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	can, err := c.probeReplace(bridge)
+	if err != nil {
+		return false, fmt.Errorf("probe multicast database of bridge %d: %w", bridge, err)
+	}
+	return can, nil
+}
 
+func (c *Conn) probeReplace(bridge int) (bool, error) {
+	if _, err := c.linkOptions(bridge); err != nil {
+		return false, err
+	}
 	// No kernel accepts this protocol; the refusals differ.
 	probe := operation{op: OpReplace, bridge: int32(bridge), port: int32(bridge), group: netip.AddrFrom4([4]byte{239, 255, 255, 255})}
 	probe.encode(&c.out, nil)
@@ -34,5 +44,5 @@ func (c *Conn) CanReplace(bridge int) (bool, error) {
 		// New ones first object to a bridge that is down or not snooping.
 		return !refusal.blamesAttr, nil
 	}
-	return false, fmt.Errorf("probe multicast database of bridge %d: %w", bridge, err)
+	return false, err
 }

@@ -11,6 +11,8 @@ import (
 // Settings are the multicast options of a bridge or of one of its VLANs.
 type Settings struct {
 	// Snooping makes the bridge use its table. While it is off, all is flooded.
+	// For a tick or two of its clock after snooping starts, the kernel takes itself
+	// for the IPv6 querier and overlooks other queries.
 	Snooping bool
 	// Querier turns on the kernel's own querier.
 	Querier bool
@@ -24,7 +26,8 @@ type Settings struct {
 	// higher ones.
 	IGMPVersion, MLDVersion int
 	// MembershipInterval is the life of a temporary entry, and QuerierInterval
-	// that of a querier or a temporary router port. They are rounded up to 10 ms.
+	// that of a querier or a temporary router port. They are rounded up to 10 ms,
+	// then down to the kernel's clock: multiples of 20 ms read back unchanged.
 	MembershipInterval, QuerierInterval time.Duration
 }
 

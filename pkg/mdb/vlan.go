@@ -11,6 +11,9 @@ import (
 // frames sent through it reach that VLAN. If it is a member already, JoinVLAN
 // changes nothing and fails with EEXIST: that membership is someone else's, and
 // not one to end with [Conn.LeaveVLAN].
+//
+// The first join starts the VLAN's snooping, so an IPv6 query must not follow it
+// at once: see [Settings.Snooping].
 func (c *Conn) JoinVLAN(bridge int, vlan uint16) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -30,7 +33,7 @@ func (c *Conn) JoinVLAN(bridge int, vlan uint16) error {
 }
 
 // LeaveVLAN takes the bridge device itself out of a VLAN. The ports stay in it,
-// with their entries and the VLAN's settings.
+// with their entries and the VLAN's settings. Leaving twice is no error.
 func (c *Conn) LeaveVLAN(bridge int, vlan uint16) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
