@@ -98,7 +98,10 @@ func (l *link) expectAnswers(response time.Duration) {
 
 func (l *link) loseTrack() {
 	if l.tracked {
-		l.touchAll()
+		for _, m := range l.members {
+			m.narrowed = false
+			m.touch()
+		}
 	}
 	l.tracked, l.trackedAt = false, stopped
 }

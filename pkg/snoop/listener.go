@@ -34,8 +34,9 @@ func (l *listener) after(kind wire.RecordType, sources []netip.Addr) filter {
 		return l.filter().intersect(allBut(sources))
 	case kind == wire.ModeIsExclude, kind == wire.ChangeToExclude:
 		return everySource.intersect(allBut(sources))
-	case kind == wire.AllowNewSources, l.mode == Include && len(sources) > 0:
-		// A long INCLUDE list comes in several records (RFC 9776 section 4.2.17).
+	case kind == wire.AllowNewSources, len(sources) > 0 && (l.mode == Include || kind == wire.ModeIsInclude):
+		// A long INCLUDE list comes in several records (RFC 9776 section 4.2.17), and
+		// a host in either mode answers a query about sources with IS_IN (section 5.2).
 		return l.filter().union(only(sources))
 	default:
 		return filter{}.union(only(sources))
@@ -88,7 +89,7 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 		m.dropListeners(func(l *listener) bool { return l.filter().empty() })
 		return
 	}
-	partial := kind == wire.AllowNewSources || kind == wire.BlockOldSources
+	partial := kind == wire.AllowNewSources || kind == wire.BlockOldSources || kind == wire.ModeIsInclude && l.mode == Exclude
 	if !partial || l.expires == stopped || l.mode == Include && kind == wire.AllowNewSources {
 		l.expires = m.now().add(m.timers().groupMembershipInterval())
 	}
@@ -156,7 +157,14 @@ func (m *membership) runListeners(ranOut bool) {
 		}
 	}
 	m.dropListeners(func(l *listener) bool {
-		return l.expires.due(now) || l.filter().empty() || l.mode == Exclude && m.groupTimer == stopped
+		gone := l.expires.due(now) || l.filter().empty() || l.mode == Exclude && m.groupTimer == stopped
+		if gone && l.mode == Exclude {
+			// If its change of mode was lost, it may be the one that keeps a source alive.
+			for _, s := range m.sources {
+				m.loseTrack(s.timer)
+			}
+		}
+		return gone
 	})
 	for i := range m.listeners {
 		if l := &m.listeners[i]; l.askAt.due(now) {
