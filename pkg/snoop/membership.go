@@ -80,6 +80,9 @@ func (m *membership) version() wire.Version {
 	}
 }
 
+// slow reports whether listeners may take 10 s to answer, whatever a query asks.
+func (m *membership) slow() bool { return min(m.version(), m.link.domain.version) == wire.IGMPv1 }
+
 // hear handles one record from a host. The sources are sorted.
 func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.Addr) {
 	if m.adopted && m.link.learnedAt != stopped {
@@ -89,17 +92,17 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	m.adopted = m.adopted && kind != wire.ModeIsInclude && kind != wire.ModeIsExclude && m.learned()
 	m.track(host, kind, sources)
 
-	// RFC 9776 section 7.3.2.
+	// RFC 9776 sections 7.3.1 and 7.3.2.
 	if present := m.now().add(m.timers().olderHostPresentInterval()); kind == wire.ModeIsExclude && host.version == wire.IGMPv1 {
 		m.needRare().v1Host = present
 	} else if kind == wire.ModeIsExclude && host.version == wire.IGMPv2 {
 		m.needRare().v2Host = present
 	}
-	switch version := m.version(); {
-	case version != wire.IGMPv3 && kind == wire.BlockOldSources:
-	case version != wire.IGMPv3 && kind == wire.ChangeToExclude:
+	switch older := m.version() != wire.IGMPv3 || m.slow(); {
+	case older && kind == wire.BlockOldSources:
+	case older && kind == wire.ChangeToExclude:
 		m.apply(kind, nil)
-	case version == wire.IGMPv1 && kind == wire.ChangeToInclude && !m.link.policy.FastLeave:
+	case m.slow() && kind == wire.ChangeToInclude && !m.link.policy.FastLeave:
 		// The leave is ignored, but the sources are wanted when the old host is gone.
 		m.apply(wire.AllowNewSources, sources)
 	default:

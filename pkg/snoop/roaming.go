@@ -103,7 +103,7 @@ func (l *link) release(mac wire.MAC) *traveller {
 		}
 		m.left = true
 		m.loseTrack(m.now().add(m.timers().lastMemberQueryTime()))
-		if m.version() != wire.IGMPv1 && (!l.policy.FastLeave || len(m.listeners) == 0) {
+		if !m.slow() && (!l.policy.FastLeave || len(m.listeners) == 0) {
 			m.apply(wire.ChangeToInclude, nil)
 		}
 		m.wake()

@@ -63,7 +63,7 @@ func (m *membership) lowerSources(which filter, deadline instant, queries int) b
 // hosts cannot answer it in time.
 func (m *membership) overhear(sources []netip.Addr, deadline instant) {
 	switch {
-	case m.version() == wire.IGMPv1:
+	case m.slow():
 	case len(sources) == 0:
 		m.lowerGroup(deadline)
 	default:
@@ -74,7 +74,7 @@ func (m *membership) overhear(sources []netip.Addr, deadline instant) {
 
 // doubt ends the membership at the deadline, unless a listener confirms it.
 func (m *membership) doubt(deadline instant) {
-	if m.version() == wire.IGMPv1 {
+	if m.slow() {
 		deadline = deadline.add(v1Response)
 	}
 	if m.link.policy.Sticky {
