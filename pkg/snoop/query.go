@@ -34,6 +34,14 @@ func (d *domain) noteQuery(response time.Duration) {
 	d.answersUntil = max(d.answersUntil, d.engine.now.add(response+answerSlack))
 }
 
+// answering reports whether a host of some version may still owe an answer.
+func (d *domain) answering(version wire.Version) bool {
+	if version == wire.IGMPv1 && d.answersUntil != stopped {
+		return d.engine.now <= d.answersUntil.add(v1Response)
+	}
+	return d.engine.now <= d.answersUntil
+}
+
 func (d *domain) noteGeneralQuery(response time.Duration) {
 	d.noteQuery(response)
 	d.finishedRoundBegan = d.lastFinishedRound()

@@ -37,7 +37,7 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	} else if message.Version != wire.IGMPv3 {
 		records = []wire.Record{{Type: wire.ModeIsExclude, Group: message.Group}}
 	}
-	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && e.now > d.answersUntil
+	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && !d.answering(message.Version)
 	proxied := d.settings.Reports == ReportsProxy && !l.router
 	var unproxied []wire.Record
 	e.passed = e.passed[:0]
@@ -69,8 +69,7 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	if proxied {
 		upstream = unproxied
 	}
-	suppresses := message.Type == wire.Report && message.Version != wire.IGMPv3
-	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takesReports(suppresses) })
+	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takes(message) })
 }
 
 // audience returns the links that may want a report; change tells a join or leave from an answer.
@@ -81,16 +80,26 @@ func (d *domain) audience(change bool) []*link {
 	return d.routers
 }
 
-// takesReports narrows an audience. An older report would suppress the very
-// answers that a learning link is waiting for.
-func (l *link) takesReports(suppresses bool) bool {
+// takes narrows an audience. An older report would suppress the very answer
+// that a link is waiting for.
+func (l *link) takes(message *wire.Message) bool {
 	if l.router {
 		return true
 	}
-	if suppresses && l.learnedAt != stopped && l.queryAt == stopped {
+	if message.Type == wire.Report && message.Version != wire.IGMPv3 && l.awaits(message.Group) {
 		return false
 	}
 	return l.policy.Router != RouterNever || l.domain.settings.Reports == ReportsFlood
+}
+
+// awaits reports whether the link would lose a group for want of an answer.
+func (l *link) awaits(group netip.Addr) bool {
+	if l.learnedAt != stopped && l.queryAt == stopped {
+		return true
+	}
+	d, m := l.domain, l.members[group]
+	soon := d.engine.now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
+	return m != nil && m.groupTimer.due(soon)
 }
 
 // rebuilt returns a report with only some of its records.

@@ -17,7 +17,7 @@ func (d *domain) sendRecords(records []wire.Record, change bool) {
 	for _, record := range records {
 		switch leave := record.Type == wire.ChangeToInclude && len(record.Sources) == 0; {
 		case !leave:
-			d.sendUpstream(wire.Message{Type: wire.Report, Group: record.Group}, change && d.engine.now > d.answersUntil)
+			d.sendUpstream(wire.Message{Type: wire.Report, Group: record.Group}, change && !d.answering(d.version))
 		case d.version != wire.IGMPv1:
 			d.sendUpstream(wire.Message{Type: wire.Leave, Group: record.Group}, change)
 		}
@@ -26,9 +26,8 @@ func (d *domain) sendRecords(records []wire.Record, change bool) {
 
 func (d *domain) sendUpstream(message wire.Message, change bool) {
 	message.Version = d.version
-	suppresses := message.Type == wire.Report && d.version != wire.IGMPv3
 	for _, l := range d.audience(change) {
-		if !l.takesReports(suppresses) {
+		if !l.takes(&message) {
 			continue
 		}
 		// FRR does not act on reports from 0.0.0.0.

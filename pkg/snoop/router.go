@@ -144,9 +144,14 @@ func (l *link) findHiddenListeners() {
 	}
 	for _, other := range d.links {
 		for group, m := range other.members {
-			if other != l && m.version() != wire.IGMPv3 {
-				l.adopt(group, everySource, d.quickResponse()+answerSlack)
+			if other == l || m.version() == wire.IGMPv3 {
+				continue
 			}
+			if own := l.members[group]; own != nil && own.learned() && !own.wanted().equal(everySource) {
+				l.learn()
+				return
+			}
+			l.adopt(group, everySource, d.quickResponse()+answerSlack)
 		}
 	}
 	l.ask()
