@@ -82,7 +82,7 @@ const (
 	Roamed                              // Port, From, MAC
 	RouterFound                         // Port, Address, Evidence
 	RouterLost                          // Port
-	QuerierChanged                      // Port, Address and MAC of a foreign querier; Self; neither if there is none
+	QuerierChanged                      // Port, Address, MAC and Version of a foreign querier; Self; neither if there is none
 	Refused                             // Port, Reason, and Group, Address and MAC if known
 	LimitReached                        // Port, Reason: a safety limit, past which the engine forwards more
 	Recovered                           // Port: it is below the safety limit again
@@ -99,6 +99,7 @@ type Event struct {
 	Group    netip.Addr
 	Address  netip.Addr
 	MAC      wire.MAC
+	Version  wire.Version
 	Self     bool
 	Evidence Evidence
 	Reason   Counter

@@ -53,6 +53,8 @@ type election struct {
 	queriers []querier
 	// elected is the querier that keeps the engine quiet. Its link is nil if there is none.
 	elected querier
+	// outlived tells that a real querier fell silent. Other engines may still copy it.
+	outlived bool
 	// timers and version are those in force: the elected querier's, or the configured ones.
 	timers  Timers
 	version wire.Version
@@ -104,7 +106,7 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 
 	i := slices.IndexFunc(d.queriers, func(known querier) bool { return known.same(&q) })
 	switch {
-	case query.Label == labelCopyOfStandIn, query.Label == labelCopy && d.hasRealQuerier():
+	case query.Label == labelCopyOfStandIn, query.Label == labelCopy && (d.hasRealQuerier() || d.outlived):
 		return
 	case i >= 0 && kind == EvidenceProbe:
 		// Only its own general queries keep a querier alive.
@@ -114,6 +116,7 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 	default:
 		d.queriers = append(d.queriers, q)
 	}
+	d.outlived = d.outlived && q.standIn
 	slices.SortFunc(d.queriers, func(a, b querier) int {
 		if a.standIn != b.standIn {
 			if a.standIn {
@@ -180,8 +183,8 @@ func (d *domain) elect() {
 	d.adoptVariables()
 
 	quiet := d.elected.link != nil || mode == QuerierOff
-	if before.link != d.elected.link || before.identity != d.elected.identity || quiet && d.querying {
-		event := Event{Kind: QuerierChanged, Address: d.elected.address, MAC: d.elected.mac}
+	if before.link != d.elected.link || before.identity != d.elected.identity || before.version != d.elected.version || quiet && d.querying {
+		event := Event{Kind: QuerierChanged, Address: d.elected.address, MAC: d.elected.mac, Version: d.elected.version}
 		if d.elected.link != nil {
 			event.Port = d.elected.link.port.ID
 		}
@@ -223,9 +226,11 @@ func (d *domain) adoptVariables() {
 
 func (d *domain) runElection() {
 	now := d.engine.now
+	hadReal := d.hasRealQuerier()
 	live := slices.DeleteFunc(d.queriers, func(q querier) bool { return q.expires.due(now) })
 	if len(live) != len(d.queriers) {
 		d.queriers = live
+		d.outlived = d.outlived || hadReal && !d.hasRealQuerier()
 		d.elect()
 	}
 	if !d.nextQuery.due(now) {
