@@ -49,6 +49,7 @@ type Settings struct {
 }
 
 // Timers are the variables of RFC 9776 section 8 and RFC 9777 section 9.
+// An Engine takes the default for a value that is not positive.
 type Timers struct {
 	Robustness              int
 	QueryInterval           time.Duration
@@ -106,14 +107,9 @@ func DefaultConfig() Config {
 			netip.MustParsePrefix("ff02::1:ff00:0/104"), // neighbour discovery
 			netip.MustParsePrefix("ff05::c/128"),        // SSDP
 		},
-		SSM: ssm,
-		Timers: Timers{
-			Robustness:              2,
-			QueryInterval:           125 * time.Second,
-			QueryResponseInterval:   10 * time.Second,
-			LastMemberQueryInterval: time.Second,
-		},
-		MRD: mrd.DefaultConfig(),
+		SSM:    ssm,
+		Timers: Timers{}.orDefaults(),
+		MRD:    mrd.DefaultConfig(),
 	}}
 }
 

@@ -57,7 +57,8 @@ func (e *Engine) domain(key domainKey) *domain {
 	if d := e.domains[key]; d != nil {
 		return d
 	}
-	d := &domain{domainKey: key, engine: e, settings: e.config.For(key.vlan)}
+	d := &domain{domainKey: key, engine: e}
+	d.readSettings()
 	e.domains[key] = d
 	d.reporter.domain = d
 	d.discovery = mrd.New(key.family, d.settings.MRD, e.random)
@@ -67,9 +68,14 @@ func (e *Engine) domain(key domainKey) *domain {
 	return d
 }
 
-func (d *domain) configure() {
-	before := d.settings
+func (d *domain) readSettings() {
 	d.settings = d.engine.config.For(d.vlan)
+	d.settings.Timers = d.settings.Timers.orDefaults()
+}
+
+func (d *domain) configure(maxGroupsChanged bool) {
+	before := d.settings
+	d.readSettings()
 	d.discovery.Configure(d.time(), d.settings.MRD)
 	d.readInterface()
 	if d.querying {
@@ -81,6 +87,9 @@ func (d *domain) configure() {
 			// Listeners of a group that was flooded or ignored may be unknown.
 			l.learn()
 			l.dropForbidden()
+			l.recharge()
+		} else if maxGroupsChanged || before.MaxVLANGroups != d.settings.MaxVLANGroups {
+			l.ask() // a join that was refused may fit now
 		}
 		if listsChanged || before.Reports != d.settings.Reports {
 			l.touchAll()

@@ -51,9 +51,10 @@ func New(now time.Time, config Config, random *rand.Rand) *Engine {
 // Configure changes the configuration and keeps what was learned.
 func (e *Engine) Configure(now time.Time, config Config) {
 	e.Advance(now)
+	maxGroupsChanged := config.MaxGroups != e.config.MaxGroups
 	e.config = config
 	for _, d := range e.sortedDomains() {
-		d.configure()
+		d.configure(maxGroupsChanged)
 	}
 }
 

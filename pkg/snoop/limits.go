@@ -197,6 +197,17 @@ func (m *membership) account() {
 	}
 }
 
+// recharge counts the memberships afresh, after a change of the flood list.
+func (l *link) recharge() {
+	for _, m := range l.members {
+		if m.charge != uncharged {
+			l.addCharge(m.charge, -1)
+			m.charge = uncharged
+			m.account()
+		}
+	}
+}
+
 func (l *link) addCharge(c charge, n int) {
 	e := l.domain.engine
 	if c == chargedFlooded {

@@ -80,6 +80,8 @@ func (l *link) setPolicy(policy Policy) {
 	l.setStatics()
 	if policy.Router == RouterNever && before.Router != RouterNever {
 		l.forgetRouters()
+	} else if policy.Router != RouterNever && before.Router == RouterNever {
+		l.seekRouters()
 	}
 	l.reviewRouter()
 	if before.Sticky != policy.Sticky {
@@ -97,7 +99,7 @@ func (l *link) setStatics() {
 	before := l.statics
 	l.statics = nil
 	for _, static := range l.policy.Static {
-		if wire.FamilyOf(static.Group) != l.domain.family || !static.Group.IsMulticast() || alwaysFlooded(static.Group) {
+		if wire.FamilyOf(static.Group) != l.domain.family || !wire.IsGroup(static.Group) || alwaysFlooded(static.Group) {
 			continue
 		}
 		wanted := everySource

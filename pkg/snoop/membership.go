@@ -289,7 +289,7 @@ func (e *Engine) Adopt(now time.Time, entry Entry) {
 }
 
 func (l *link) adopt(group netip.Addr, wanted filter, life time.Duration) {
-	if m := l.members[group]; m != nil && m.learned() || wanted.empty() || !group.IsMulticast() || alwaysFlooded(group) {
+	if m := l.members[group]; m != nil && m.learned() || wanted.empty() || !wire.IsGroup(group) || alwaysFlooded(group) {
 		return
 	}
 	if !l.policy.Permits(&l.domain.settings, group) || l.makeRoom(group) != 0 {

@@ -60,7 +60,11 @@ func (e *Engine) flushFloods() {
 		l.touched = false
 		d := l.domain
 		if successor := e.link(l.port.ID, d.vlan, d.family); l.removed && successor != nil {
-			continue // it was touched too, and speaks for the port
+			// It was touched later, and speaks for the port.
+			if l.told.on {
+				successor.told = l.told
+			}
+			continue
 		}
 		on, router := l.flooded(), l.router && !l.removed
 		if on != l.told.on || router != l.told.router {

@@ -136,7 +136,7 @@ func (l *link) hearQuery(query *wire.Message, frame Frame) {
 	switch {
 	case d.family == wire.IPv6 && !query.Source.IsLinkLocalUnicast(), // RFC 9777 section 5.1.14
 		general && query.Destination != allHosts[d.family], // the bridge drops these, so no host hears them
-		!general && !query.Group.IsMulticast():
+		!general && !wire.IsGroup(query.Group):
 		l.refuse(DropInvalidQuery, query, Event{})
 	case general:
 		l.hearGeneralQuery(query)

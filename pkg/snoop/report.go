@@ -160,7 +160,7 @@ func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
 	group := record.Group
 	anySource := record.Type == wire.ModeIsExclude || record.Type == wire.ChangeToExclude
 	switch {
-	case !group.IsMulticast():
+	case !wire.IsGroup(group):
 		l.count(DropInvalidGroup)
 		return withheld
 	case !l.policy.Permits(&d.settings, group) && !alwaysFlooded(group):

@@ -91,6 +91,13 @@ func (l *link) forgetRouters() {
 	l.evidence = nil
 	d.dropQueriersOn(l)
 	d.discovery.RemovePort(uint32(l.port.ID))
+	l.seekRouters()
+}
+
+// seekRouters probes and solicits.
+func (l *link) seekRouters() {
+	d := l.domain
+	l.probe(d.sourceOn(l))
 	d.discovery.AddPort(d.time(), uint32(l.port.ID))
 	d.drainDiscovery()
 }

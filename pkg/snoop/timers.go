@@ -5,6 +5,20 @@ import (
 	"time"
 )
 
+// orDefaults replaces the values on which the timers cannot run.
+func (t Timers) orDefaults() Timers {
+	return Timers{
+		Robustness:                cmp.Or(max(t.Robustness, 0), 2),
+		QueryInterval:             cmp.Or(max(t.QueryInterval, 0), 125*time.Second),
+		QueryResponseInterval:     cmp.Or(max(t.QueryResponseInterval, 0), 10*time.Second),
+		StartupQueryInterval:      max(t.StartupQueryInterval, 0),
+		StartupQueryCount:         max(t.StartupQueryCount, 0),
+		LastMemberQueryInterval:   cmp.Or(max(t.LastMemberQueryInterval, 0), time.Second),
+		LastMemberQueryCount:      max(t.LastMemberQueryCount, 0),
+		UnsolicitedReportInterval: max(t.UnsolicitedReportInterval, 0),
+	}
+}
+
 // The intervals that RFC 9776 section 8 derives from the variables.
 
 func (t *Timers) groupMembershipInterval() time.Duration {
