@@ -42,7 +42,7 @@ func (e *Engine) allMemberships() iter.Seq[*membership] {
 func (e *Engine) Entries() iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		for m := range e.allMemberships() {
-			if entry := m.entry(); !entry.Empty() && !yield(entry) {
+			if entry := m.entry(nil); !entry.Empty() && !yield(entry) {
 				return
 			}
 		}
@@ -57,7 +57,7 @@ func (e *Engine) PortEntries(id PortID, vlan uint16, family wire.Family) iter.Se
 			return
 		}
 		for _, m := range l.members {
-			if entry := m.entry(); !entry.Empty() && !yield(entry) {
+			if entry := m.entry(nil); !entry.Empty() && !yield(entry) {
 				return
 			}
 		}
@@ -88,7 +88,7 @@ func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, b
 func (m *membership) describe() Membership {
 	d, e := m.link.domain, m.link.domain.engine
 	sticky := m.link.policy.Sticky && len(m.listeners) > 0
-	described := Membership{Entry: m.entry(), Version: m.version(), Adopted: m.adopted}
+	described := Membership{Entry: m.entry(nil), Version: m.version(), Adopted: m.adopted}
 	if !m.static && !sticky {
 		last := m.groupTimer
 		for _, s := range m.sources {

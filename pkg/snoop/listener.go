@@ -30,6 +30,8 @@ func (l *listener) is(host *listener) bool {
 // after returns what the listener wants after it has sent a record.
 func (l *listener) after(kind wire.RecordType, sources []netip.Addr) filter {
 	switch {
+	case kind == wire.ModeIsInclude && l.filter().equal(only(sources)), kind == wire.ModeIsExclude && l.filter().equal(allBut(sources)):
+		return l.filter() // the usual report, which needs no new list
 	case kind == wire.BlockOldSources:
 		return l.filter().intersect(allBut(sources))
 	case kind == wire.ModeIsExclude, kind == wire.ChangeToExclude:
@@ -149,7 +151,7 @@ func (m *membership) runListeners(ranOut bool) {
 	}
 	now := m.now()
 	if ranOut {
-		requested := m.requested()
+		requested := m.requested(nil)
 		for i := range m.listeners {
 			if l := &m.listeners[i]; l.mode == Include {
 				l.setFilter(l.filter().intersect(requested))

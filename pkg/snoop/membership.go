@@ -181,9 +181,10 @@ func (m *membership) keepSources(addresses []netip.Addr) {
 	m.sources = slices.DeleteFunc(m.sources, func(s source) bool { return !listed(addresses, s.address) })
 }
 
-// requested returns what RFC 9776 section 6.3 would forward.
-func (m *membership) requested() filter {
-	var f filter
+// requested returns what RFC 9776 section 6.3 would forward. Its list is
+// appended to the empty buffer.
+func (m *membership) requested(buffer []netip.Addr) filter {
+	f := only(buffer)
 	if m.groupTimer != stopped {
 		f.mode = Exclude
 	}
@@ -196,8 +197,8 @@ func (m *membership) requested() filter {
 }
 
 // wanted returns what the link's hosts are to get.
-func (m *membership) wanted() filter {
-	f := m.requested()
+func (m *membership) wanted(buffer []netip.Addr) filter {
+	f := m.requested(buffer)
 	if m.narrowed && m.tracked() {
 		f = f.intersect(m.listenersWant())
 	}

@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"hash/maphash"
+	"net/netip"
 	"slices"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -107,9 +108,10 @@ func (l *link) touchUnicast() {
 func (m *membership) flush() {
 	l, e := m.link, m.link.domain.engine
 	m.touched = false
-	entry := m.entry()
+	entry := m.entry(e.sorted[:0])
 	if digest := e.digest(&entry); digest != m.digest {
 		entry.New, m.digest = m.digest == 0, digest
+		entry.Sources = append([]netip.Addr(nil), entry.Sources...)
 		e.out.Entries = append(e.out.Entries, entry)
 	}
 	l.domain.reporter.update(m)
@@ -121,9 +123,9 @@ func (m *membership) flush() {
 	}
 }
 
-func (m *membership) entry() Entry {
+func (m *membership) entry(buffer []netip.Addr) Entry {
 	l := m.link
-	wanted := m.wanted()
+	wanted := m.wanted(buffer)
 	if m.static {
 		wanted = wanted.union(l.statics[m.group])
 	}

@@ -61,7 +61,7 @@ func (r *reporter) update(m *membership) {
 	part := l.statics[m.group]
 	// Two proxies that spoke for each other's router ports would never let a group go.
 	if proxy && !l.router {
-		part = part.union(m.wanted())
+		part = part.union(m.wanted(nil))
 	}
 	g := r.groups[m.group]
 	if g == nil && part.empty() || g != nil && g.parts[m].equal(part) {

@@ -154,7 +154,7 @@ func (l *link) findHiddenListeners() {
 			if other == l || m.version() == wire.IGMPv3 {
 				continue
 			}
-			if own := l.members[group]; own != nil && own.learned() && !own.wanted().equal(everySource) {
+			if own := l.members[group]; own != nil && own.learned() && !own.wanted(nil).equal(everySource) {
 				l.learn()
 				return
 			}
