@@ -74,7 +74,7 @@ const (
 	// RouterDisabled means never. On the bridge device it also makes the kernel
 	// leave all router ports out of [Conn.Dump].
 	RouterDisabled RouterMode = iota
-	// RouterAuto, the default, means while the kernel hears a router there.
+	// RouterAuto means while the kernel hears a router there. It is the default.
 	RouterAuto
 	// RouterPermanent means always.
 	RouterPermanent
