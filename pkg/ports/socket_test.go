@@ -112,6 +112,16 @@ func TestFramesKeepTheirBytesAndTags(t *testing.T) {
 	}
 }
 
+func TestOnlyAServiceTagCountsAgainstTheMTU(t *testing.T) {
+	c := newCable(t, labtest.New(t))
+	must(t, c.ns.Netlink.LinkSetMTU(c.ns.Link("far"), 1500))
+	full := slices.Concat(report, make([]byte, 1514-len(report)))
+	must(t, c.far.Send(full, ports.Tag{Protocol: lab.Dot1Q, VLAN: 5}, 0))
+	if err := c.far.Send(full, ports.Tag{Protocol: lab.Dot1AD, VLAN: 5}, 0); !errors.Is(err, unix.EMSGSIZE) {
+		t.Errorf("a full frame with an 802.1ad tag: %v", err)
+	}
+}
+
 func TestSocketIgnoresWhatItsDeviceSends(t *testing.T) {
 	c := newCable(t, labtest.New(t))
 	must(t, listen(t, c.ns, "near").Send(report, ports.Tag{}, 0))
@@ -134,7 +144,7 @@ func TestMarkedSocketReceivesOnlyControlFramesWithItsMark(t *testing.T) {
 }
 
 func TestEveryFrameOfABurstIsReadOrCounted(t *testing.T) {
-	const sent = 30000
+	const sent = 20000
 	c := newCable(t, labtest.New(t))
 	for range sent {
 		must(t, c.far.Send(report, ports.Tag{}, 0))

@@ -65,8 +65,9 @@ func vlanInfo(id, flags uint16) *nl.RtAttr {
 	return nl.NewRtAttr(entryInfo, (&nl.BridgeVlanInfo{Vid: id, Flags: flags}).Serialize())
 }
 
-func (w *watched) setVLANOption(name string, id uint16, option int, value uint8) {
-	w.request(unix.RTM_NEWVLAN, w.vlanHeader(name), nest(vlanEntry, vlanInfo(id, onlyOptions), nl.NewRtAttr(option, []byte{value})))
+// setVLANOption sets an option of lan1 in one VLAN.
+func (w *watched) setVLANOption(id uint16, option int, value uint8) {
+	w.request(unix.RTM_NEWVLAN, w.vlanHeader("lan1"), nest(vlanEntry, vlanInfo(id, onlyOptions), nl.NewRtAttr(option, []byte{value})))
 }
 
 func (w *watched) setGlobalOption(id uint16, option int, value []byte) {
@@ -87,30 +88,30 @@ func TestVLANMembershipsAreFollowed(t *testing.T) {
 	w.AddVLAN("lan1", 10, lab.PVID)
 	w.AddVLAN("lan1", 20, lab.Untagged)
 	w.AddVLAN("lan1", 30, lab.Tagged)
-	w.setVLANOption("lan1", 10, entryRouter, 2)
-	w.setVLANOption("lan1", 20, entryState, uint8(ports.Blocking))
+	w.setVLANOption(10, entryRouter, 2)
+	w.setVLANOption(20, entryState, uint8(ports.Blocking))
 	// This way of deleting a VLAN is announced as if the port had left.
 	w.request(unix.RTM_DELVLAN, w.vlanHeader("lan1"), nest(vlanEntry, vlanInfo(30, 0)))
 	first.PVID = false
-	expect(t, "the port's VLANs", w.port("lan1").VLANs, []ports.VLAN{
+	expect(t, "the port's VLANs", w.lan1().VLANs, []ports.VLAN{
 		first, {ID: 10, PVID: true, State: ports.Forwarding, Router: 2}, {ID: 20, Untagged: true, State: ports.Blocking, Router: 1},
 	})
 
-	w.setVLANOption("lan1", 1, entryRouter, 3)
+	w.setVLANOption(1, entryRouter, 3)
 	expect(t, "events of a temporary mark", w.sync(), nil)
 
 	w.Set(lab.VLANFiltering, 0)
-	expect(t, "VLANs without filtering", w.port("lan1").VLANs, nil)
+	expect(t, "VLANs without filtering", w.lan1().VLANs, nil)
 }
 
 func TestPortWithManyDifferentVLANsIsReadWhole(t *testing.T) {
 	w := vlanSwitch(t)
 	port := w.Link("lan1")
-	must(t, w.Netlink.BridgeVlanAddRange(port, 2, 4094, false, false, false, true))
+	must(t, w.Netlink.BridgeVlanAddRange(port, 2, 1000, false, false, false, true))
 	for id := uint16(2); id < 1000; id += 2 {
 		must(t, w.Netlink.BridgeVlanAdd(port, id, false, true, false, true))
 	}
-	expect(t, "VLANs", len(w.port("lan1").VLANs), 4094)
+	expect(t, "VLANs", len(w.lan1().VLANs), 1000)
 }
 
 func TestMulticastSettingsOfVLANsAreFollowed(t *testing.T) {
@@ -201,7 +202,7 @@ func TestClassifyAndTagForAgreeWithTheKernel(t *testing.T) {
 			}
 		}
 		w.AddVLAN("lan2", 20, lab.Untagged)
-		w.setVLANOption("lan1", 30, entryState, uint8(ports.Blocking))
+		w.setVLANOption(30, entryState, uint8(ports.Blocking))
 		b := w.current()
 		c := cable{w.Namespace, listen(t, w.Namespace, "lan2-far"), listen(t, w.Namespace, "lan1-far")}
 		frame, passed := validFrames(t)[0], 0

@@ -116,7 +116,7 @@ func (w *watched) current() *ports.Bridge {
 	return w.bridges[w.Name]
 }
 
-func (w *watched) port(name string) *ports.Port { return w.current().Port(w.Index(name)) }
+func (w *watched) lan1() *ports.Port { return w.current().Port(w.Index("lan1")) }
 
 func lookup(ns *lab.Namespace, name string) (b *ports.Bridge, err error) {
 	err = ns.Do(func() error {
@@ -183,7 +183,7 @@ func TestFirstNextReturnsWithoutBridgesAndCloseEndsTheSecond(t *testing.T) {
 func TestPortOptionsAreFollowed(t *testing.T) {
 	w := watch(t, quietSwitch(t))
 	addPort(t, w.Bridge, "lan1")
-	want := *w.port("lan1")
+	want := *w.lan1()
 	for setting, field := range map[lab.PortSetting]*bool{
 		lab.Isolated: &want.Isolated, lab.Hairpin: &want.Hairpin, lab.Locked: &want.Locked, lab.Learning: &want.Learning,
 		lab.MulticastToUnicast: &want.MulticastToUnicast, lab.VLANTunnel: &want.VLANTunnel,
@@ -191,13 +191,13 @@ func TestPortOptionsAreFollowed(t *testing.T) {
 		for value, on := range []bool{false, true} {
 			w.SetPort("lan1", setting, uint64(value))
 			*field = on
-			expect(t, "port", *w.port("lan1"), want)
+			expect(t, "port", *w.lan1(), want)
 		}
 	}
 	w.SetPort("lan1", lab.PortRouter, 2)
 	w.SetPort("lan1", lab.State, lab.Listening)
 	want.Router, want.State = 2, ports.Listening
-	expect(t, "port", *w.port("lan1"), want)
+	expect(t, "port", *w.lan1(), want)
 }
 
 func TestFlapIsSeenThoughItIsOverBeforeNext(t *testing.T) {
@@ -286,9 +286,10 @@ func TestTopologyChangeIsNoticed(t *testing.T) {
 func TestOverrunBringsFreshSnapshots(t *testing.T) {
 	sw := quietSwitch(t)
 	addPort(t, sw, "lan1")
-	sw.Namespace.Bridge("doomed")
+	sw.Bridge("doomed")
 	w, port := watch(t, sw), sw.Link("lan1")
-	for i := range 30000 {
+	must(t, w.watcher.ShrinkBuffer())
+	for i := range 100 {
 		must(t, sw.Netlink.LinkSetHairpin(port, i%2 == 0))
 	}
 	sw.Delete("doomed")
@@ -299,7 +300,7 @@ func TestOverrunBringsFreshSnapshots(t *testing.T) {
 	}
 	expect(t, "stale events", w.sync(), nil)
 	sw.SetPort("lan1", lab.Isolated, 0)
-	expect(t, "isolated", w.port("lan1").Isolated, false)
+	expect(t, "isolated", w.lan1().Isolated, false)
 }
 
 func TestWatcherAgreesWithLookupAfterRandomChanges(t *testing.T) {
@@ -311,7 +312,7 @@ func changeAtRandom(t *testing.T, sw *lab.Bridge, vlans bool) {
 	random := rand.New(rand.NewPCG(1, 2))
 	coin := func() bool { return random.IntN(2) == 0 }
 	w, h := watch(t, sw), sw.Netlink
-	bridges := []netlink.Link{sw.Link("br0"), sw.Link(sw.Namespace.Bridge("br1").Name)}
+	bridges := []netlink.Link{sw.Link("br0"), sw.Link(sw.Bridge("br1").Name)}
 	var links []netlink.Link
 	for i := range 4 {
 		addPort(t, sw, fmt.Sprint("lan", i))
