@@ -1,0 +1,71 @@
+package daemon
+
+import (
+	"log/slog"
+
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// publish logs the engine's events. Joins and leaves are routine, and show only at the debug level.
+func (b *bridge) publish(events []snoop.Event) {
+	for i := range events {
+		event := &events[i]
+		level, message := describeEvent(event)
+		if b.log.admits(level, message) {
+			b.log.write(level, message, b.attributes(event))
+		}
+	}
+}
+
+func describeEvent(event *snoop.Event) (slog.Level, string) {
+	switch event.Kind {
+	case snoop.Joined:
+		return slog.LevelDebug, "listener joined"
+	case snoop.Left:
+		return slog.LevelDebug, "listener left"
+	case snoop.Expired:
+		return slog.LevelDebug, "membership expired"
+	case snoop.Roamed:
+		return slog.LevelDebug, "listener roamed"
+	case snoop.RouterFound:
+		return slog.LevelInfo, "router found"
+	case snoop.RouterLost:
+		return slog.LevelInfo, "router lost"
+	case snoop.QuerierChanged:
+		if event.Self {
+			return slog.LevelInfo, "snoopd is the querier"
+		} else if event.Address.IsValid() {
+			return slog.LevelInfo, "querier found"
+		}
+		return slog.LevelInfo, "querier lost"
+	case snoop.Refused:
+		return slog.LevelWarn, "message refused"
+	case snoop.LimitReached:
+		return slog.LevelWarn, "safety limit reached; forwarding more in its place"
+	case snoop.Recovered:
+		return slog.LevelInfo, "the port is below the safety limit again"
+	default:
+		return slog.LevelWarn, "routers advertise different query intervals or robustness values"
+	}
+}
+
+func (b *bridge) attributes(event *snoop.Event) []slog.Attr {
+	attributes := []slog.Attr{slog.String("bridge", b.link.Name)}
+	add := func(present bool, key, value string) {
+		if present {
+			attributes = append(attributes, slog.String(key, value))
+		}
+	}
+	if event.VLAN != 0 {
+		attributes = append(attributes, slog.Int("vlan", int(event.VLAN)))
+	}
+	if p := b.ports[int(event.Port)]; p != nil {
+		add(true, "port", p.name())
+	}
+	add(event.Kind != snoop.Recovered, "family", event.Family.String())
+	add(event.Group.IsValid(), "group", event.Group.String())
+	add(event.Address.IsValid(), "address", event.Address.String())
+	add(event.Evidence != 0, "evidence", event.Evidence.String())
+	add(event.Reason != 0, "reason", event.Reason.String())
+	return attributes
+}

@@ -1,0 +1,208 @@
+package daemon
+
+import (
+	"errors"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// maxDeviceJobs bounds the threads that wait for the kernel's grace periods side by side.
+const maxDeviceJobs = 32
+
+// port is a bridge port, or the bridge device as the port of the box.
+type port struct {
+	bridge *bridge
+	index  int
+	// link is nil for the box.
+	link   *ports.Port
+	socket *ports.Socket // nil until attached, and if that failed
+	// ready tells that the attempt to attach is over.
+	ready bool
+	// described is what the engine was last told of.
+	described *ports.Port
+
+	segments map[uint16]*segment
+	bucket   bucket
+	counters [counterCount]uint64
+}
+
+func (p *port) isBox() bool { return p == p.bridge.box }
+
+func (p *port) name() string {
+	if p.isBox() {
+		return p.bridge.link.Name
+	}
+	return p.link.Name
+}
+
+// transparent reports whether the kernel snoops on the port itself. A packet
+// socket cannot see the VLAN of a frame from a tunnel.
+func (p *port) transparent() bool {
+	return p.ready && p.socket == nil || p.link != nil && p.link.VLANTunnel
+}
+
+// setProgramConfig describes the device to the programs.
+func (p *port) setProgramConfig(transparent bool) error {
+	link := p.bridge.link
+	config := bpf.PortConfig{Bridge: link.Index, VLANFiltering: link.VLANFiltering, VLANProtocol: link.VLANProtocol, Transparent: transparent}
+	for _, v := range p.bridge.snapshot(p).VLANs {
+		if v.PVID {
+			config.PVID = v.ID
+		}
+	}
+	return p.bridge.programs.SetPort(p.index, config)
+}
+
+func (b *bridge) addPort(p *port) {
+	b.ports[p.index] = p
+	b.attaching++
+	configErr := p.setProgramConfig(p.transparent())
+	stale, isBox, name := b.state.Programs, p.isBox(), p.name()
+	b.devices.run(p.index, func() {
+		socket, err := b.attach(p.index, isBox, stale)
+		if err = errors.Join(configErr, err); err != nil {
+			err = &deviceError{name, err}
+		}
+		// In a goroutine of its own, since the loop may be waiting for the queue.
+		b.background.Go(func() {
+			if !b.post(func() { p.attached(socket, err) }) && socket != nil {
+				_ = socket.Close()
+			}
+		})
+	})
+}
+
+type deviceError struct {
+	name string
+	err  error
+}
+
+func (e *deviceError) Error() string { return e.name + ": " + e.err.Error() }
+func (e *deviceError) Unwrap() error { return e.err }
+
+// attach opens the socket first, so that no frame is hidden unheard.
+func (d *Daemon) attach(index int, isBox bool, stale []uint32) (socket *ports.Socket, err error) {
+	if isBox {
+		socket, err = ports.ListenMarked(index, bpf.MarkDiverted)
+	} else {
+		socket, err = ports.Listen(index)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := d.programs.Attach(index, isBox, stale); err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	return socket, nil
+}
+
+func (p *port) attached(socket *ports.Socket, err error) {
+	b := p.bridge
+	b.attaching--
+	if b.ports[p.index] != p {
+		if socket != nil {
+			b.background.Go(func() { _ = socket.Close() })
+		}
+		return
+	}
+	p.socket, p.ready = socket, true
+	switch vanished := errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENXIO); {
+	case err == nil, vanished:
+	case !b.running:
+		b.fail(err)
+	case p.isBox():
+		b.abandon(b, err)
+		return
+	default:
+		b.log.Error("cannot attach to a port, so it gets all multicast", "bridge", b.link.Name, "error", err)
+	}
+	switch {
+	case b.started():
+		p.listen()
+		b.describe(false)
+		b.flush()
+	case b.running && b.attaching == 0:
+		if err := b.start(); err != nil {
+			b.abandon(b, err)
+		}
+	}
+}
+
+func (p *port) listen() {
+	if p.socket != nil {
+		p.bridge.sockets[p.socket] = p
+		if err := p.bridge.poller.Add(p.socket); err != nil {
+			p.bridge.fail(&deviceError{p.name(), err})
+		}
+	}
+}
+
+// removePort forgets a port that has left the bridge, and with it the kernel's state for it.
+func (b *bridge) removePort(p *port) {
+	if b.started() {
+		b.engine.RemovePort(b.now, snoop.PortID(p.index))
+	}
+	for _, s := range p.segments {
+		s.remove()
+	}
+	b.detach(p)
+}
+
+func (b *bridge) detach(p *port) {
+	delete(b.ports, p.index)
+	socket := p.socket
+	if socket != nil {
+		delete(b.sockets, socket)
+		_ = b.poller.Remove(socket) // it was never added if the bridge did not start
+	}
+	b.warn("cannot remove a port from the eBPF maps", b.programs.RemovePort(p.index))
+	name := p.name()
+	b.devices.run(p.index, func() {
+		if err := b.programs.Detach(p.index); err != nil {
+			b.log.Warn("cannot detach from a port", "port", name, "error", err)
+		}
+		if socket != nil {
+			_ = socket.Close()
+		}
+	})
+}
+
+// deviceQueue runs slow jobs off the loop: in order for each device, and side by side for different ones.
+type deviceQueue struct {
+	mutex sync.Mutex
+	last  map[int]chan struct{}
+	slots chan struct{}
+	jobs  sync.WaitGroup
+}
+
+func (q *deviceQueue) run(index int, job func()) {
+	q.mutex.Lock()
+	defer q.mutex.Unlock()
+	if q.last == nil {
+		q.last, q.slots = map[int]chan struct{}{}, make(chan struct{}, maxDeviceJobs)
+	}
+	previous, finished := q.last[index], make(chan struct{})
+	q.last[index] = finished
+	q.jobs.Go(func() {
+		if previous != nil {
+			<-previous
+		}
+		q.slots <- struct{}{}
+		job()
+		<-q.slots
+		q.mutex.Lock()
+		defer q.mutex.Unlock()
+		close(finished)
+		if q.last[index] == finished {
+			delete(q.last, index)
+		}
+	})
+}
+
+func (q *deviceQueue) wait() { q.jobs.Wait() }

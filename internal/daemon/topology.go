@@ -1,0 +1,153 @@
+package daemon
+
+import (
+	"reflect"
+	"slices"
+
+	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// follow takes a new snapshot of the bridge.
+func (b *bridge) follow(link *ports.Bridge) {
+	before := b.link
+	b.link = link
+	for index, p := range b.ports {
+		if !p.isBox() && link.Port(index) == nil {
+			b.removePort(p)
+		}
+	}
+	for i := range link.Ports {
+		current := &link.Ports[i]
+		if p := b.ports[current.Index]; p != nil {
+			p.link = current
+		} else {
+			b.addPort(&port{bridge: b, index: current.Index, link: current})
+		}
+	}
+	if !b.started() {
+		return
+	}
+	if before.MAC != link.MAC || before.MTU != link.MTU || !reflect.DeepEqual(before.Interfaces, link.Interfaces) {
+		for id := range b.vlans {
+			b.describeInterface(id)
+		}
+	}
+	b.describe(false)
+	if link.TopologyChange && !before.TopologyChange {
+		b.engine.RelearnAll(b.now)
+	}
+	if link.Up && !before.Up {
+		// While a bridge is down the kernel refuses deletions and announces no settings.
+		b.resyncSoon()
+	}
+	b.flush()
+}
+
+// snapshot returns how the kernel has a port, with the box dressed as one.
+func (b *bridge) snapshot(p *port) *ports.Port {
+	if !p.isBox() {
+		return p.link
+	}
+	box := &ports.Port{Index: p.index, Name: b.link.Name, Router: b.link.Router}
+	if b.link.Up {
+		box.State = ports.Forwarding
+	}
+	for _, own := range b.link.VLANs {
+		if v := b.vlans[own.ID]; v != nil && v.visitedUntil.After(b.now) {
+			// Probably the echo of a visit, but look again when that has passed.
+			b.describeAt = sooner(b.describeAt, v.visitedUntil)
+		} else {
+			box.VLANs = append(box.VLANs, own)
+		}
+	}
+	return box
+}
+
+// describe tells the engine of the ports that have changed, or of all.
+func (b *bridge) describe(all bool) {
+	describe := func(p *port) {
+		current := b.snapshot(p)
+		if p.ready && (all || !reflect.DeepEqual(current, p.described)) {
+			p.describe(current)
+		} else if p.ready {
+			p.described = current // so that the old snapshot can be freed
+		}
+	}
+	describe(b.box)
+	for i := range b.link.Ports {
+		describe(b.ports[b.link.Ports[i].Index])
+	}
+}
+
+func (p *port) describe(current *ports.Port) {
+	b := p.bridge
+	p.described = current
+	b.warn("cannot describe a port to the eBPF programs", p.setProgramConfig(p.transparent()))
+	limits := b.config.Port(current.Name)
+	p.bucket.setRate(limits.MaxMessageRate)
+	b.allowFor(limits.MaxGroups)
+
+	vlans := current.VLANs
+	if !b.link.VLANFiltering {
+		vlans = []ports.VLAN{{State: ports.Forwarding, Router: current.Router}}
+	}
+	described := snoop.Port{
+		ID: snoop.PortID(p.index), Local: p.isBox(), MaxGroups: limits.MaxGroups,
+		Isolated: current.Isolated, Hairpin: current.Hairpin, Unicast: current.MulticastToUnicast,
+	}
+	for _, v := range vlans {
+		s := p.segment(v.ID, mdb.RouterMode(v.Router))
+		policy := b.config.Policy(current.Name, v.ID)
+		if policy.Router == snoop.RouterAuto {
+			policy.Router = routerMode(s.base, b.link.VLANFiltering, current.Router)
+		}
+		if p.transparent() {
+			policy.Router = snoop.RouterAlways
+		}
+		forwards := current.State == ports.Forwarding && v.State == ports.Forwarding
+		s.configure(policy.Router, forwards)
+		if forwards {
+			described.VLANs = append(described.VLANs, snoop.PortVLAN{ID: v.ID, Policy: policy})
+		}
+	}
+	b.engine.SetPort(b.now, described)
+	for id, s := range p.segments {
+		if _, found := slices.BinarySearchFunc(vlans, id, func(v ports.VLAN, id uint16) int { return int(v.ID) - int(id) }); !found {
+			s.remove()
+		}
+	}
+}
+
+// routerMode honours the mcast_router that the operator gave a port, in the VLAN or as a whole.
+func routerMode(base mdb.RouterMode, filtering bool, wholePort uint8) snoop.RouterMode {
+	if filtering && base == mdb.RouterAuto {
+		base = mdb.RouterMode(wholePort)
+	}
+	switch base {
+	case mdb.RouterDisabled:
+		return snoop.RouterNever
+	case mdb.RouterPermanent:
+		return snoop.RouterAlways
+	default:
+		return snoop.RouterAuto
+	}
+}
+
+func (b *bridge) describeInterface(id uint16) {
+	described := snoop.Interface{MAC: b.link.MAC, MTU: b.link.MTU}
+	for _, iface := range b.link.Interfaces {
+		if iface.VLAN != id {
+			continue
+		}
+		if len(described.Addresses) == 0 {
+			described.MAC = iface.MAC
+		}
+		described.Addresses = append(described.Addresses, iface.Addresses...)
+		described.Routes[wire.IPv4] = described.Routes[wire.IPv4] || iface.RoutesIPv4
+		described.Routes[wire.IPv6] = described.Routes[wire.IPv6] || iface.RoutesIPv6
+	}
+	b.engine.SetInterface(b.now, id, described)
+}
