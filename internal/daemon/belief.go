@@ -20,12 +20,15 @@ import (
 
 const (
 	// tinyInterval is the life of the querier that ends a belief, and beliefEnd is the wait for that.
-	tinyInterval = 10 * time.Millisecond
-	beliefEnd    = 5 * tinyInterval
+	tinyInterval = 20 * time.Millisecond
+	beliefEnd    = 3 * tinyInterval
 	// The response time is what the kernel waits before it prunes; IGMP has none shorter.
 	beliefResponse = 100 * time.Millisecond
 	// attachWait is how soon to look again whether all ports can drop the query.
 	attachWait = 50 * time.Millisecond
+	// For a moment after snooping begins in a VLAN, the kernel's own query timer
+	// runs and no IPv6 source can win against it. The query is repeated after this time.
+	repeatDelay = 100 * time.Millisecond
 )
 
 // winners holds, by family, the source that wins the kernel's election.
@@ -39,6 +42,8 @@ type vlan struct {
 	pruning, untold [2]bool
 	// visitedUntil is how long events may show the bridge device in a VLAN that it only visited.
 	visitedUntil time.Time
+	// repeatAt is when the IPv6 query is due a second time.
+	repeatAt time.Time
 }
 
 func (b *bridge) joinVLAN(id uint16) *vlan {
@@ -90,6 +95,12 @@ func (b *bridge) writeBeliefs() {
 		return
 	}
 	for _, v := range b.vlans {
+		if v.untold[wire.IPv6] && v.pruning[wire.IPv6] {
+			v.repeatAt = time.Now().Add(repeatDelay)
+		} else if b.expired(&v.repeatAt) {
+			v.untold[wire.IPv6] = v.untold[wire.IPv6] || v.pruning[wire.IPv6]
+		}
+		b.beliefAt = sooner(b.beliefAt, v.repeatAt)
 		var begin, end []wire.Family
 		for _, family := range families {
 			if v.untold[family] && v.pruning[family] {
