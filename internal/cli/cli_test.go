@@ -114,7 +114,7 @@ func TestCheckJudgesAFile(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "snoopd")
 	snoopd("check", file).fails(t, exitFailure, file+": no such file")
 	snoopd("check", writeFile(t, file, "config bridge\n\toption name br-lan\n")).succeeds(t, "is valid. It configures br-lan.")
-	snoopd("check", writeFile(t, file, "[[bridge]]\nnmae = 'br0'\n")).fails(t, exitFailure, file+`:2: unknown key "nmae"`)
+	snoopd("check", writeFile(t, file, "[[bridge]]\nnaame = 'br0'\n")).fails(t, exitFailure, file+`:2: unknown key "naame"`)
 }
 
 func TestVersionPrefersWhatTheLinkerSet(t *testing.T) {
