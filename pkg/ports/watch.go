@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// notificationBuffer holds the notifications of about a thousand new ports.
+	// notificationBuffer holds some ten thousand notifications.
 	notificationBuffer = 8 << 20
 	// maxNotification fits a port's message with 4094 separate VLANs and tunnels.
 	maxNotification = 192 << 10
