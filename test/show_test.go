@@ -38,7 +38,7 @@ func TestShowListsMembershipsRoutersAndQueriers(t *testing.T) {
 			{
 				[]string{"show", "mdb", "--group", group},
 				row{"bridge": "br0", "vlan": 0.0, "port": "lan1", "group": group, "mode": "include", "sources": []any{source}},
-				[]string{"lan1", group, "include", source},
+				[]string{"lan1", group, "only from " + source},
 			},
 			{
 				[]string{"show", "routers", "--port", "wan"},
