@@ -156,7 +156,12 @@ func (l *link) overrules(query *wire.Message, kind Evidence) bool {
 	switch {
 	case l.overruledAt == stopped || since > d.timers.otherQuerierPresentInterval():
 		l.overruledAt = now
-		l.sendGeneralQuery(d.quickResponse())
+		if beaten && d.label() == labelStandIn {
+			// Under another address it could lose to the one that has just given way.
+			l.sendGeneralQueryFrom(ours.address, d.quickResponse())
+		} else {
+			l.sendGeneralQuery(d.quickResponse())
+		}
 	case since > d.quickResponse():
 		// It cannot hear this side, so it needs the reports and streams of a querier.
 		l.overruledAt = now.add(-d.quickResponse())

@@ -100,13 +100,16 @@ func (d *domain) label() uint16 {
 }
 
 func (l *link) sendGeneralQuery(response time.Duration) {
-	d := l.domain
-	if !d.pruning {
-		return
-	}
-	source := d.querySource()
+	source := l.domain.querySource()
 	if !l.greeted && !l.router {
-		source = d.realSource()
+		source = l.domain.realSource()
+	}
+	l.sendGeneralQueryFrom(source, response)
+}
+
+func (l *link) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
+	if !l.domain.pruning {
+		return
 	}
 	l.greeted, l.queriedFrom = true, source
 	l.sendQuery(&wire.Message{Source: source, MaxResponse: response})
