@@ -1,0 +1,181 @@
+package snoop
+
+import (
+	"flag"
+	"fmt"
+	"net/netip"
+	"os"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// TestMain seeds the property tests. For a longer search, pass -rapid.seed=0 -rapid.checks=10000.
+func TestMain(m *testing.M) {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
+	os.Exit(m.Run())
+}
+
+func checkInBothFamilies(t *testing.T, property func(*rapid.T, wire.Family)) {
+	inBothFamilies(t, func(t *testing.T, family wire.Family) {
+		rapid.Check(t, func(t *rapid.T) { property(t, family) })
+	})
+}
+
+func drawFilter(t *rapid.T, sources []netip.Addr) filter {
+	f := filter{mode: FilterMode(rapid.IntRange(0, 1).Draw(t, "mode"))}
+	for _, source := range sources {
+		if rapid.Bool().Draw(t, "listed") {
+			f.sources = append(f.sources, source)
+		}
+	}
+	return f
+}
+
+var pauses = rapid.SampledFrom([]time.Duration{
+	0, 300 * time.Millisecond, 700 * time.Millisecond, 1900 * time.Millisecond, 2 * time.Second,
+	9 * time.Second, 60 * time.Second, 131 * time.Second, 262 * time.Second,
+})
+
+// town is a chain of bridges with hosts of every version, on ports that they may share.
+type town struct {
+	*network
+	t       *rapid.T
+	sources []netip.Addr
+	home    map[*simulatedHost]*bridge
+	router  *simulatedRouter
+}
+
+func drawTown(t *rapid.T, family wire.Family) *town {
+	n := newNetwork(t, family, rapid.Uint64().Draw(t, "seed"))
+	w := &town{network: n, t: t, sources: n.list([]string{"a", "b", "c", "d"}), home: map[*simulatedHost]*bridge{}}
+	uplink := new(segment)
+	for i := range rapid.IntRange(1, 2).Draw(t, "bridges") {
+		config := DefaultConfig()
+		config.Reports = ReportMode(rapid.IntRange(0, 2).Draw(t, "reports"))
+		config.Querier = QuerierMode(rapid.IntRange(0, 2).Draw(t, "querier"))
+		downlink := new(segment)
+		b := n.addBridge(fmt.Sprint("r", 5+i), rapid.Bool().Draw(t, "numbered"), config, new(segment), new(segment), uplink, downlink)
+		b.unicast = rapid.Bool().Draw(t, "unicast")
+		b.start()
+		uplink = downlink
+	}
+	if rapid.Bool().Draw(t, "router") {
+		w.router = n.addRouter("r1", wire.IGMPv3, n.bridges[0].segments[2])
+	}
+	versions := []wire.Version{wire.IGMPv3, wire.IGMPv3, wire.IGMPv3, wire.IGMPv2, wire.IGMPv1}[:5-family]
+	for i := range rapid.IntRange(1, 5).Draw(t, "hosts") {
+		b := n.bridges[rapid.IntRange(0, len(n.bridges)-1).Draw(t, "bridge")]
+		h := n.addHost(fmt.Sprint("h", 1+i), rapid.SampledFrom(versions).Draw(t, "version"), w.drawSegment(b), n.address("G"), n.address("H"))
+		w.home[h] = b
+	}
+	n.run(15 * time.Second)
+	return w
+}
+
+func (w *town) drawSegment(b *bridge) *segment {
+	return b.segments[rapid.IntRange(0, 1).Draw(w.t, "port")]
+}
+
+// live has the hosts join, leave, change sources and roam.
+func (w *town) live() {
+	for range rapid.IntRange(1, 25).Draw(w.t, "steps") {
+		h := w.hosts[rapid.IntRange(0, len(w.hosts)-1).Draw(w.t, "host")]
+		g := h.groups[rapid.IntRange(0, 3).Draw(w.t, "group")/3]
+		switch rapid.SampledFrom([]string{"filter", "filter", "join", "leave", "roam"}).Draw(w.t, "step") {
+		case "filter":
+			h.want(g, drawFilter(w.t, w.sources[:3]))
+		case "join":
+			h.want(g, everySource)
+		case "leave":
+			h.want(g, filter{})
+		default:
+			h.roam(w.home[h], w.drawSegment(w.home[h]))
+		}
+		w.run(pauses.Draw(w.t, "pause"))
+	}
+}
+
+func (w *town) expectNoDenial() {
+	if denial := w.denial(w.sources); denial != "" {
+		w.t.Fatalf("%s", denial)
+	}
+}
+
+// expectNoExcess holds each host port to what its hosts want.
+func (w *town) expectNoExcess() {
+	for _, b := range w.bridges {
+		for _, s := range b.segments[:2] {
+			for i, group := range w.list([]string{"G", "H"}) {
+				var wanted filter
+				for _, h := range w.hosts {
+					if h.segment == s {
+						wanted = wanted.union(h.groups[i].wanted)
+					}
+				}
+				for _, source := range w.sources {
+					if b.pruning[domainKey{0, w.family}] && b.forwards(b.portOn(s), 0, group, source) && !wanted.passes(source) {
+						w.t.Fatalf("port %d gets (%s), which nobody wants", b.portOn(s), w.names(source, group))
+					}
+				}
+			}
+		}
+	}
+}
+
+// settled is the protocol's bound: the mode of an older host ends, the next query
+// is answered, and the sources that it names run out (RFC 9776 section 7.3.2).
+const settled = (260 + 135 + 270) * time.Second
+
+func (w *town) leaveAndExpectRest() {
+	for _, h := range w.hosts {
+		for _, g := range h.groups {
+			h.want(g, filter{})
+		}
+	}
+	w.run(settled)
+	for _, b := range w.bridges {
+		if b.usage != (usage{}) || len(b.entries) > 0 {
+			w.t.Fatalf("after all have left, usage is %+v and the entries are %v", b.usage, b.entries)
+		}
+		for _, a := range b.timers {
+			if m, ok := a.who.(*membership); ok {
+				w.t.Fatalf("after all have left, a timer of %v runs", m.group)
+			}
+		}
+		b.halt()
+	}
+}
+
+func TestListeningHostIsNeverDenied(t *testing.T) {
+	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
+		w := drawTown(t, family)
+		w.check = w.expectNoDenial
+		w.live()
+		w.run(settled)
+		w.expectNoExcess()
+		w.leaveAndExpectRest()
+	})
+}
+
+func TestTableConvergesAfterLoss(t *testing.T) {
+	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
+		w := drawTown(t, family)
+		w.loss = rapid.SampledFrom([]float64{0.1, 0.4}).Draw(t, "loss")
+		w.live()
+		w.loss = 0
+		// One query and its answers, in each bridge of the chain.
+		w.run(time.Duration(len(w.bridges)) * 136 * time.Second)
+		w.check = w.expectNoDenial
+		w.run(settled)
+		w.expectNoExcess()
+		w.leaveAndExpectRest()
+	})
+}
