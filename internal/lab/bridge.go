@@ -33,6 +33,9 @@ func (n *Namespace) Bridge(name string) *Bridge {
 func (b *Bridge) AddPort(port string) {
 	b.DisableIPv6(port)
 	b.Lab.Check(b.Netlink.LinkSetMasterByIndex(b.Link(port), b.Index(b.Name)), "add %s to %s", port, b.Name)
+	if b.hub {
+		b.SetPort(port, Learning, 0)
+	}
 	b.SetUp(port, true)
 }
 
@@ -82,9 +85,6 @@ func (b *Bridge) Hub(port string) *Bridge {
 }
 
 func (b *Bridge) awaitPort(port string) {
-	if b.hub {
-		b.SetPort(port, Learning, 0)
-	}
 	b.awaitCarrier(port)
 	b.Lab.await(port+" to be enabled", func() bool { return b.GetPort(port, State) != Disabled })
 }
