@@ -55,7 +55,7 @@ func (b *bridge) hearEntry(event mdb.Event) {
 	switch {
 	case p == nil, entry.Source.IsValid():
 	case event.Deleted:
-		if b.restoreEntry(key) {
+		if b.restoreEntry(key) && from == bySnoopd {
 			b.box.count(entriesRestored, 1)
 			b.log.Debug("restoring a deleted entry", "bridge", b.link.Name, "port", p.name(), "group", key.Group)
 		}

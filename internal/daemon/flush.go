@@ -5,6 +5,9 @@ import (
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
+// commitChunk bounds the memory of a batch, and the time between two looks at the lease.
+const commitChunk = 1024
+
 // flush carries out the engine's actions. Whatever widens forwarding comes
 // before whatever narrows it, and a report goes upstream only when the kernel
 // is ready for the stream that it draws.
@@ -30,6 +33,10 @@ func (b *bridge) flush() {
 	}
 	for i := range actions.Entries {
 		b.applyEntry(&actions.Entries[i])
+		if i%commitChunk == commitChunk-1 {
+			b.commit()
+			b.keepLease()
+		}
 	}
 	b.commit()
 	if b.beliefDue {

@@ -60,6 +60,14 @@ func (d *Daemon) readClock() {
 	}
 }
 
+// keepLease renews the lease in the middle of long work. A lapse is left for readClock to find.
+func (d *Daemon) keepLease() {
+	if since := time.Since(d.renewedAt); since >= renewInterval && since < lease {
+		d.now = time.Now()
+		d.renewLease()
+	}
+}
+
 func (d *Daemon) renewLease() {
 	d.renewedAt = d.now
 	if err := d.programs.Renew(lease); err != nil {

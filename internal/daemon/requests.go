@@ -50,7 +50,10 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 				b.configure(wanted)
 			}
 		}
-		return d.reconcile()
+		if err := d.reconcile(); err != nil {
+			return fmt.Errorf("%w (the rest of the configuration was applied)", err)
+		}
+		return nil
 	})
 }
 
