@@ -248,6 +248,12 @@ func (d *domain) runElection() {
 		d.tell(Event{Kind: QuerierChanged, Self: true})
 		// The memberships are close to expiring when a querier has fallen silent.
 		response = d.quickResponse()
+		for _, l := range d.links {
+			// A snooping switch behind the link has kept its hosts' answers until now.
+			if l.learnedAt != stopped {
+				l.learnedAt = max(l.learnedAt, now.add(response+answerSlack))
+			}
+		}
 	}
 	d.noteGeneralQuery(response)
 	for _, l := range d.links {

@@ -144,6 +144,25 @@ func TestCopiesDoNotKeepADeadQuerierAlive(t *testing.T) {
 	})
 }
 
+// The gap shows only if the bridge behind takes over first, and late.
+func TestTakeOverLosesNoStreamBehindAnotherSwitch(t *testing.T) {
+	for seed := range uint64(200) {
+		n := newNetwork(t, wire.IPv4, seed)
+		upstream, between := new(segment), new(segment)
+		n.addHost("h1", wire.IGMPv3, upstream, n.address("G")).groups[0].wanted = everySource
+		n.addBridge("r5", true, DefaultConfig(), between, new(segment))
+		first := n.addBridge("r6", true, DefaultConfig(), upstream, between, new(segment))
+		router := n.addRouter("r1", wire.IGMPv3, first.segments[2])
+		for _, b := range n.bridges {
+			b.start()
+		}
+		n.run(grace)
+		n.keepStreams()
+		router.dead = true
+		n.run(5 * time.Minute)
+	}
+}
+
 func TestAnotherStandInTakesOver(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		n := drawChain(t, family, QuerierMode(rapid.IntRange(0, 1).Draw(t, "mode")), 3)

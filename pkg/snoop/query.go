@@ -161,7 +161,7 @@ func (l *link) hearGeneralQuery(query *wire.Message) {
 	l.hearQuerier(query, EvidenceQuery)
 	d.noteGeneralQuery(query.MaxResponse)
 	for _, other := range d.links {
-		if other != l && l.port.reaches(other.port) {
+		if other != l && l.port.reaches(other.port) && (d.querying || !other.hasQuerier()) {
 			other.expectAnswers(query.MaxResponse)
 		}
 	}

@@ -53,13 +53,13 @@ type town struct {
 	router  *simulatedRouter
 }
 
-func drawTown(t *rapid.T, family wire.Family) *town {
+func drawTown(t *rapid.T, family wire.Family, modes ...ReportMode) *town {
 	n := newNetwork(t, family, rapid.Uint64().Draw(t, "seed"))
 	w := &town{network: n, t: t, sources: n.list([]string{"a", "b", "c", "d"}), home: map[*simulatedHost]*bridge{}}
 	uplink := new(segment)
 	for i := range rapid.IntRange(1, 2).Draw(t, "bridges") {
 		config := DefaultConfig()
-		config.Reports = ReportMode(rapid.IntRange(0, 2).Draw(t, "reports"))
+		config.Reports = rapid.SampledFrom(modes).Draw(t, "reports")
 		config.Querier = QuerierMode(rapid.IntRange(0, 2).Draw(t, "querier"))
 		downlink := new(segment)
 		b := n.addBridge(fmt.Sprint("r", 5+i), rapid.Bool().Draw(t, "numbered"), config, new(segment), new(segment), uplink, downlink)
@@ -156,7 +156,7 @@ func (w *town) leaveAndExpectRest() {
 
 func TestListeningHostIsNeverDenied(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
-		w := drawTown(t, family)
+		w := drawTown(t, family, ReportsForward, ReportsProxy, ReportsFlood)
 		w.check = w.expectNoDenial
 		w.live()
 		w.run(settled)
@@ -167,7 +167,9 @@ func TestListeningHostIsNeverDenied(t *testing.T) {
 
 func TestTableConvergesAfterLoss(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
-		w := drawTown(t, family)
+		// Flooded reports have no bound: they can go on suppressing an older host
+		// whose join was lost (RFC 4541 section 2.1.1).
+		w := drawTown(t, family, ReportsForward, ReportsProxy)
 		w.loss = rapid.SampledFrom([]float64{0.1, 0.4}).Draw(t, "loss")
 		w.live()
 		w.loss = 0
