@@ -1,26 +1,30 @@
 package cli
 
 import (
+	"context"
 	"strings"
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/view"
 )
 
-type checkCommand struct {
-	File string `arg:"" optional:"" default:"${config_file}" help:"A file in TOML or UCI syntax; ${config_file} by default."`
+func checkCommand() *command {
+	file := defaultConfigFile
+	return &command{
+		name:     "check",
+		summary:  "Validate a configuration file.",
+		help:     "It needs no root and no running snoopd, and does not look for the bridges.",
+		examples: []string{"snoopd check /etc/snoopd.toml && snoopd reload"},
+		arguments: []argument{{
+			name: "FILE", optional: true, set: text(&file), offer: files,
+			help: "A file in TOML or UCI syntax; " + defaultConfigFile + " by default.",
+		}},
+		run: func(_ context.Context, e *env) error { return check(e, file) },
+	}
 }
 
-func (*checkCommand) Help() string {
-	return `It needs no root and no running snoopd, and does not look for the bridges.
-
-Example:
-
-	snoopd check /etc/snoopd.toml && snoopd reload`
-}
-
-func (c *checkCommand) Run(e *env) error {
-	cfg, err := config.Load(c.File)
+func check(e *env, file string) error {
+	cfg, err := config.Load(file)
 	if err != nil {
 		return err
 	}
@@ -28,5 +32,5 @@ func (c *checkCommand) Run(e *env) error {
 	for i := range cfg.Bridges {
 		names[i] = cfg.Bridges[i].Name
 	}
-	return e.printf("%s is valid. It configures %s.\n", view.Text(c.File), strings.Join(names, ", "))
+	return e.printf("%s is valid. It configures %s.\n", view.Text(file), strings.Join(names, ", "))
 }

@@ -1,9 +1,10 @@
-// Package cli is snoopd's command line. A command is a field of commands whose
-// type has two methods: Help, which ends in an example, and Run, which takes an
-// *env and may take a context.
+// Package cli is snoopd's command line. Each command is a file with a function
+// that describes it, listed in rootCommand. Parsing, --help, the manual page
+// and shell completion all read those descriptions.
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,45 +14,52 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/alecthomas/kong"
-
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/view"
 )
 
 const (
 	defaultRunDir     = "/run/snoopd"
+	runDirVariable    = "SNOOPD_RUN_DIR"
 	defaultConfigFile = "/etc/snoopd.toml"
 
 	exitFailure = 1
 	exitUsage   = 2
 )
 
-type commands struct {
-	RunDir      string           `default:"${run_dir}" env:"SNOOPD_RUN_DIR" placeholder:"DIR" help:"Where the control socket and the state file are; ${run_dir} by default."`
-	VersionFlag kong.VersionFlag `name:"version" hidden:"" help:"Print the version and commit."`
-
-	Run     runCommand     `cmd:"" help:"Snoop on bridges, in the foreground."`
-	Show    showCommand    `cmd:"" help:"Show what the running snoopd knows."`
-	Check   checkCommand   `cmd:"" help:"Validate a configuration file."`
-	Reload  reloadCommand  `cmd:"" help:"Make the running snoopd apply its configuration file again."`
-	Clear   clearCommand   `cmd:"" help:"Forget what was learned and ask again."`
-	Demo    demoCommand    `cmd:"" help:"Watch snoopd work on a private test network."`
-	Version versionCommand `cmd:"" help:"Print the version and commit."`
+// rootCommand returns a fresh table, whose flags write to e and to the commands' own variables.
+func rootCommand(e *env) *command {
+	return link(&command{
+		name:     "snoopd",
+		summary:  "IGMP and MLD snooping for Linux bridges: multicast goes only to the ports that want it.",
+		examples: []string{"snoopd run br0", "snoopd show mdb"},
+		flags: []flag{
+			{name: "help", short: "h", help: "Show this help.", set: toggle(&e.askedHelp)},
+			{
+				name: "run-dir", value: "DIR", set: text(&e.runDir), offer: files,
+				help: "Where the control socket and the state file are; $" + runDirVariable + " or " + defaultRunDir + " by default.",
+			},
+			{name: "version", hidden: true, set: toggle(&e.askedVersion)},
+		},
+		commands: []*command{
+			runCommand(),
+			showCommand(),
+			checkCommand(),
+			reloadCommand(),
+			clearCommand(),
+			demoCommand(),
+			versionCommand(),
+		},
+	})
 }
-
-const description = `IGMP and MLD snooping for Linux bridges: multicast goes only to the ports that want it.
-
-Examples:
-
-	snoopd run br0
-	snoopd show mdb`
 
 // env is what a command gets of the world around it.
 type env struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	runDir         string
+
+	askedHelp, askedVersion bool
 }
 
 func (e *env) client() control.Client { return control.Client{RunDir: e.runDir} }
@@ -61,34 +69,12 @@ func (e *env) printf(format string, args ...any) error {
 	return err
 }
 
-func newParser(root *commands, options ...kong.Option) *kong.Kong {
-	return kong.Must(root, append([]kong.Option{
-		kong.Name("snoopd"),
-		kong.Description(description),
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 80}),
-		kong.Vars{"version": versionLine(), "run_dir": defaultRunDir, "config_file": defaultConfigFile},
-	}, options...)...)
-}
-
 // Main runs a command line, without the program's name, and returns the exit
-// code. A command's error may choose the code by being a kong.ExitCoder.
+// code. A command's error may choose the code by having an ExitCode method.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	if len(args) == 0 || args[0] == "help" {
-		args = append(args[min(1, len(args)):len(args):len(args)], "--help")
-	}
-	var root commands
-	answered := false // by --help or --version
-	parsed, err := newParser(&root, kong.Writers(stdout, stderr), kong.Exit(func(int) { answered = true })).Parse(args)
-	if answered {
-		return 0
-	}
-	if err != nil {
-		printError(stderr, fmt.Errorf("%w (see %q)", err, helpFor(err)))
-		return exitUsage
-	}
-
-	parsed.BindTo(context.Background(), (*context.Context)(nil))
-	if err = parsed.Run(&env{stdin: stdin, stdout: stdout, stderr: stderr, runDir: root.RunDir}); err == nil {
+	e := &env{stdin: stdin, stdout: stdout, stderr: stderr, runDir: cmp.Or(os.Getenv(runDirVariable), defaultRunDir)}
+	err := execute(context.Background(), e, args)
+	if err == nil {
 		return 0
 	}
 	printError(stderr, err)
@@ -98,20 +84,34 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	return exitFailure
 }
 
-type exitError interface {
-	error
-	kong.ExitCoder
+func execute(ctx context.Context, e *env, args []string) error {
+	if e.askedHelp = len(args) == 0; !e.askedHelp && args[0] == "help" {
+		e.askedHelp, args = true, args[1:]
+	}
+	c, words, err := rootCommand(e).find(args)
+	switch {
+	case err != nil:
+	case e.askedHelp:
+		return e.printf("%s", c.helpPage())
+	case e.askedVersion:
+		return e.printf("%s\n", versionLine())
+	default:
+		err = c.accept(words)
+	}
+	if err != nil {
+		return usageError{fmt.Errorf("%w (see %q)", err, c.path()+" --help")}
+	}
+	return c.run(ctx, e)
 }
 
-// helpFor returns the command line that explains the command that was mistyped.
-func helpFor(err error) string {
-	if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context != nil {
-		if node := parseErr.Context.Selected(); node != nil {
-			return node.FullPath() + " --help"
-		}
-	}
-	return "snoopd --help"
+type exitError interface {
+	error
+	ExitCode() int
 }
+
+type usageError struct{ error }
+
+func (usageError) ExitCode() int { return exitUsage }
 
 func printError(stderr io.Writer, err error) {
 	line := view.Text(strings.ReplaceAll(err.Error(), "\n", "; "))

@@ -3,11 +3,8 @@ package cli
 import (
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
-
-	"github.com/alecthomas/kong"
 )
 
 // asSnoopd makes the test binary stand in for snoopd.
@@ -53,10 +50,18 @@ func writeFile(t *testing.T, path, text string) string {
 	return path
 }
 
+func parses(args []string) error {
+	c, words, err := rootCommand(&env{}).find(args)
+	if err != nil {
+		return err
+	}
+	return c.accept(words)
+}
+
 func TestEveryHelpFitsAndHasAnExampleThatParses(t *testing.T) {
-	var visit func(*kong.Node, []string)
-	visit = func(node *kong.Node, path []string) {
-		help := snoopd(append(slices.Clone(path), "--help")...)
+	for _, c := range rootCommand(&env{}).all() {
+		path := strings.Fields(c.path())[1:]
+		help := snoopd(append(path, "--help")...)
 		help.succeeds(t, "Usage: snoopd")
 		examples := 0
 		for line := range strings.SplitSeq(help.stdout, "\n") {
@@ -71,20 +76,14 @@ func TestEveryHelpFitsAndHasAnExampleThatParses(t *testing.T) {
 			if end := strings.IndexAny(example, "&|<>#"); end >= 0 {
 				example = example[:end]
 			}
-			if _, err := newParser(&commands{}).Parse(strings.Fields(example)); err != nil {
+			if err := parses(strings.Fields(example)); err != nil {
 				t.Errorf("example %q: %v", example, err)
 			}
 		}
 		if examples == 0 {
 			t.Errorf("%v has no example", path)
 		}
-		for _, child := range node.Children {
-			if !child.Hidden {
-				visit(child, append(slices.Clone(path), child.Name))
-			}
-		}
 	}
-	visit(newParser(&commands{}).Model.Node, nil)
 	snoopd().succeeds(t, "Commands:")
 	snoopd("help", "show", "mdb").succeeds(t, "Usage: snoopd show mdb")
 }
@@ -92,6 +91,13 @@ func TestEveryHelpFitsAndHasAnExampleThatParses(t *testing.T) {
 func TestAMistypedCommandLineGetsOneLine(t *testing.T) {
 	for line, want := range map[string]string{
 		"shwo":                      `did you mean "show"`,
+		"mdb":                       `did you mean "show mdb"`,
+		"show rooters":              `did you mean "routers"`,
+		"frobnicate":                `unknown command "frobnicate" (see`,
+		"show mdb --jsno":           `did you mean "--json"`,
+		"show mdb -x":               "unknown flag -x",
+		"show mdb --json=perhaps":   "--json",
+		"reload now":                `unexpected argument "now" (see "snoopd reload --help")`,
 		"show":                      `"snoopd show --help"`,
 		"show mdb --group 10.0.0.1": "not a multicast address",
 		"show mdb --vlan 4095":      "from 1 to 4094",
@@ -108,6 +114,18 @@ func TestClientsSayWhereTheyLookedForTheDaemon(t *testing.T) {
 	for _, line := range []string{"show mdb --json", "reload", "clear"} {
 		snoopd(append(strings.Fields(line), "--run-dir", dir)...).fails(t, exitFailure, "snoopd is not running: nothing answers on "+dir)
 	}
+}
+
+func TestFlagsGoAnywhereAndBeatTheEnvironment(t *testing.T) {
+	fromEnvironment, dir := t.TempDir(), t.TempDir()
+	t.Setenv(runDirVariable, fromEnvironment)
+	snoopd("show", "mdb").fails(t, exitFailure, fromEnvironment)
+	snoopd("--run-dir", dir, "show", "mdb").fails(t, exitFailure, dir)
+	snoopd("show", "--json", "--run-dir="+dir, "mdb", "--vlan", "0").fails(t, exitFailure, dir)
+	snoopd("--json", "show", "--run-dir", dir, "mdb").fails(t, exitFailure, dir)
+	snoopd("show", "mdb", "--run-dir").fails(t, exitUsage, "--run-dir needs a value")
+	t.Chdir(dir)
+	snoopd("check", "--", "--odd").fails(t, exitFailure, "--odd: no such file")
 }
 
 func TestCheckJudgesAFile(t *testing.T) {

@@ -3,41 +3,51 @@ package cli
 import (
 	"fmt"
 	"net/netip"
+	"strconv"
 
 	"github.com/snoopd/snoopd/internal/view"
 )
 
 // filterFlags are for every command that lists rows.
-type filterFlags struct {
-	Bridge string      `placeholder:"NAME" help:"Only this bridge."`
-	VLAN   *uint16     `name:"vlan" placeholder:"ID" help:"Only this VLAN."`
-	Port   string      `placeholder:"NAME" help:"Only this port."`
-	Group  groupPrefix `placeholder:"GROUP" help:"Only this group or prefix; in a table without groups, only its address family."`
+func filterFlags(f *view.Filter) []flag {
+	return []flag{
+		bridgeFlag(&f.Bridge),
+		{name: "vlan", value: "ID", help: "Only this VLAN.", set: vlanID(&f.VLAN)},
+		{name: "port", value: "NAME", help: "Only this port.", set: text(&f.Port), offer: portNames},
+		{
+			name: "group", value: "GROUP", set: groupPrefix(&f.Group),
+			help: "Only this group or prefix; in a table without groups, only its address family.",
+		},
+	}
 }
 
-func (f *filterFlags) filter() view.Filter {
-	return view.Filter{Bridge: f.Bridge, VLAN: f.VLAN, Port: f.Port, Group: f.Group.prefix}
+func bridgeFlag(to *string) flag {
+	return flag{name: "bridge", value: "NAME", help: "Only this bridge.", set: text(to), offer: bridgeNames}
 }
 
-func (f *filterFlags) Validate() error {
-	if f.VLAN != nil && *f.VLAN > 4094 {
-		return fmt.Errorf("--vlan: %d is not a VLAN ID from 1 to 4094, or 0 for a bridge without VLANs", *f.VLAN)
+func vlanID(to **uint16) setter {
+	return func(word string) error {
+		id, err := strconv.ParseUint(word, 10, 16)
+		if err != nil || id > 4094 {
+			return fmt.Errorf("%q is not a VLAN ID from 1 to 4094, or 0 for a bridge without VLANs", word)
+		}
+		*to = new(uint16(id))
+		return nil
 	}
-	return nil
 }
 
-// groupPrefix is a multicast address or prefix.
-type groupPrefix struct{ prefix netip.Prefix }
-
-func (g *groupPrefix) UnmarshalText(text []byte) error {
-	p, err := netip.ParsePrefix(string(text))
-	if a, addrErr := netip.ParseAddr(string(text)); addrErr == nil {
-		a = a.Unmap()
-		p, err = netip.PrefixFrom(a, a.BitLen()), nil
+// groupPrefix takes a multicast address or prefix.
+func groupPrefix(to *netip.Prefix) setter {
+	return func(word string) error {
+		p, err := netip.ParsePrefix(word)
+		if a, addrErr := netip.ParseAddr(word); addrErr == nil {
+			a = a.Unmap()
+			p, err = netip.PrefixFrom(a, a.BitLen()), nil
+		}
+		if err != nil || !p.Addr().IsMulticast() {
+			return fmt.Errorf("%q is not a multicast address or prefix, such as 239.1.2.3 or ff05::/16", word)
+		}
+		*to = p.Masked()
+		return nil
 	}
-	if err != nil || !p.Addr().IsMulticast() {
-		return fmt.Errorf("%q is not a multicast address or prefix, such as 239.1.2.3 or ff05::/16", text)
-	}
-	g.prefix = p.Masked()
-	return nil
 }

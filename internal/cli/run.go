@@ -8,41 +8,47 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"strings"
 	"sync"
 	"syscall"
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/daemon"
-	"github.com/snoopd/snoopd/pkg/ports"
 )
 
-type runCommand struct {
-	Bridges []string `arg:"" optional:"" name:"bridge" help:"Bridges to serve with the default settings."`
-	Config  string   `short:"c" placeholder:"FILE" help:"Configuration file, in TOML or UCI syntax."`
-	logFlags
+type runOptions struct {
+	bridges []string
+	file    string
+	log     logOptions
 }
 
-func (*runCommand) Help() string {
-	return `With neither a bridge nor a file, it reads ` + defaultConfigFile + `. SIGHUP reloads the file. ` +
-		`SIGTERM and SIGINT hand the bridges back to the kernel and exit.
-
-Examples:
-
-	snoopd run br0
-	snoopd run --config /etc/snoopd.toml --log-format json`
-}
-
-func (c *runCommand) Validate() error {
-	if len(c.Bridges) > 0 && c.Config != "" {
-		return errors.New("give bridges or --config, not both; the file names its bridges")
+func runCommand() *command {
+	var o runOptions
+	return &command{
+		name:    "run",
+		summary: "Snoop on bridges, in the foreground.",
+		help: "With neither a bridge nor a file, it reads " + defaultConfigFile + ". SIGHUP reloads the file. " +
+			"SIGTERM and SIGINT hand the bridges back to the kernel and exit.",
+		examples: []string{"snoopd run br0", "snoopd run --config /etc/snoopd.toml --log-format json"},
+		arguments: []argument{{
+			name: "BRIDGE", optional: true, repeated: true, set: list(&o.bridges), offer: bridgeNames,
+			help: "Bridges to serve with the default settings.",
+		}},
+		flags: append([]flag{
+			{name: "config", short: "c", value: "FILE", help: "Configuration file, in TOML or UCI syntax.", set: text(&o.file), offer: files},
+		}, o.log.flags()...),
+		validate: func() error {
+			if len(o.bridges) > 0 && o.file != "" {
+				return errors.New("give bridges or --config, not both; the file names its bridges")
+			}
+			return nil
+		},
+		run: o.run,
 	}
-	return nil
 }
 
-func (c *runCommand) Run(ctx context.Context, e *env) error {
-	cfg, file, err := c.configuration(defaultConfigFile)
+func (o *runOptions) run(ctx context.Context, e *env) error {
+	cfg, file, err := o.configuration(defaultConfigFile)
 	if err != nil {
 		return err
 	}
@@ -53,10 +59,10 @@ func (c *runCommand) Run(ctx context.Context, e *env) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 
-	log := c.logger(e.stderr)
+	log := o.log.logger(e.stderr)
 	d, err := daemon.Start(daemon.Options{RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log})
 	if err != nil {
-		return err
+		return withBridgeAdvice(err, "run")
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -78,11 +84,11 @@ func (c *runCommand) Run(ctx context.Context, e *env) error {
 }
 
 // configuration also returns the file that it came from, or "".
-func (c *runCommand) configuration(fallback string) (*config.Config, string, error) {
-	if len(c.Bridges) > 0 {
-		return config.ForBridges(c.Bridges), "", nil
+func (o *runOptions) configuration(fallback string) (*config.Config, string, error) {
+	if len(o.bridges) > 0 {
+		return config.ForBridges(o.bridges), "", nil
 	}
-	if c.Config == "" {
+	if o.file == "" {
 		cfg, err := config.Load(fallback)
 		if errors.Is(err, fs.ErrNotExist) {
 			err = askForBridge(fallback)
@@ -90,7 +96,7 @@ func (c *runCommand) configuration(fallback string) (*config.Config, string, err
 		return cfg, fallback, err
 	}
 	// Those who ask for a reload are told the name, in another directory.
-	file, err := filepath.Abs(c.Config)
+	file, err := filepath.Abs(o.file)
 	if err != nil {
 		return nil, "", err
 	}
@@ -99,17 +105,5 @@ func (c *runCommand) configuration(fallback string) (*config.Config, string, err
 }
 
 func askForBridge(missingFile string) error {
-	bridges, err := ports.Bridges()
-	if err != nil {
-		return fmt.Errorf("no bridge was named and there is no %s; list the bridges: %w", missingFile, err)
-	}
-	if len(bridges) == 0 {
-		return fmt.Errorf(`there is no %s and no bridge on this machine; make one, or try "snoopd demo"`, missingFile)
-	}
-	names := make([]string, len(bridges))
-	for i, b := range bridges {
-		names[i] = b.Name
-	}
-	return fmt.Errorf(`there is no %s, so name a bridge, as in "snoopd run %s"; the bridges here: %s`,
-		missingFile, names[0], strings.Join(names, ", "))
+	return fmt.Errorf("there is no %s, so %s", missingFile, adviseBridge("run"))
 }

@@ -136,14 +136,27 @@ func TestASecondDaemonInTheRunDirectoryLeavesNoTrace(t *testing.T) {
 func TestWithoutABridgeRunReadsTheDefaultFileOrListsTheBridges(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "snoopd.toml")
 	err := newBox(t).Do(func() error {
-		_, _, err := new(runCommand).configuration(file)
+		_, _, err := new(runOptions).configuration(file)
 		return err
 	})
 	if err == nil || !strings.Contains(err.Error(), `"snoopd run br0"`) {
 		t.Errorf("without the file: %v", err)
 	}
-	cfg, from, err := new(runCommand).configuration(writeFile(t, file, "[[bridge]]\nname = 'br7'"))
+	cfg, from, err := new(runOptions).configuration(writeFile(t, file, "[[bridge]]\nname = 'br7'"))
 	if err != nil || from != file || cfg.Bridge("br7") == nil {
 		t.Errorf("with the file: %v, %q, %v", cfg, from, err)
+	}
+}
+
+func TestAWrongBridgeNameGetsTheRightOnes(t *testing.T) {
+	b := newBox(t)
+	b.Host("lan1")
+	b.Namespace.Bridge("br1")
+	for name, want := range map[string]string{
+		"br9":  "the bridges here: br0, br1",
+		"lan1": "not a bridge; name a bridge",
+	} {
+		refused := b.spawn(name)
+		outcome{code: refused.Wait(), stderr: refused.Output()}.fails(t, exitFailure, want)
 	}
 }

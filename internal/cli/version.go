@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -11,15 +12,14 @@ import (
 // A release sets these with the linker's -X. Otherwise they come from the build information.
 var version, commit string
 
-type versionCommand struct{}
-
-func (versionCommand) Help() string {
-	return `Example:
-
-	snoopd version`
+func versionCommand() *command {
+	return &command{
+		name:     "version",
+		summary:  "Print the version and commit.",
+		examples: []string{"snoopd version"},
+		run:      func(_ context.Context, e *env) error { return e.printf("%s\n", versionLine()) },
+	}
 }
-
-func (versionCommand) Run(e *env) error { return e.printf("%s\n", versionLine()) }
 
 func versionLine() string {
 	var builtVersion, revision, modified string

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/snoopd/snoopd/internal/spelling"
 )
 
 func unknownKey(s *section, o *option, known keys) error {
@@ -14,7 +16,7 @@ func unknownKey(s *section, o *option, known keys) error {
 		return errorAt(o.line, "", "unknown key %s; a file begins with [[bridge]]", quote(o.key))
 	}
 	// RFC 9777 says listener where RFC 9776 says member.
-	meant := nearest(strings.Replace(o.key, "listener", "member", 1), slices.Sorted(maps.Keys(known)))
+	meant := spelling.Nearest(strings.Replace(o.key, "listener", "member", 1), slices.Sorted(maps.Keys(known)))
 	return errorAt(o.line, "", "unknown key %s in a %s section; did you mean %q?", quote(o.key), s.kind, meant)
 }
 
@@ -27,7 +29,7 @@ func unknownSection(parent, s *section, known keys, kinds []string) error {
 	case len(kinds) == 0:
 		return errorAt(s.line, "", "unknown table %s; a %s section holds none", quote(s.kind), parent.kind)
 	}
-	return errorAt(s.line, "", "unknown table %s; did you mean %q?", quote(s.kind), nearest(s.kind, kinds))
+	return errorAt(s.line, "", "unknown table %s; did you mean %q?", quote(s.kind), spelling.Nearest(s.kind, kinds))
 }
 
 // homesOf returns the kinds of section that have a key.
@@ -40,43 +42,4 @@ func homesOf(key string) []string {
 	}
 	slices.Sort(homes)
 	return homes
-}
-
-// nearest returns the candidate that the fewest edits turn word into. A word
-// that was only cut short counts as one edit away.
-func nearest(word string, candidates []string) string {
-	word = word[:min(len(word), 64)]
-	cost := func(candidate string) int {
-		if strings.HasPrefix(candidate, word) {
-			return 1
-		}
-		return editDistance(word, candidate)
-	}
-	return slices.MinFunc(candidates, func(a, b string) int {
-		if d := cost(a) - cost(b); d != 0 {
-			return d
-		}
-		return len(a) - len(b)
-	})
-}
-
-// editDistance is Levenshtein's.
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			replace := diagonal
-			if a[i] != b[j] {
-				replace++
-			}
-			diagonal = row[j+1]
-			row[j+1] = min(replace, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -3,6 +3,8 @@ package config
 import (
 	"slices"
 	"strings"
+
+	"github.com/snoopd/snoopd/internal/spelling"
 )
 
 var uciKinds = []string{"bridge", "vlan", "mrd", "port", "static"}
@@ -48,7 +50,7 @@ func (r *uciReader) open(args []string, line int) error {
 	}
 	kind, name := fold(args[0]), strings.Join(args[1:], "")
 	if !slices.Contains(uciKinds, kind) {
-		return errorAt(line, "", "unknown section type %s; the nearest is %q", quote(kind), nearest(kind, uciKinds))
+		return errorAt(line, "", "unknown section type %s; the nearest is %q", quote(kind), spelling.Nearest(kind, uciKinds))
 	}
 	if r.current = r.named[name]; r.current == nil {
 		r.current = r.flat.add(kind, line)
