@@ -106,7 +106,7 @@ func TestStandInsYieldToARouterAndOutliveIt(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		n := drawChain(t, family, QuerierAuto, rapid.IntRange(1, 3).Draw(t, "length"))
 		var router *simulatedRouter
-		addRouter := func() { router = n.addRouter("high", wire.IGMPv3, n.bridges[0].segments[1]) }
+		addRouter := func() { router = n.addRouter("high", n.bridges[0].segments[1]) }
 		if rapid.Bool().Draw(t, "router first") {
 			addRouter()
 		} else {
@@ -128,7 +128,7 @@ func TestStandInsYieldToARouterAndOutliveIt(t *testing.T) {
 func TestCopiesDoNotKeepADeadQuerierAlive(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		n := drawChain(t, family, QuerierAuto, 3)
-		router := n.addRouter("r1", wire.IGMPv3, n.bridges[0].segments[1])
+		router := n.addRouter("r1", n.bridges[0].segments[1])
 		n.bridges[0].start()
 		n.run(130 * time.Second)
 		router.dead = true
@@ -152,7 +152,7 @@ func TestTakeOverLosesNoStreamBehindAnotherSwitch(t *testing.T) {
 		n.addHost("h1", wire.IGMPv3, upstream, n.address("G")).groups[0].wanted = everySource
 		n.addBridge("r5", true, DefaultConfig(), between, new(segment))
 		first := n.addBridge("r6", true, DefaultConfig(), upstream, between, new(segment))
-		router := n.addRouter("r1", wire.IGMPv3, first.segments[2])
+		router := n.addRouter("r1", first.segments[2])
 		for _, b := range n.bridges {
 			b.start()
 		}

@@ -119,7 +119,7 @@ func TestTooManySourcesWidenTheGroup(t *testing.T) {
 		sources := series(p.address("a"), 0, 500)
 		p.reportMany(1, wire.AllowNewSources, 200, sources...)
 		for _, group := range series(p.address("K"), 1, 200) {
-			if !p.forwards(1, 0, group, sources[499]) || p.usage.detail > maxPortDetail {
+			if !p.forwards(1, group, sources[499]) || p.usage.detail > maxPortDetail {
 				t.Fatalf("%v is cut off, or usage %+v is too large", group, p.usage)
 			}
 		}

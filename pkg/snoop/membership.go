@@ -81,7 +81,11 @@ func (m *membership) version() wire.Version {
 }
 
 // slow reports whether listeners may take 10 s to answer, whatever a query asks.
-func (m *membership) slow() bool { return min(m.version(), m.link.domain.version) == wire.IGMPv1 }
+// An IGMPv1 listener outlasts its compatibility mode by just that long.
+func (m *membership) slow() bool {
+	return min(m.version(), m.link.domain.version) == wire.IGMPv1 ||
+		slices.ContainsFunc(m.listeners, func(l listener) bool { return l.version == wire.IGMPv1 })
+}
 
 // hear handles one record from a host. The sources are sorted.
 func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.Addr) {

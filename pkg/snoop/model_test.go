@@ -99,7 +99,7 @@ func TestEngineMatchesANaiveModel(t *testing.T) {
 				t.Fatalf("the engine has %s, the model %s", got, want)
 			}
 			for _, s := range modelSources {
-				if got := p.forwards(1, 0, p.address("G"), p.address(s)); got != m.forwards(s) {
+				if got := p.forwards(1, p.address("G"), p.address(s)); got != m.forwards(s) {
 					t.Fatalf("in %s, source %s is forwarded: %v", want, s, got)
 				}
 			}

@@ -178,7 +178,7 @@ func (b *bridge) queries() bool {
 // delivers reports whether a stream that enters the bridge gets to a host.
 func (b *bridge) delivers(in *segment, h *simulatedHost, group, source netip.Addr) bool {
 	for _, s := range b.segments {
-		if s == in || !b.forwards(b.portOn(s), 0, group, source) {
+		if s == in || !b.forwards(b.portOn(s), group, source) {
 			continue
 		}
 		if s == h.segment {
@@ -218,12 +218,11 @@ type simulatedRouter struct {
 	net     *network
 	segment *segment
 	name    string
-	version wire.Version
 	dead    bool
 }
 
-func (n *network) addRouter(name string, version wire.Version, on *segment) *simulatedRouter {
-	r := &simulatedRouter{net: n, segment: on, name: name, version: version}
+func (n *network) addRouter(name string, on *segment) *simulatedRouter {
+	r := &simulatedRouter{net: n, segment: on, name: name}
 	on.stations = append(on.stations, r)
 	r.queryAll()
 	return r
@@ -232,7 +231,7 @@ func (n *network) addRouter(name string, version wire.Version, on *segment) *sim
 func (r *simulatedRouter) query(group netip.Addr, sources []netip.Addr, response time.Duration) {
 	if !r.dead {
 		r.net.say(r, r.segment, &wire.Message{
-			Type: wire.Query, Version: r.version, Source: r.net.address(r.name), SourceMAC: macOf(r.name),
+			Type: wire.Query, Source: r.net.address(r.name), SourceMAC: macOf(r.name),
 			Group: group, Sources: sources, MaxResponse: response,
 		})
 	}
@@ -244,15 +243,14 @@ func (r *simulatedRouter) queryAll() {
 }
 
 func (r *simulatedRouter) hear(_ *segment, m *wire.Message, _ []byte) {
-	if m.Type == wire.Leave && r.version != wire.IGMPv1 {
+	if m.Type == wire.Leave {
 		r.query(m.Group, nil, time.Second)
 	}
 	for _, record := range m.Records {
-		switch {
-		case r.version != wire.IGMPv3:
-		case record.Type == wire.ChangeToInclude:
+		switch record.Type {
+		case wire.ChangeToInclude:
 			r.query(record.Group, nil, time.Second)
-		case record.Type == wire.BlockOldSources:
+		case wire.BlockOldSources:
 			r.query(record.Group, record.Sources, time.Second)
 		}
 	}

@@ -115,10 +115,10 @@ func (r *rig) frame(m *wire.Message) []byte {
 	return data
 }
 
-// forwards reports whether the caller's tables send a stream to a port.
-func (r *rig) forwards(id PortID, vlan uint16, group, source netip.Addr) bool {
-	key := domainKey{vlan, wire.FamilyOf(group)}
-	entry := r.entries[entryKey{id, vlan, group}]
+// forwards reports whether the caller's tables send a stream to a port in VLAN 0.
+func (r *rig) forwards(id PortID, group, source netip.Addr) bool {
+	key := domainKey{0, wire.FamilyOf(group)}
+	entry := r.entries[entryKey{id, 0, group}]
 	return !r.pruning[key] || r.floods[linkKey{id, key}].On || slices.Contains(entry.Sources, source) == (entry.Mode == Include)
 }
 
@@ -128,7 +128,7 @@ func sameMembers(a, b []wire.MAC) bool {
 
 // audit holds the caller's tables against the engine's, and the engine's counts against its state.
 func (r *rig) audit() {
-	entries, floods := 0, 0
+	entries, byPort, floods := 0, 0, 0
 	for want := range r.Entries() {
 		entries++
 		got := r.entries[entryKey{want.Port, want.VLAN, want.Group}]
@@ -145,9 +145,12 @@ func (r *rig) audit() {
 		if got.On {
 			floods++
 		}
+		for range r.PortEntries(want.Port, want.VLAN, want.Family) {
+			byPort++
+		}
 	}
-	if entries != len(r.entries) || floods != len(r.floods) {
-		r.t.Fatalf("the caller has %d entries and %d floods, the engine %d and %d", len(r.entries), len(r.floods), entries, floods)
+	if entries != len(r.entries) || byPort != entries || floods != len(r.floods) {
+		r.t.Fatalf("the caller has %d entries and %d floods, the engine %d (%d by port) and %d", len(r.entries), len(r.floods), entries, byPort, floods)
 	}
 	r.auditUsage()
 }

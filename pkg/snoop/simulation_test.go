@@ -68,7 +68,7 @@ func drawTown(t *rapid.T, family wire.Family, modes ...ReportMode) *town {
 		uplink = downlink
 	}
 	if rapid.Bool().Draw(t, "router") {
-		w.router = n.addRouter("r1", wire.IGMPv3, n.bridges[0].segments[2])
+		w.router = n.addRouter("r1", n.bridges[0].segments[2])
 	}
 	versions := []wire.Version{wire.IGMPv3, wire.IGMPv3, wire.IGMPv3, wire.IGMPv2, wire.IGMPv1}[:5-family]
 	for i := range rapid.IntRange(1, 5).Draw(t, "hosts") {
@@ -121,7 +121,7 @@ func (w *town) expectNoExcess() {
 					}
 				}
 				for _, source := range w.sources {
-					if b.pruning[domainKey{0, w.family}] && b.forwards(b.portOn(s), 0, group, source) && !wanted.passes(source) {
+					if b.pruning[domainKey{0, w.family}] && b.forwards(b.portOn(s), group, source) && !wanted.passes(source) {
 						w.t.Fatalf("port %d gets (%s), which nobody wants", b.portOn(s), w.names(source, group))
 					}
 				}
