@@ -62,7 +62,7 @@ func TestASecondMRDRouterKeepsThePort(t *testing.T) {
 		n.awaitNeighbors(d, first, second)
 		n.await(n.flow, first, second)
 
-		stream := n.source.Stream(n.flow, 50)
+		stream := n.source.Stream(n.flow, labtest.Rate(50))
 		leaving.Stop()
 		n.keep(neighborDeadInterval, n.flow, first, second)
 		n.awaitNeighbors(d, second)
@@ -99,7 +99,7 @@ func TestAnMRDRouterThatWasThereFirstIsSolicited(t *testing.T) {
 		router := n.host("wan")
 		n.host("lan1")
 		router.Advertiser(wire.Message{Family: n.family, AdvertisementInterval: 180 * time.Second})
-		stream := n.source.Stream(n.flow, 200)
+		stream := n.source.Stream(n.flow, labtest.Rate(200))
 		n.start()
 		n.awaitPruning(router)
 		if delivery := router.Tap().Delivery(stream); !delivery.Complete() {

@@ -73,7 +73,7 @@ func TestASecondSnoopdIsRefusedAndTheFirstCarriesOn(t *testing.T) {
 		}
 		listener := tv.Join(n.flow.Group)
 		n.await(n.flow, tv)
-		before, stream := n.kernelState(), n.source.Stream(n.flow, 200)
+		before, stream := n.kernelState(), n.source.Stream(n.flow, labtest.Rate(200))
 
 		for _, runDir := range []string{d.runDir, shortTempDir(n.t)} {
 			second := exec.Command(binary(n.t), "run", "br0", "--run-dir", runDir)

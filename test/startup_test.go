@@ -17,7 +17,7 @@ func TestPruningBeginsSoonAndEarlierListenersLoseNothing(t *testing.T) {
 		listeners := []*lab.Listener{n.joinedEarlier(older, n.flow.Group), n.joinedEarlier(newer, n.flow.Group)}
 		n.expect(n.flow, older, newer, idle)
 
-		stream := n.source.Stream(n.flow, 500)
+		stream := n.source.Stream(n.flow, labtest.Rate(500))
 		d := n.start()
 		n.await(n.flow, older, newer)
 		n.keep(2*time.Second, n.flow, older, newer)
@@ -65,7 +65,7 @@ func TestASocketOnTheBoxThatJoinedEarlierKeepsItsStream(t *testing.T) {
 				}
 				listener := n.joinedEarlier(n.Self(), n.flow.Group)
 
-				stream := n.source.Stream(n.flow, 200)
+				stream := n.source.Stream(n.flow, labtest.Rate(200))
 				n.start()
 				n.awaitPruning(routers...)
 				n.keep(3*time.Second, n.flow, append(routers, n.Self())...)

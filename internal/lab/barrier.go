@@ -1,6 +1,8 @@
 package lab
 
 import (
+	"bytes"
+	"encoding/binary"
 	"errors"
 	"runtime"
 	"sync"
@@ -16,6 +18,7 @@ type barrier struct {
 	open sync.Once
 	mu   sync.Mutex
 	fd   int
+	sent uint64
 }
 
 // Settle returns when every frame sent so far has arrived or been dropped, so
@@ -44,20 +47,26 @@ func (l *Lab) Settle() {
 }
 
 func (b *barrier) flush() error {
-	marker := []byte{0}
-	for returned := 0; returned < maxHops; {
-		if _, err := unix.Write(b.fd, marker); err != nil {
+	for range maxHops {
+		if err := b.roundTrip(); err != nil {
 			return err
 		}
-		_, err := unix.Read(b.fd, marker)
-		for errors.Is(err, unix.EINTR) {
-			_, err = unix.Read(b.fd, marker)
-		}
-		switch {
-		case err == nil:
-			returned++
-		case !errors.Is(err, unix.EAGAIN): // a full queue drops markers too
+	}
+	return nil
+}
+
+// roundTrip numbers its marker, so that a late copy of an earlier one cannot pass for it.
+func (b *barrier) roundTrip() error {
+	b.sent++
+	marker := binary.BigEndian.AppendUint64(nil, b.sent)
+	reply := make([]byte, len(marker))
+	_, err := unix.Write(b.fd, marker)
+	for !bytes.Equal(reply, marker) {
+		if err != nil && !errors.Is(err, unix.EINTR) {
 			return err
+		}
+		if _, err = unix.Read(b.fd, reply); errors.Is(err, unix.EAGAIN) { // a full queue drops markers too
+			_, err = unix.Write(b.fd, marker)
 		}
 	}
 	return nil

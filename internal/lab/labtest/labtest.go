@@ -95,6 +95,9 @@ func Scale(limit time.Duration) time.Duration {
 	return limit * time.Duration(max(factor, 1))
 }
 
+// Rate divides a rate of packets by the same number, since emulation makes each one dear.
+func Rate(perSecond int) int { return max(perSecond/int(Scale(1)), 1) }
+
 // Patience is the limit for something whose speed is not under test.
 const Patience = 20 * time.Second
 
