@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -17,6 +18,8 @@ type marks struct {
 	touched []*segment
 	// solid asks for permanent marks, which alone hold while snooping is turned on.
 	solid bool
+	// confirmed is the kernel's own word on the modes, read at most once while ports are described.
+	confirmed *ports.Bridge
 
 	strays   map[*segment]struct{}
 	straysAt time.Time

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -46,6 +47,9 @@ func (b *bridge) segmentOf(index int, vlan uint16) *segment {
 func (p *port) segment(id uint16, mode mdb.RouterMode) *segment {
 	b := p.bridge
 	s := p.segments[id]
+	if s == nil && mode != mdb.RouterAuto || s != nil && s.changedByOperator(mode) {
+		mode = p.confirmRouterMode(id, mode)
+	}
 	if s == nil {
 		s = &segment{port: p, vlan: b.joinVLAN(id), base: mode, seen: mode, written: mode, unsure: true}
 		if mark := b.state.mark(p.index, id); mark != nil {
@@ -56,13 +60,43 @@ func (p *port) segment(id uint16, mode mdb.RouterMode) *segment {
 		}
 		p.segments[id] = s
 	}
-	echo := b.now.Before(s.echoUntil) || mode == s.written || mode == mdb.RouterAuto && s.written == mdb.RouterTemporary
-	if mode != s.seen && !echo {
+	if s.changedByOperator(mode) {
 		s.base, s.written, s.unsure = mode, mode, true
 		b.stateChanged = true
 	}
 	s.seen = mode
 	return s
+}
+
+func (s *segment) changedByOperator(mode mdb.RouterMode) bool {
+	echo := s.port.bridge.now.Before(s.echoUntil) || mode == s.written || mode == mdb.RouterAuto && s.written == mdb.RouterTemporary
+	return mode != s.seen && !echo
+}
+
+// confirmRouterMode asks the kernel. An event can be of any age, and one of
+// snoopd's own marks, taken for the operator's, would stay for good.
+func (p *port) confirmRouterMode(id uint16, reported mdb.RouterMode) mdb.RouterMode {
+	b := p.bridge
+	if b.confirmed == nil {
+		link, err := ports.Lookup(b.link.Name)
+		if err != nil || link.Index != b.link.Index {
+			link = b.link // the event that explains it is on its way
+		}
+		b.confirmed = link
+	}
+	mode, vlans := b.confirmed.Router, b.confirmed.VLANs
+	if current := b.confirmed.Port(p.index); current != nil {
+		mode, vlans = current.Router, current.VLANs
+	} else if !p.isBox() {
+		return reported
+	}
+	if id == 0 {
+		return mdb.RouterMode(mode)
+	}
+	if i, found := findVLAN(vlans, id); found {
+		return mdb.RouterMode(vlans[i].Router)
+	}
+	return reported
 }
 
 func (s *segment) configure(policy snoop.RouterMode, forwards bool) {

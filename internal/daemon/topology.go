@@ -80,6 +80,7 @@ func (b *bridge) describe(all bool) {
 	for i := range b.link.Ports {
 		describe(b.ports[b.link.Ports[i].Index])
 	}
+	b.confirmed = nil
 }
 
 func (p *port) describe(current *ports.Port) {
@@ -115,10 +116,14 @@ func (p *port) describe(current *ports.Port) {
 	}
 	b.engine.SetPort(b.now, described)
 	for id, s := range p.segments {
-		if _, found := slices.BinarySearchFunc(vlans, id, func(v ports.VLAN, id uint16) int { return int(v.ID) - int(id) }); !found {
+		if _, found := findVLAN(vlans, id); !found {
 			s.remove()
 		}
 	}
+}
+
+func findVLAN(vlans []ports.VLAN, id uint16) (index int, found bool) {
+	return slices.BinarySearchFunc(vlans, id, func(v ports.VLAN, id uint16) int { return int(v.ID) - int(id) })
 }
 
 // routerMode honours the mcast_router that the operator gave a port, in the VLAN or as a whole.
