@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"fmt"
+	"sync/atomic"
 	"time"
 )
 
@@ -15,6 +16,15 @@ const (
 
 // turn waits for work and does a bounded share of each kind, so that none starves another.
 func (d *Daemon) turn() {
+	d.receive()
+	for range len(d.inbox) {
+		(<-d.inbox)()
+		d.readClock()
+	}
+	d.tickAll()
+}
+
+func (d *Daemon) receive() {
 	ready, err := d.poller.Wait(max(0, time.Until(d.deadline())))
 	if err != nil {
 		d.fail(fmt.Errorf("wait for frames: %w", err))
@@ -27,13 +37,31 @@ func (d *Daemon) turn() {
 			d.readClock()
 		}
 	}
-	for range len(d.inbox) {
-		(<-d.inbox)()
-		d.readClock()
-	}
+}
+
+func (d *Daemon) tickAll() {
 	for _, b := range d.bridges {
 		b.tick()
 	}
+}
+
+// serveDuring keeps the bridges' frames and timers going while wait blocks.
+// The inbox rests, so that the set of bridges and ports holds still.
+func (d *Daemon) serveDuring(wait func()) {
+	var over atomic.Bool
+	d.background.Go(func() {
+		wait()
+		over.Store(true)
+		d.poller.Wake()
+	})
+	for !over.Load() && d.failure == nil {
+		d.receive()
+		d.tickAll()
+	}
+	if !over.Load() {
+		wait()
+	}
+	d.poller.Wake() // for whatever was posted meanwhile
 }
 
 func (d *Daemon) deadline() time.Time {

@@ -143,6 +143,13 @@ func (p *port) listen() {
 	}
 }
 
+func (p *port) stopListening() {
+	if b := p.bridge; b.sockets[p.socket] != nil {
+		delete(b.sockets, p.socket)
+		_ = b.poller.Remove(p.socket) // it fails only for a socket that could not be added
+	}
+}
+
 // removePort forgets a port that has left the bridge, and with it the kernel's state for it.
 func (b *bridge) removePort(p *port) {
 	if b.started() {
@@ -157,10 +164,7 @@ func (b *bridge) removePort(p *port) {
 func (b *bridge) detach(p *port) {
 	delete(b.ports, p.index)
 	socket := p.socket
-	if socket != nil {
-		delete(b.sockets, socket)
-		_ = b.poller.Remove(socket) // it was never added if the bridge did not start
-	}
+	p.stopListening()
 	b.warn("cannot remove a port from the eBPF maps", b.programs.RemovePort(p.index))
 	name := p.name()
 	b.devices.run(p.index, func() {

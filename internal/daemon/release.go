@@ -16,8 +16,11 @@ func (b *bridge) release() error {
 	if b.state == nil {
 		return b.lock.Close()
 	}
+	for _, p := range b.ports {
+		p.stopListening()
+	}
 	b.now = time.Now()
-	b.devices.wait()
+	b.await(b.devices.wait)
 	if b.started() {
 		b.engine.Stop(b.now)
 		b.flush()
@@ -27,7 +30,7 @@ func (b *bridge) release() error {
 		err = b.handBack()
 	}
 	b.detachAll()
-	b.devices.wait()
+	b.await(b.devices.wait)
 	if b.changed {
 		err = errors.Join(err, b.restoreSettings())
 	}
@@ -39,6 +42,15 @@ func (b *bridge) release() error {
 		err = b.removeState()
 	}
 	return errors.Join(err, b.journal.close(), b.lock.Close())
+}
+
+// await blocks, but not at the cost of the other bridges if the daemon runs on.
+func (b *bridge) await(wait func()) {
+	if b.running && b.served(b.link.Index) != b {
+		b.serveDuring(wait)
+	} else {
+		wait()
+	}
 }
 
 // forget lets go of a bridge that no longer exists.
@@ -70,7 +82,7 @@ func (b *bridge) handBack() error {
 		s.narrow(wire.IPv6, open)
 	}
 	errs = append(errs, b.endAllBeliefs())
-	time.Sleep(beliefEnd)
+	b.await(func() { time.Sleep(beliefEnd) })
 	errs = append(errs, b.deleteOwnEntries())
 
 	// The flood list goes with the ingress programs, so the kernel had to be flooding by now.
@@ -78,10 +90,10 @@ func (b *bridge) handBack() error {
 		isBox := p.isBox()
 		b.devices.run(p.index, func() { b.warn("cannot detach from a port", b.programs.DetachIngress(p.index, isBox)) })
 	}
-	b.devices.wait()
+	b.await(b.devices.wait)
 	// A querier may have spoken since, and answers to it refreshed entries that are now deleted.
 	errs = append(errs, b.endAllBeliefs())
-	time.Sleep(beliefEnd)
+	b.await(func() { time.Sleep(beliefEnd) })
 	return errors.Join(errs...)
 }
 
