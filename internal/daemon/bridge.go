@@ -20,6 +20,8 @@ type bridge struct {
 	config *config.Bridge
 	lock   io.Closer
 	engine *snoop.Engine // nil until the first ports are attached
+	// outcome gets nil once the bridge is served or no longer wanted, or else why it cannot be.
+	outcome chan error
 
 	// ports includes the box, under the bridge's own index.
 	ports     map[int]*port
@@ -50,6 +52,7 @@ func newBridge(d *Daemon, link *ports.Bridge, wanted *config.Bridge) (*bridge, e
 		return nil, err
 	}
 	b := &bridge{Daemon: d, link: link, config: wanted, lock: lock, ports: map[int]*port{}, vlans: map[uint16]*vlan{}}
+	b.outcome = make(chan error, 1)
 	b.box = &port{bridge: b, index: link.Index}
 	return b, nil
 }
@@ -99,7 +102,16 @@ func (b *bridge) start() error {
 	b.countRegistered()
 	b.adoptEntries(found.Entries, true)
 	b.log.Info("snooping", "bridge", b.link.Name, "ports", len(b.link.Ports))
+	b.conclude(nil)
 	return nil
+}
+
+// conclude tells a waiting Reload how the start went. Only the first outcome counts.
+func (b *bridge) conclude(err error) {
+	select {
+	case b.outcome <- err:
+	default:
+	}
 }
 
 func (b *bridge) configure(wanted *config.Bridge) {

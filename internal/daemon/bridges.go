@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/snoopd/snoopd/internal/config"
@@ -79,6 +80,7 @@ func (d *Daemon) reconcile() error {
 }
 
 func (d *Daemon) drop(b *bridge) {
+	b.conclude(nil)
 	// A copy, since the loop may be ranging over the old slice.
 	d.bridges = slices.DeleteFunc(slices.Clone(d.bridges), func(other *bridge) bool { return other == b })
 }
@@ -87,6 +89,7 @@ func (d *Daemon) drop(b *bridge) {
 func (d *Daemon) abandon(b *bridge, cause error) {
 	if cause != nil {
 		d.log.Error("cannot serve a bridge", "bridge", b.link.Name, "error", cause)
+		b.conclude(fmt.Errorf("serve %s: %w", b.link.Name, cause))
 	}
 	d.drop(b)
 	if err := b.release(); err != nil {

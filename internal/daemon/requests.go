@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
@@ -37,24 +38,37 @@ func (d *Daemon) Inspect(ctx context.Context, inspect func(now time.Time, bridge
 }
 
 // Reload applies the difference between a configuration and the running one.
+// It returns when the bridges that it adds are served. Calls must not overlap.
 func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 	for _, wanted := range next.Bridges {
 		if _, err := ports.Lookup(wanted.Name); errors.Is(err, ports.ErrNotBridge) {
 			return fmt.Errorf("%w (the running configuration stays)", err)
 		}
 	}
-	return d.call(ctx, func() error {
+	var added []*bridge
+	err := d.call(ctx, func() error {
 		d.options.Config = next
 		for _, b := range d.bridges {
 			if wanted := next.Bridge(b.link.Name); wanted != nil {
 				b.configure(wanted)
 			}
 		}
-		if err := d.reconcile(); err != nil {
-			return fmt.Errorf("%w (the rest of the configuration was applied)", err)
-		}
-		return nil
+		err := d.reconcile()
+		added = slices.DeleteFunc(slices.Clone(d.bridges), (*bridge).started)
+		return err
 	})
+	for _, b := range added {
+		select {
+		case failure := <-b.outcome:
+			err = errors.Join(err, failure)
+		case <-d.done:
+			return errStopping
+		}
+	}
+	if err != nil && !errors.Is(err, errStopping) && ctx.Err() == nil {
+		return fmt.Errorf("%w (the rest of the configuration was applied)", err)
+	}
+	return err
 }
 
 // Clear asks the listeners of a bridge, or of all if the name is empty, to
