@@ -76,6 +76,8 @@ func (d *domain) follow(mac wire.MAC, to *link) {
 	delete(d.departed, mac)
 	if t.from != to.port.ID {
 		to.tell(Event{Kind: Roamed, From: t.from, MAC: mac})
+	} else if to.policy.Sticky {
+		return // going down ended its memberships, and nothing would end them again
 	}
 	for _, w := range t.wishes {
 		record := wire.Record{Type: wire.ModeIsInclude, Group: w.group, Sources: w.sources}
