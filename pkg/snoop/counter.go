@@ -5,7 +5,8 @@ type Counter uint8
 
 // The counters. Their names, from String, begin with their class: rx for
 // messages received, tx for frames sent, drop for what was ignored, tolerated
-// for irregular messages that were accepted, and limit for safety limits.
+// for irregular messages that were accepted, policy for the times that an
+// option took effect, and limit for safety limits.
 const (
 	RxQuery Counter = iota + 1
 	RxReport
@@ -40,6 +41,10 @@ const (
 	ToleratedNoSource
 	ToleratedNoRouterAlert
 	ToleratedWrongDestination
+
+	PolicyFastLeave
+	PolicyStickyKept
+	PolicyProxied
 
 	LimitGroups
 	LimitSources
@@ -81,6 +86,10 @@ var counterNames = []string{
 	ToleratedNoSource:         "tolerated_no_source",
 	ToleratedNoRouterAlert:    "tolerated_no_router_alert",
 	ToleratedWrongDestination: "tolerated_wrong_destination",
+
+	PolicyFastLeave:  "policy_fast_leave",
+	PolicyStickyKept: "policy_sticky_kept",
+	PolicyProxied:    "policy_proxied",
 
 	LimitGroups:    "limit_groups",
 	LimitSources:   "limit_sources",

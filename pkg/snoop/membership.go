@@ -95,6 +95,9 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	}
 	m.adopted = m.adopted && kind != wire.ModeIsInclude && kind != wire.ModeIsExclude && m.learned()
 	m.track(host, kind, sources)
+	if m.link.policy.FastLeave && (kind == wire.ChangeToInclude || kind == wire.BlockOldSources) {
+		m.link.count(PolicyFastLeave)
+	}
 
 	// RFC 9776 sections 7.3.1 and 7.3.2.
 	if present := m.now().add(m.timers().olderHostPresentInterval()); kind == wire.ModeIsExclude && host.version == wire.IGMPv1 {
@@ -227,6 +230,9 @@ func (m *membership) wake() {
 	if ranOut && m.groupTimer == stopped {
 		m.sources = slices.DeleteFunc(m.sources, func(s source) bool { return s.timer == stopped })
 		m.adopted, m.widened = m.adopted && len(m.sources) > 0, false
+	}
+	if ranOut && m.link.policy.Sticky && len(m.listeners) > 0 {
+		m.link.count(PolicyStickyKept)
 	}
 	m.runListeners(ranOut)
 	m.runRareTimers()

@@ -69,6 +69,9 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	if proxied {
 		upstream = unproxied
 	}
+	if len(upstream) < len(e.passed) {
+		l.count(PolicyProxied)
+	}
 	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takes(message) })
 }
 
