@@ -115,6 +115,13 @@ func (b *bridge) writeBeliefs() {
 		}
 		b.warn("cannot stop the kernel's pruning", b.endBelief(v.id, end))
 		b.warn("cannot start the kernel's pruning", b.showQuery(v.id, begin))
+		// Should snoopd die now, the marks must not run out before the belief does.
+		for _, p := range b.ports {
+			if s := p.segments[v.id]; s != nil && s.written == mdb.RouterTemporary {
+				s.unsure = true
+				s.touch()
+			}
+		}
 		// The kernel takes the query's sender for a router.
 		if s := b.box.segments[v.id]; s != nil && s.written == mdb.RouterAuto {
 			s.unsure = true

@@ -41,6 +41,7 @@ func (b *bridge) flush() {
 	b.commit()
 	if b.beliefDue {
 		b.writeBeliefs()
+		b.writeMarks(true)
 	}
 	b.writeMarks(false)
 	b.commit()
