@@ -95,8 +95,11 @@ func (j *journal) write(sign byte, keys map[bpf.Key]struct{}) error {
 	if j.lines += len(keys); j.file == nil || j.lines > 2*len(j.own)+journalSlack {
 		return j.rewrite()
 	}
-	_, err := j.file.Write(appendLines(nil, sign, keys))
-	return err
+	if _, err := j.file.Write(appendLines(nil, sign, keys)); err != nil {
+		// Lines are missing now, and the last may be cut short: the next write starts afresh.
+		return errors.Join(err, j.close())
+	}
+	return nil
 }
 
 func (j *journal) has(key bpf.Key) bool {

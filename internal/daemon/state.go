@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -62,6 +64,11 @@ func save(s mdb.Settings) savedSettings {
 	return savedSettings{s.Snooping, s.Querier, s.VLANSnooping, s.HashMax, s.MembershipInterval.Milliseconds(), s.QuerierInterval.Milliseconds()}
 }
 
+func (s savedSettings) impossible() bool {
+	return s == savedSettings{} || min(s.MembershipIntervalMS, s.QuerierIntervalMS) < 0 ||
+		max(s.MembershipIntervalMS, s.QuerierIntervalMS) > time.Duration(math.MaxInt64).Milliseconds()
+}
+
 // over returns the current settings with the saved options put back.
 func (s savedSettings) over(current mdb.Settings) mdb.Settings {
 	current.Snooping, current.Querier, current.VLANSnooping, current.HashMax = s.Snooping, s.Querier, s.VLANSnooping, s.HashMax
@@ -110,8 +117,8 @@ func parseState(data []byte) (*state, error) {
 	if s.Version != stateVersion {
 		return nil, fmt.Errorf("it has version %d, and this snoopd reads version %d", s.Version, stateVersion)
 	}
-	if s.Index <= 0 || s.Settings.MembershipIntervalMS < 0 || s.Settings.QuerierIntervalMS < 0 || s.Settings == (savedSettings{}) ||
-		slices.ContainsFunc(s.Marks, func(m savedMark) bool { return m.Base > mdb.RouterPermanent }) {
+	if s.Index <= 0 || s.Settings.impossible() || slices.ContainsFunc(slices.Collect(maps.Values(s.VLANs)), savedSettings.impossible) ||
+		slices.ContainsFunc(s.Marks, func(m savedMark) bool { return m.Base > mdb.RouterTemporary }) {
 		return nil, errors.New("it holds values that no bridge can have")
 	}
 	slices.SortFunc(s.Marks, compareMarks)
