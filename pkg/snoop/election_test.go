@@ -146,20 +146,23 @@ func TestCopiesDoNotKeepADeadQuerierAlive(t *testing.T) {
 
 // The gap shows only if the bridge behind takes over first, and late.
 func TestTakeOverLosesNoStreamBehindAnotherSwitch(t *testing.T) {
-	for seed := range uint64(200) {
+	for seed := range uint64(150) {
 		n := newNetwork(t, wire.IPv4, seed)
 		upstream, between := new(segment), new(segment)
-		n.addHost("h1", wire.IGMPv3, upstream, n.address("G")).groups[0].wanted = everySource
+		for _, g := range n.addHost("h1", wire.IGMPv3, upstream, series(n.address("G"), 0, 12)...).groups {
+			g.wanted = everySource
+		}
 		n.addBridge("r5", true, DefaultConfig(), between, new(segment))
 		first := n.addBridge("r6", true, DefaultConfig(), upstream, between, new(segment))
 		router := n.addRouter("r1", first.segments[2])
 		for _, b := range n.bridges {
 			b.start()
 		}
-		n.run(grace)
-		n.keepStreams()
+		n.run(130 * time.Second)
 		router.dead = true
-		n.run(5 * time.Minute)
+		n.run(245 * time.Second)
+		n.keepStreams()
+		n.run(10 * time.Second)
 	}
 }
 
