@@ -14,6 +14,7 @@ import (
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/daemon"
+	"github.com/snoopd/snoopd/internal/systemd"
 )
 
 type runOptions struct {
@@ -60,7 +61,12 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	defer signal.Stop(hangups)
 
 	log := o.log.logger(e.stderr)
-	d, err := daemon.Start(daemon.Options{RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log})
+	manager, err := systemd.Open()
+	if err != nil {
+		log.Warn(managerUnreachable, "error", err)
+	}
+	defer manager.Close()
+	d, err := daemon.Start(daemon.Options{RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log, Alive: manager.Alive})
 	if err != nil {
 		return withBridgeAdvice(err, "run")
 	}
@@ -71,12 +77,16 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 		cancel()
 		return errors.Join(err, d.Run(ctx))
 	}
-	running := &service{daemon: d, file: file, log: log}
+	running := &service{daemon: d, file: file, log: log, manager: manager}
 	server.HandleDaemon(running)
 
 	var background sync.WaitGroup
 	background.Go(func() { server.Serve(ctx) })
-	background.Go(func() { running.reloadOn(ctx, hangups) })
+	background.Go(func() {
+		running.tell(manager.Ready)
+		running.reloadOn(ctx, hangups)
+		running.tell(manager.Stopping)
+	})
 	err = d.Run(ctx)
 	cancel()
 	background.Wait()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/daemon"
+	"github.com/snoopd/snoopd/internal/systemd"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -18,9 +19,10 @@ import (
 
 // service is the running daemon, as signals and the control socket see it.
 type service struct {
-	daemon *daemon.Daemon
-	file   string // empty if the bridges were named on the command line
-	log    *slog.Logger
+	daemon  *daemon.Daemon
+	file    string // empty if the bridges were named on the command line
+	log     *slog.Logger
+	manager *systemd.Notifier
 
 	reloading sync.Mutex // keeps an older reading of the file from being applied last
 }
@@ -42,6 +44,8 @@ func (s *service) Clear(ctx context.Context, bridge string) error {
 func (s *service) Reload(ctx context.Context) (string, error) {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
+	s.tell(s.manager.Reloading)
+	defer s.tell(s.manager.Ready)
 	if err := s.apply(ctx); err != nil {
 		s.log.Error("reload failed", "error", err)
 		return "", err
@@ -59,6 +63,14 @@ func (s *service) apply(ctx context.Context) error {
 		return fmt.Errorf("%w (the running configuration stays)", err)
 	}
 	return s.daemon.Reload(ctx, cfg)
+}
+
+const managerUnreachable = "cannot notify the service manager"
+
+func (s *service) tell(state func() error) {
+	if err := state(); err != nil {
+		s.log.Warn(managerUnreachable, "error", err)
+	}
 }
 
 func (s *service) reloadOn(ctx context.Context, signals <-chan os.Signal) {
