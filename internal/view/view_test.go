@@ -198,9 +198,9 @@ func checkTable[R Row](t *testing.T, table *Table[R]) {
 			t.Errorf("after a trip through JSON:\n%s", again)
 		}
 
-		if text, asJSON = render(t, table, nil); text != "No "+table.Noun+".\n" || asJSON != "[]\n" {
-			t.Errorf("empty: %q and %q", text, asJSON)
-		}
+		text, asJSON = render(t, table, nil)
+		golden(t, table.Name+"-empty.txt", text)
+		golden(t, "empty.json", asJSON)
 	})
 }
 
