@@ -48,6 +48,9 @@ func rootCommand(e *env) *command {
 			reloadCommand(),
 			clearCommand(),
 			demoCommand(),
+			completionCommand(),
+			completeCommand(),
+			manualCommand(),
 			versionCommand(),
 		},
 	})

@@ -22,6 +22,11 @@ func versionCommand() *command {
 }
 
 func versionLine() string {
+	number, revision := versionAndCommit()
+	return fmt.Sprintf("snoopd %s (commit %s, %s, %s/%s)", number, revision, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}
+
+func versionAndCommit() (string, string) {
 	var builtVersion, revision, modified string
 	if info, ok := debug.ReadBuildInfo(); ok {
 		builtVersion = strings.Trim(info.Main.Version, "()")
@@ -34,6 +39,5 @@ func versionLine() string {
 			}
 		}
 	}
-	return fmt.Sprintf("snoopd %s (commit %s, %s, %s/%s)", cmp.Or(version, builtVersion, "devel"),
-		cmp.Or(commit, revision+modified, "unknown"), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	return cmp.Or(version, builtVersion, "devel"), cmp.Or(commit, revision+modified, "unknown")
 }
