@@ -146,3 +146,10 @@ func (s site) expectAll(at *lab.Host, streams [2]*lab.Stream) {
 		}
 	}
 }
+
+func (s site) streams(from *lab.Host, group uint16) (streams [2]*lab.Stream) {
+	for _, family := range siteFamilies {
+		streams[family] = from.Stream(lab.Flow{Group: labtest.Group(family, group)}, 20)
+	}
+	return streams
+}

@@ -3,7 +3,6 @@ package test
 import (
 	"net"
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -147,7 +146,7 @@ func TestABondWorksAsAPort(t *testing.T) {
 	for _, leg := range legs {
 		s.Veth(leg, far, leg)
 	}
-	for namespace := range slices.Values([]*lab.Namespace{s.Namespace, far}) {
+	for _, namespace := range []*lab.Namespace{s.Namespace, far} {
 		bond := netlink.NewLinkBond(netlink.NewLinkAttrs())
 		bond.Name, bond.Mode = "bond0", netlink.BOND_MODE_BALANCE_RR
 		s.Lab.Check(namespace.Netlink.LinkAdd(bond), "create a bond")

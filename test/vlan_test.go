@@ -39,6 +39,16 @@ func (s vlanSite) trunk(port string) (in10, in20 *lab.Host) {
 	return s.watch(h.VLANOf(s.protocol, 10)), s.watch(h.VLANOf(s.protocol, 20))
 }
 
+// boxIn puts the bridge device into a VLAN, and returns the box's interface there.
+func (s vlanSite) boxIn(vlan uint16) *lab.Host {
+	s.AddVLAN(s.Name, vlan, lab.Tagged)
+	h := s.Self().VLANOf(s.protocol, vlan)
+	// With a second address the bridge device would be promiscuous, and get everything.
+	h.MAC = s.Self().MAC
+	s.Lab.Check(s.Netlink.LinkSetHardwareAddr(s.Link(h.Interface), h.MAC[:]), "set the MAC address of %s", h)
+	return s.watch(h)
+}
+
 // vlanState lists the memberships and the multicast options of all VLANs.
 func (s vlanSite) vlanState() []string {
 	return strings.Split(s.tool("bridge", "-details", "vlan", "show")+s.tool("bridge", "vlan", "global", "show"), "\n")
@@ -55,8 +65,7 @@ func TestEachVLANHasItsOwnMembersRoutersAndQuerier(t *testing.T) {
 			router10, wan20 := s.trunk("wan")
 			s.query(router10)
 			// The box is in VLAN 10 but not in VLAN 20.
-			s.AddVLAN(s.Name, 10, lab.Tagged)
-			box10 := s.watch(s.Self().VLANOf(protocol, 10))
+			box10 := s.boxIn(10)
 			s.joinQuietly(tv20, 1)
 			memberships := s.tool("bridge", "vlan", "show")
 			s.start(briskAnswers)
@@ -173,8 +182,7 @@ func TestVLANsChangeAtRunTime(t *testing.T) {
 	s.await(source10, 1, tv)
 
 	// The box joins the VLAN, and a port's PVID moves while it stays in both VLANs.
-	s.AddVLAN(s.Name, 10, lab.Tagged)
-	box := s.watch(s.Self().VLAN(10))
+	box := s.boxIn(10)
 	s.join(box, 1)
 	s.AddVLAN("lan2", 1, lab.PVID|lab.Untagged)
 	s.join(idle, 2)
@@ -220,8 +228,7 @@ func TestVLANFilteringIsToggledAtRunTime(t *testing.T) {
 	d := s.start(briskAnswers)
 	s.await(s.source, 1, tv, router)
 
-	streams := s.streams(s.source, 1)
-	for i, filtering := range []uint64{1, 0, 1, 0} {
+	for i, filtering := range []uint64{1, 0} {
 		group := uint16(2 + i)
 		toggled := time.Now()
 		s.Set(lab.VLANFiltering, filtering)
@@ -229,26 +236,12 @@ func TestVLANFilteringIsToggledAtRunTime(t *testing.T) {
 		s.join(tv, group)
 		s.await(s.source, group, tv, router)
 		s.expect(s.source, 1, tv, router)
-		if i == 1 {
-			break
-		}
-	}
-	for _, stream := range streams {
-		stream.Stop()
-		t.Log(tv.Tap().Delivery(stream))
 	}
 	d.stop()
 	if diff := cmp.Diff(before, s.kernelState()) + cmp.Diff(vlansBefore, s.vlanState()); diff != "" {
 		t.Errorf("the bridge was not restored (-before +after):\n%s", diff)
 	}
 	s.expectNoPermanentEntries()
-}
-
-func (s site) streams(from *lab.Host, group uint16) (streams [2]*lab.Stream) {
-	for _, family := range siteFamilies {
-		streams[family] = from.Stream(lab.Flow{Group: labtest.Group(family, group)}, 20)
-	}
-	return streams
 }
 
 func (s site) expectNoPermanentEntries() {
@@ -314,6 +307,13 @@ func TestPoliciesAndSettingsHoldPerVLAN(t *testing.T) {
 	s.expect(source20, 5, router20)
 }
 
+// pinQdisc gives a port a clsact qdisc that snoopd neither adds nor removes.
+// The kernel drops whatever a device sends while either happens.
+func (s site) pinQdisc(port string) {
+	s.tool("tc", "qdisc", "add", "dev", port, "clsact")
+	s.tool("tc", "filter", "add", "dev", port, "ingress", "priority", "9", "protocol", "arp", "u32", "match", "u32", "0", "0")
+}
+
 func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 	t.Parallel()
 	for _, snooping := range []uint64{0, 1} {
@@ -326,6 +326,7 @@ func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 			s.tool("bridge", "vlan", "global", "set", "dev", s.Name, "vid", "20", "mcast_snooping", "0")
 			s.joinQuietly(tv10, 1)
 			s.joinQuietly(tv20, 1)
+			s.pinQdisc("lan1")
 			before, vlansBefore := s.kernelState(), s.vlanState()
 			streams10, streams20 := s.streams(source10, 1), s.streams(source20, 1)
 			d := s.start(briskAnswers)
@@ -350,14 +351,8 @@ func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 			d.stop()
 			s.expect(source20, unjoined, tv20, wan20)
 			s.expect(source10, unjoined, tv10, router10)
-			for h, streams := range map[*lab.Host][2]*lab.Stream{tv10: streams10, tv20: streams20} {
-				for _, stream := range streams {
-					stream.Stop()
-					if delivery := h.Tap().Delivery(stream); !delivery.Complete() {
-						t.Errorf("%s received %v", h, delivery)
-					}
-				}
-			}
+			s.expectAll(tv10, streams10)
+			s.expectAll(tv20, streams20)
 			if snooping == 1 {
 				before.Routers["wan"] = 3 // the temporary mark that protects the router
 			}
