@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -38,6 +37,7 @@ var winners = [...]netip.Addr{netip.IPv4Unspecified(), netip.MustParseAddr("fe80
 type vlan struct {
 	id       uint16
 	segments int
+	joinedAt time.Time
 	// By family: whether the engine prunes, and whether the kernel has yet to be told.
 	pruning, untold [2]bool
 	// visitedUntil is how long events may show the bridge device in a VLAN that it only visited.
@@ -55,12 +55,17 @@ func (b *bridge) joinVLAN(id uint16) *vlan {
 		b.describeInterface(id)
 	}
 	v.segments++
+	v.joinedAt = b.now
 	return v
 }
 
 func (b *bridge) leaveVLAN(v *vlan) {
 	if v.segments--; v.segments == 0 {
 		delete(b.vlans, v.id)
+	} else if v.joinedAt.Equal(b.now) {
+		// If the old port left before the new one came, the kernel has made the VLAN afresh.
+		v.untold = [2]bool{true, true}
+		b.beliefDue, b.settingsDue = true, true
 	}
 }
 
@@ -178,7 +183,7 @@ func (b *bridge) showQuery(id uint16, in []wire.Family) (err error) {
 // visit puts the bridge device into a VLAN, if it is not in it, since the kernel would drop the query.
 func (b *bridge) visit(id uint16) (leave func() error, err error) {
 	stay := func() error { return nil }
-	if slices.ContainsFunc(b.snapshot(b.box).VLANs, func(v ports.VLAN) bool { return v.ID == id }) {
+	if b.box.segments[id] != nil {
 		return stay, nil
 	}
 	if err := b.kernel.JoinVLAN(b.link.Index, id); errors.Is(err, unix.EEXIST) {

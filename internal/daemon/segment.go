@@ -47,6 +47,11 @@ func (b *bridge) segmentOf(index int, vlan uint16) *segment {
 func (p *port) segment(id uint16, mode mdb.RouterMode) *segment {
 	b := p.bridge
 	s := p.segments[id]
+	if s != nil && s.changedByOperator(mode) && b.now.Before(s.echoUntil) {
+		// Probably an echo, which a later event undoes. If none does, ask then.
+		p.described, b.describeAt = nil, sooner(b.describeAt, s.echoUntil)
+		return s
+	}
 	if s == nil && mode != mdb.RouterAuto || s != nil && s.changedByOperator(mode) {
 		mode = p.confirmRouterMode(id, mode)
 	}
@@ -69,23 +74,16 @@ func (p *port) segment(id uint16, mode mdb.RouterMode) *segment {
 }
 
 func (s *segment) changedByOperator(mode mdb.RouterMode) bool {
-	echo := s.port.bridge.now.Before(s.echoUntil) || mode == s.written || mode == mdb.RouterAuto && s.written == mdb.RouterTemporary
+	echo := mode == s.written || mode == mdb.RouterAuto && s.written == mdb.RouterTemporary
 	return mode != s.seen && !echo
 }
 
 // confirmRouterMode asks the kernel. An event can be of any age, and one of
 // snoopd's own marks, taken for the operator's, would stay for good.
 func (p *port) confirmRouterMode(id uint16, reported mdb.RouterMode) mdb.RouterMode {
-	b := p.bridge
-	if b.confirmed == nil {
-		link, err := ports.Lookup(b.link.Name)
-		if err != nil || link.Index != b.link.Index {
-			link = b.link // the event that explains it is on its way
-		}
-		b.confirmed = link
-	}
-	mode, vlans := b.confirmed.Router, b.confirmed.VLANs
-	if current := b.confirmed.Port(p.index); current != nil {
+	link := p.bridge.confirmedLink()
+	mode, vlans := link.Router, link.VLANs
+	if current := link.Port(p.index); current != nil {
 		mode, vlans = current.Router, current.VLANs
 	} else if !p.isBox() {
 		return reported
@@ -97,6 +95,17 @@ func (p *port) confirmRouterMode(id uint16, reported mdb.RouterMode) mdb.RouterM
 		return mdb.RouterMode(vlans[i].Router)
 	}
 	return reported
+}
+
+func (b *bridge) confirmedLink() *ports.Bridge {
+	if b.confirmed == nil {
+		link, err := ports.Lookup(b.link.Name)
+		if err != nil || link.Index != b.link.Index {
+			link = b.link // the event that explains it is on its way
+		}
+		b.confirmed = link
+	}
+	return b.confirmed
 }
 
 func (s *segment) configure(policy snoop.RouterMode, forwards bool) {

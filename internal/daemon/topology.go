@@ -56,18 +56,31 @@ func (b *bridge) snapshot(p *port) *ports.Port {
 		box.State = ports.Forwarding
 	}
 	for _, own := range b.link.VLANs {
-		if v := b.vlans[own.ID]; v != nil && v.visitedUntil.After(b.now) {
-			// Probably the echo of a visit, but look again when that has passed.
-			b.describeAt = sooner(b.describeAt, v.visitedUntil)
-		} else {
+		if !b.onlyVisited(own.ID) {
 			box.VLANs = append(box.VLANs, own)
 		}
 	}
 	return box
 }
 
+// onlyVisited reports whether an event shows the bridge device in a VLAN because of a visit.
+func (b *bridge) onlyVisited(id uint16) bool {
+	v := b.vlans[id]
+	if v == nil || v.visitedUntil.IsZero() || b.box.segments[id] != nil {
+		return false
+	}
+	if v.visitedUntil.After(b.now) {
+		// Probably, but look again when the echo has passed.
+		b.describeAt = sooner(b.describeAt, v.visitedUntil)
+		return true
+	}
+	_, member := findVLAN(b.confirmedLink().VLANs, id)
+	return !member
+}
+
 // describe tells the engine of the ports that have changed, or of all.
 func (b *bridge) describe(all bool) {
+	b.confirmed = nil
 	describe := func(p *port) {
 		current := b.snapshot(p)
 		if p.ready && (all || !reflect.DeepEqual(current, p.described)) {
