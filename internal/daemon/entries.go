@@ -19,6 +19,8 @@ type table struct {
 	// canReplace tells that entries can be refreshed. If not, they are permanent and in the journal.
 	canReplace bool
 	journal    *journal
+	// stranded tells that a stop could not delete all entries, so that the journal has to stay.
+	stranded bool
 	// foreign holds the operator's entries, by their sources; the zero address is (*,G).
 	foreign map[bpf.Key][]netip.Addr
 	// registered counts the member ports of each group, if unregistered groups are flooded.
@@ -92,7 +94,17 @@ func (b *bridge) writeEntry(wanted *snoop.Entry, replace bool) {
 	}
 }
 
+// outOfReach reports whether an entry dates from before VLAN filtering was turned on.
+// The kernel would take its VLAN 0 for every other VLAN, and delete their entries instead.
+func (b *bridge) outOfReach(key bpf.Key) bool {
+	link := b.links[b.link.Index]
+	return key.VLAN == 0 && link != nil && link.VLANFiltering
+}
+
 func (b *bridge) deleteEntry(key bpf.Key) {
+	if b.outOfReach(key) {
+		return
+	}
 	b.journal.release(key)
 	if !b.isOperators(key) && b.ports[key.Port] != nil {
 		b.batch.Delete(b.entryFor(key))

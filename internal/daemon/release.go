@@ -133,12 +133,17 @@ func (b *bridge) deleteOwnEntries() error {
 		return err
 	}
 	for i := range found.Entries {
-		if entry := &found.Entries[i]; !entry.Source.IsValid() && b.originOf(entry) == bySnoopd {
+		switch entry := &found.Entries[i]; {
+		case entry.Source.IsValid(), b.originOf(entry) != bySnoopd:
+		case b.outOfReach(keyOf(entry)):
+			b.stranded = true
+		default:
 			b.batch.Delete(b.entryFor(keyOf(entry)))
 		}
 	}
 	failures, err := b.kernel.Commit(&b.batch)
 	if len(failures) > 0 && !b.link.Up {
+		b.stranded = true
 		b.log.Warn("the kernel deletes no entries while the bridge is down", "bridge", b.link.Name, "entries", len(failures))
 	}
 	return err

@@ -197,7 +197,11 @@ func replaceFile(path string, data []byte) error {
 
 func (b *bridge) removeState() error {
 	var errs []error
-	for _, path := range []string{journalPath(b.options.RunDir, b.link.Name), statePath(b.options.RunDir, b.link.Name)} {
+	paths := []string{journalPath(b.options.RunDir, b.link.Name), statePath(b.options.RunDir, b.link.Name)}
+	if b.stranded {
+		paths = paths[1:]
+	}
+	for _, path := range paths {
 		if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			errs = append(errs, err)
 		}
