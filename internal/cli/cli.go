@@ -44,6 +44,8 @@ func rootCommand(e *env) *command {
 		commands: []*command{
 			runCommand(),
 			showCommand(),
+			doctorCommand(),
+			replayCommand(),
 			checkCommand(),
 			reloadCommand(),
 			clearCommand(),

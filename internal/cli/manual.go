@@ -43,6 +43,7 @@ func manualPage(root *command) string {
 		{"0", "Success."},
 		{fmt.Sprint(exitFailure), "The command failed; standard error says why."},
 		{fmt.Sprint(exitUsage), "The command line is wrong."},
+		{fmt.Sprint(exitUnhealthy), "doctor found a problem."},
 	})
 	page.WriteString(".SH ENVIRONMENT\n")
 	page.list([]definition{

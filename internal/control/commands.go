@@ -37,6 +37,7 @@ func (s *Server) HandleDaemon(d Daemon) {
 	handleShow(s, d, view.Hosts)
 	handleShow(s, d, view.Ports)
 	handleShow(s, d, view.Counters)
+	handleDoctor(s, d)
 	Handle(s, Reload, func(ctx context.Context, _ None, send func(string) error) error {
 		file, err := d.Reload(ctx)
 		if err != nil {

@@ -1,0 +1,123 @@
+package doctor
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/view"
+	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
+)
+
+// Daemon is how the daemon answered. The zero value is one that is not running.
+type Daemon struct {
+	Bridges []Served
+	// Err is why a control socket that exists gave no answer.
+	Err error
+}
+
+func (d *Daemon) served(name string) *Served {
+	if i := slices.IndexFunc(d.Bridges, func(s Served) bool { return s.Bridge == name }); i >= 0 {
+		return &d.Bridges[i]
+	}
+	return nil
+}
+
+// Report is the outcome of Examine.
+type Report struct {
+	// Served names the bridges that snoopd serves, and Unserved the others that were examined.
+	Served, Unserved []string
+	Findings         []Finding
+}
+
+// Examine looks at the box and one bridge. Without a name it looks at the
+// bridges that snoopd serves, or at all if it serves none.
+func Examine(name string, daemon Daemon) (Report, error) {
+	links, err := choose(name, &daemon)
+	if err != nil {
+		return Report{}, err
+	}
+	conn, err := mdb.Open()
+	if err != nil {
+		return Report{}, err
+	}
+	defer conn.Close()
+
+	var r Report
+	for _, link := range links {
+		served := daemon.served(link.Name)
+		if served == nil && locked(link) {
+			served = &Served{Findings: []Finding{unreachable(link.Name, daemon.Err)}}
+		}
+		switch k, err := readKernel(conn, link); {
+		case errors.Is(err, unix.ENODEV) && name == "":
+			continue // deleted meanwhile
+		case errors.Is(err, unix.ENODEV):
+			return Report{}, err
+		case err != nil:
+			f := missingFeature(err)
+			f.Bridge = link.Name
+			r.Findings = append(r.Findings, f)
+		default:
+			r.Findings = append(r.Findings, k.examine(served)...)
+		}
+		if served != nil {
+			r.Served = append(r.Served, link.Name)
+		} else {
+			r.Unserved = append(r.Unserved, link.Name)
+		}
+	}
+	if len(r.Served) == 0 && len(daemon.Bridges) == 0 {
+		r.Findings = append(r.Findings, checkCanRun()...)
+	}
+	r.Findings = finish(append(r.Findings, checkRules()...))
+	return r, nil
+}
+
+func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
+	if name != "" {
+		link, err := ports.Lookup(name)
+		return []*ports.Bridge{link}, err
+	}
+	all, err := ports.Bridges()
+	if err != nil {
+		return nil, err
+	}
+	if len(all) == 0 {
+		return nil, errors.New(`this machine has no bridge (to examine a capture from elsewhere, use "snoopd replay FILE")`)
+	}
+	served := slices.DeleteFunc(slices.Clone(all), func(link *ports.Bridge) bool { return daemon.served(link.Name) == nil && !locked(link) })
+	if len(served) > 0 {
+		return served, nil
+	}
+	return all, nil
+}
+
+// locked reports whether a daemon holds the abstract socket by which it claims a bridge.
+func locked(link *ports.Bridge) bool {
+	name := fmt.Appendf(nil, " @snoopd/%d", link.Index)
+	found, _ := hasLine("/proc/thread-self/net/unix", func(line []byte) bool { return bytes.HasSuffix(line, name) })
+	return found
+}
+
+// unreachable is for a bridge whose daemon said nothing about it.
+func unreachable(bridge string, err error) Finding {
+	f := notChecked("queriers, listeners and limits, which only the running snoopd knows", asRoot)
+	switch {
+	case err == nil:
+		f.Fix = "It has another run directory. Name that with --run-dir."
+	case !errors.Is(err, fs.ErrPermission):
+		f = Finding{
+			Check: "daemon_unresponsive", Severity: Problem, Summary: view.Text(err.Error()) + ".",
+			Meaning: "While snoopd does not work, the kernel snoops by itself, and floods once it has no querier.",
+			Fix:     "Read its log and restart it. Under systemd:", Commands: []string{"journalctl -u snoopd", "systemctl restart snoopd"},
+		}
+	}
+	f.Bridge = bridge
+	return f
+}

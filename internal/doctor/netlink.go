@@ -1,0 +1,100 @@
+package doctor
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+func ask(protocol int, kind netlink.HeaderType, flags netlink.HeaderFlags, request []byte) ([]netlink.Message, error) {
+	conn, err := netlink.Dial(protocol, nil)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	return conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: request})
+}
+
+// attribute follows a path of nested attributes after a header. It returns nil if there is none.
+func attribute(message netlink.Message, headerSize int, path ...uint16) []byte {
+	data := message.Data[min(headerSize, len(message.Data)):]
+	for _, kind := range path {
+		decoder, err := netlink.NewAttributeDecoder(data)
+		for data = nil; err == nil && decoder.Next(); {
+			if decoder.Type() == kind {
+				data = decoder.Bytes()
+			}
+		}
+	}
+	return data
+}
+
+func readQueryInterval(bridge int) (time.Duration, error) {
+	request := make([]byte, unix.SizeofIfInfomsg)
+	binary.NativeEndian.PutUint32(request[4:], uint32(bridge))
+	replies, err := ask(unix.NETLINK_ROUTE, unix.RTM_GETLINK, 0, request)
+	if err != nil {
+		return 0, fmt.Errorf("read the query interval: %w", err)
+	}
+	for _, reply := range replies {
+		if value := attribute(reply, unix.SizeofIfInfomsg, unix.IFLA_LINKINFO, unix.IFLA_INFO_DATA, unix.IFLA_BR_MCAST_QUERY_INTVL); len(value) == 8 {
+			return time.Duration(binary.NativeEndian.Uint64(value)) * 10 * time.Millisecond, nil
+		}
+	}
+	return 0, nil
+}
+
+// bridgeRuleTables returns the nftables tables of the bridge family that hold rules.
+func bridgeRuleTables() ([]string, error) {
+	if !nftablesLoaded() {
+		return nil, nil
+	}
+	header := []byte{unix.NFPROTO_BRIDGE, unix.NFNETLINK_V0, 0, 0}
+	rules, err := ask(unix.NETLINK_NETFILTER, unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETRULE, netlink.Dump, header)
+	if errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) {
+		return nil, nil // a kernel without netfilter, or without nftables
+	}
+	var tables []string
+	for _, rule := range rules {
+		tables = append(tables, strings.TrimRight(string(attribute(rule, len(header), unix.NFTA_RULE_TABLE)), "\x00"))
+	}
+	return slices.Compact(tables), err
+}
+
+// nftablesLoaded keeps the question about rules from making the kernel load the module.
+func nftablesLoaded() bool {
+	if _, err := os.Stat("/sys/module/nf_tables"); err == nil {
+		return true
+	}
+	if _, err := os.Stat("/proc/modules"); errors.Is(err, fs.ErrNotExist) {
+		return true
+	}
+	// If it is built in, only its symbols tell.
+	found, err := hasLine("/proc/kallsyms", func(line []byte) bool { return bytes.Contains(line, []byte(" nft_do_chain")) })
+	return found || err != nil
+}
+
+func hasLine(path string, match func([]byte) bool) (bool, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return false, err
+	}
+	defer file.Close()
+	lines := bufio.NewScanner(file)
+	for lines.Scan() {
+		if match(lines.Bytes()) {
+			return true, nil
+		}
+	}
+	return false, lines.Err()
+}
