@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/cilium/ebpf"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -140,9 +139,4 @@ func (p *Programs) detach(ifindex int, match matcher, directions ...direction) e
 		return nil
 	}
 	return describe(err, "detach programs from", ifindex)
-}
-
-func isGone(ifindex int) bool {
-	_, err := netlink.LinkByIndex(ifindex)
-	return errors.As(err, new(netlink.LinkNotFoundError))
 }

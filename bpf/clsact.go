@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -16,29 +15,17 @@ var errIngressQdisc = errors.New("its ingress qdisc leaves no room for egress fi
 
 func (d direction) parent() uint32 {
 	if d == egress {
-		return netlink.HANDLE_MIN_EGRESS
+		return egressParent
 	}
-	return netlink.HANDLE_MIN_INGRESS
-}
-
-func device(ifindex int) netlink.Link {
-	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}
-}
-
-func clsactQdisc(ifindex int) netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: ifindex,
-		Handle:    netlink.MakeHandle(0xffff, 0),
-		Parent:    netlink.HANDLE_CLSACT,
-	}}
+	return ingressParent
 }
 
 func ensureQdisc(ifindex int) error {
-	err := netlink.QdiscAdd(clsactQdisc(ifindex))
+	err := qdiscRequest(unix.RTM_NEWQDISC, createOnly, ifindex)
 	if errors.Is(err, unix.EEXIST) {
 		// An ingress qdisc has the same handle, and would run the egress filter
 		// on ingress. An empty change fails if the qdisc is of another kind.
-		if err = netlink.QdiscChange(clsactQdisc(ifindex)); errors.Is(err, unix.EINVAL) {
+		if err = qdiscRequest(unix.RTM_NEWQDISC, 0, ifindex); errors.Is(err, unix.EINVAL) {
 			return errIngressQdisc
 		}
 	}
@@ -52,10 +39,10 @@ func explainMissing(err error, feature string) error {
 	return err
 }
 
-func matching(filters []netlink.Filter, match matcher) []*netlink.BpfFilter {
-	var found []*netlink.BpfFilter
-	for _, filter := range filters {
-		if f, ok := filter.(*netlink.BpfFilter); ok && match(uint32(f.Id), f.Name) {
+func matching(filters []filter, match matcher) []filter {
+	var found []filter
+	for _, f := range filters {
+		if f.kind == "bpf" && match(f.programID, f.programName) {
 			found = append(found, f)
 		}
 	}
@@ -66,42 +53,35 @@ func (clsact) attach(ifindex int, h hook, replace matcher) error {
 	if err := ensureQdisc(ifindex); err != nil {
 		return err
 	}
-	filters, err := netlink.FilterList(device(ifindex), h.direction.parent())
+	filters, err := listFilters(ifindex, h.direction)
 	if err != nil {
 		return err
 	}
-	filter := &netlink.BpfFilter{Fd: h.program.FD(), Name: h.name, DirectAction: true}
 	if old := matching(filters, replace); len(old) > 0 {
-		filter.FilterAttrs = old[0].FilterAttrs
-		if err := netlink.FilterReplace(filter); err != nil {
+		if err := old[0].write(unix.NLM_F_CREATE, h); err != nil {
 			return err
 		}
 		return deleteFilters(old[1:])
 	}
-	filter.FilterAttrs = netlink.FilterAttrs{
-		LinkIndex: ifindex,
-		Parent:    h.direction.parent(),
-		Priority:  firstPriority(filters),
-		Protocol:  unix.ETH_P_ALL,
-	}
-	return explainMissing(netlink.FilterAdd(filter), "CONFIG_NET_CLS_BPF, the module cls_bpf")
+	added := filter{ifindex: ifindex, parent: h.direction.parent(), priority: firstPriority(filters), protocol: unix.ETH_P_ALL}
+	return explainMissing(added.write(createOnly, h), "CONFIG_NET_CLS_BPF, the module cls_bpf")
 }
 
 // firstPriority finds the earliest that can take the filter. The filters of one
 // priority must share their kind and protocol, and the newest runs first.
-func firstPriority(filters []netlink.Filter) uint16 {
+func firstPriority(filters []filter) uint16 {
 	priority := uint16(1)
-	for slices.ContainsFunc(filters, func(f netlink.Filter) bool {
-		return f.Attrs().Priority == priority && (f.Type() != "bpf" || f.Attrs().Protocol != unix.ETH_P_ALL)
+	for slices.ContainsFunc(filters, func(f filter) bool {
+		return f.priority == priority && (f.kind != "bpf" || f.protocol != unix.ETH_P_ALL)
 	}) {
 		priority++
 	}
 	return priority
 }
 
-func deleteFilters(filters []*netlink.BpfFilter) error {
+func deleteFilters(filters []filter) error {
 	for _, f := range filters {
-		if err := netlink.FilterDel(&netlink.BpfFilter{FilterAttrs: f.FilterAttrs, Fd: -1}); err != nil {
+		if err := f.remove(); err != nil {
 			return err
 		}
 	}
@@ -109,7 +89,7 @@ func deleteFilters(filters []*netlink.BpfFilter) error {
 }
 
 func (clsact) detach(ifindex int, d direction, match matcher) error {
-	filters, err := netlink.FilterList(device(ifindex), d.parent())
+	filters, err := listFilters(ifindex, d)
 	if err != nil {
 		return err
 	}
@@ -118,9 +98,9 @@ func (clsact) detach(ifindex int, d direction, match matcher) error {
 		return err
 	}
 	for _, d := range []direction{ingress, egress} {
-		if left, err := netlink.FilterList(device(ifindex), d.parent()); err != nil || len(left) > 0 {
+		if left, err := listFilters(ifindex, d); err != nil || len(left) > 0 {
 			return err
 		}
 	}
-	return netlink.QdiscDel(clsactQdisc(ifindex))
+	return qdiscRequest(unix.RTM_DELQDISC, 0, ifindex)
 }

@@ -1,7 +1,8 @@
 package lab
 
 import (
-	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 )
 
 // A Bridge is a Linux bridge. Its methods take ports by name.
@@ -21,10 +22,9 @@ func (l *Lab) Switch() *Bridge { return l.Namespace().Bridge("br0") }
 // and has a link-local IPv6 address but no other until Self is called.
 func (n *Namespace) Bridge(name string) *Bridge {
 	b := &Bridge{Namespace: n, Name: name, station: n.Lab.nextStation()}
-	link := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: new(false)}
 	mac := b.station.mac()
-	link.Name, link.HardwareAddr = name, mac[:]
-	n.Lab.Check(n.Netlink.LinkAdd(link), "create the bridge %s", name)
+	noSnooping := nl.NewRtAttr(unix.IFLA_BR_MCAST_SNOOPING, []byte{0})
+	n.Lab.Check(n.create(name, "bridge", noSnooping, nl.NewRtAttr(unix.IFLA_ADDRESS, mac[:])), "create the bridge %s", name)
 	n.SetUp(name, true)
 	return b
 }

@@ -8,6 +8,7 @@ import (
 	"runtime"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
@@ -128,9 +129,11 @@ func (n *Namespace) DisableIPv6(name string) {
 
 // Veth joins two namespaces, or one to itself, by a veth pair. Both ends are down.
 func (n *Namespace) Veth(name string, peer *Namespace, peerName string) {
-	veth := netlink.NewVeth(netlink.NewLinkAttrs())
-	veth.Name, veth.PeerName, veth.PeerNamespace = name, peerName, netlink.NsFd(peer.handle)
-	n.Lab.Check(n.Netlink.LinkAdd(veth), "create the veth pair %s and %s", name, peerName)
+	other := nl.NewRtAttr(nl.VETH_INFO_PEER, nil)
+	nl.NewIfInfomsgChild(other, unix.AF_UNSPEC)
+	other.AddRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(peerName))
+	other.AddRtAttr(unix.IFLA_NET_NS_FD, nl.Uint32Attr(uint32(peer.handle)))
+	n.Lab.Check(n.create(name, "veth", other), "create the veth pair %s and %s", name, peerName)
 }
 
 func (n *Namespace) awaitCarrier(name string) {

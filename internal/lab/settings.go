@@ -153,14 +153,14 @@ func (b *Bridge) read(link string, section uint16, a attribute) (uint64, error) 
 	return 0, errors.ErrUnsupported
 }
 
-func (b *Bridge) request(kind, flags int, link string, attributes ...*nl.RtAttr) (replies [][]byte, err error) {
+func (n *Namespace) request(kind, flags int, link string, attributes ...*nl.RtAttr) (replies [][]byte, err error) {
 	request := nl.NewNetlinkRequest(kind, flags)
 	request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
 	request.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(link)))
 	for _, a := range attributes {
 		request.AddData(a)
 	}
-	err = b.Do(func() (err error) {
+	err = n.Do(func() (err error) {
 		replies, err = request.Execute(unix.NETLINK_ROUTE, 0)
 		return err
 	})
