@@ -28,7 +28,7 @@ type Client struct {
 
 // Call sends the command and passes each row of the answer to each, which may be nil.
 func (c Command[Args, Row]) Call(ctx context.Context, client Client, args Args, each func(Row) error) error {
-	conn, err := client.send(ctx, c.Name, args)
+	conn, err := client.send(c.Name, args)
 	if err != nil {
 		return err
 	}
@@ -66,13 +66,13 @@ func (c Command[Args, Row]) Collect(ctx context.Context, client Client, args Arg
 	return rows, err
 }
 
-func (c Client) send(ctx context.Context, command string, args any) (net.Conn, error) {
+func (c Client) send(command string, args any) (net.Conn, error) {
 	encoded, err := json.Marshal(args)
 	if err != nil {
 		return nil, err
 	}
 	path := SocketPath(c.RunDir)
-	conn, err := dial(ctx, c.RunDir)
+	conn, err := dial(c.RunDir)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return nil, fmt.Errorf(`%w: nothing answers on %s (start it with "snoopd run BRIDGE", or name its --run-dir)`, ErrNotRunning, path)

@@ -148,7 +148,7 @@ func TestADumpTakesSmallTurnsOnTheLoop(t *testing.T) {
 func TestAStuckClientHoldsUpNobodyAndIsCleanedUpAfter(t *testing.T) {
 	d := &fakeDaemon{size: 100_000}
 	client, _ := serve(t, t.TempDir(), d)
-	stuck, err := client.send(t.Context(), "show mdb", view.Filter{})
+	stuck, err := client.send("show mdb", view.Filter{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -183,7 +183,7 @@ func TestCommandsCarryTheirAnswersAndErrors(t *testing.T) {
 func TestABadRequestGetsAnError(t *testing.T) {
 	client, _ := serve(t, t.TempDir(), &fakeDaemon{})
 	for _, request := range []string{"hello\n", `{"command":"` + strings.Repeat("a", maxRequestSize)} {
-		conn, err := dial(t.Context(), client.RunDir)
+		conn, err := dial(client.RunDir)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -230,7 +230,7 @@ func TestTheSocketIsClosedToOthersAndRemovedAtTheEnd(t *testing.T) {
 
 func TestAStaleSocketIsReplacedAndALiveOneIsNot(t *testing.T) {
 	dir := t.TempDir()
-	killed, err := listen(t.Context(), dir)
+	killed, err := listen(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -261,7 +261,7 @@ func TestAFileInTheSocketsPlaceIsKept(t *testing.T) {
 
 func TestAClientTellsAHungDaemonFromOneThatDied(t *testing.T) {
 	dir := t.TempDir()
-	listener, err := listen(t.Context(), dir)
+	listener, err := listen(dir)
 	if err != nil {
 		t.Fatal(err)
 	}

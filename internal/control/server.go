@@ -30,7 +30,10 @@ type handler func(ctx context.Context, args json.RawMessage, out *bufio.Writer) 
 
 // Listen opens the control socket. Serve must follow, to close it again.
 func Listen(ctx context.Context, runDir string) (*Server, error) {
-	listener, err := listen(ctx, runDir)
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	listener, err := listen(runDir)
 	if err != nil {
 		return nil, err
 	}

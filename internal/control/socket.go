@@ -1,7 +1,6 @@
 package control
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,7 +10,10 @@ import (
 	"syscall"
 )
 
-const socketName = "snoopd.sock"
+const (
+	socketName = "snoopd.sock"
+	backlog    = 4096
+)
 
 // SocketPath returns where the control socket of a run directory is.
 func SocketPath(runDir string) string { return filepath.Join(runDir, socketName) }
@@ -34,45 +36,55 @@ func atSocket[T any](runDir string, use func(address string) (T, error)) (result
 	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName))
 }
 
-func dial(ctx context.Context, runDir string) (net.Conn, error) {
+// dial does without net.Dialer, which would bring the DNS resolver into the
+// binary. Connecting to a Unix socket never waits.
+func dial(runDir string) (net.Conn, error) {
 	return atSocket(runDir, func(address string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", address)
+		return net.DialUnix("unix", nil, &net.UnixAddr{Name: address})
 	})
 }
 
 // listen leaves the mode of a directory that exists, which may be shared; the
 // socket is closed to other users by its own mode.
-func listen(ctx context.Context, runDir string) (net.Listener, error) {
+func listen(runDir string) (net.Listener, error) {
 	if err := os.MkdirAll(runDir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the run directory %s: %w (choose another with --run-dir)", runDir, cause(err))
 	}
-	if err := removeStale(ctx, runDir); err != nil {
+	if err := removeStale(runDir); err != nil {
 		return nil, err
 	}
-	config := net.ListenConfig{Control: restrictToOwner}
-	listener, err := atSocket(runDir, func(address string) (net.Listener, error) {
-		return config.Listen(ctx, "unix", address)
-	})
+	listener, err := atSocket(runDir, listenForOwner)
 	if err != nil {
 		return nil, fmt.Errorf("listen on %s: %w (choose another place with --run-dir)", SocketPath(runDir), cause(err))
-	}
-	if unix, ok := listener.(*net.UnixListener); ok {
-		unix.SetUnlinkOnClose(false) // its address may name a descriptor that is closed by then
 	}
 	return listener, nil
 }
 
-// restrictToOwner sets the mode before bind, so that the socket is never open to others.
-func restrictToOwner(_, _ string, c syscall.RawConn) error {
-	var chmodErr error
-	err := c.Control(func(fd uintptr) { chmodErr = syscall.Fchmod(int(fd), 0o600) })
-	return errors.Join(err, chmodErr)
+// listenForOwner sets the mode before bind, so that the socket is never open to
+// others. Closing the listener leaves the socket's file.
+func listenForOwner(address string) (net.Listener, error) {
+	fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	file := os.NewFile(uintptr(fd), address)
+	defer file.Close()
+	if err := syscall.Fchmod(fd, 0o600); err != nil {
+		return nil, err
+	}
+	if err := syscall.Bind(fd, &syscall.SockaddrUnix{Name: address}); err != nil {
+		return nil, err
+	}
+	if err := syscall.Listen(fd, backlog); err != nil {
+		return nil, err
+	}
+	return net.FileListener(file)
 }
 
 // removeStale removes the socket of a daemon that was killed, and nothing else.
-func removeStale(ctx context.Context, runDir string) error {
+func removeStale(runDir string) error {
 	path := SocketPath(runDir)
-	conn, err := dial(ctx, runDir)
+	conn, err := dial(runDir)
 	if err == nil {
 		_ = conn.Close()
 		return fmt.Errorf("another snoopd answers on %s: list all bridges in one snoopd, or give this one its own --run-dir", path)
