@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"path"
 	"slices"
+	"sort"
 	"strings"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -86,7 +87,7 @@ func (b *Bridge) staticGroups(portName string, vlan uint16) []snoop.StaticGroup 
 		slices.SortFunc(groups[i].Sources, netip.Addr.Compare)
 		groups[i].Sources = slices.Compact(groups[i].Sources)
 	}
-	slices.SortFunc(groups, func(a, b snoop.StaticGroup) int { return a.Group.Compare(b.Group) })
+	sort.Slice(groups, func(i, j int) bool { return groups[i].Group.Less(groups[j].Group) })
 	return groups
 }
 

@@ -72,7 +72,8 @@ func columnStarts(headings []string, lines []Line) []int {
 				choices[i] = append(choices[i], w)
 			}
 		}
-		slices.SortFunc(choices[i], func(a, b int) int { return b - a })
+		slices.Sort(choices[i])
+		slices.Reverse(choices[i])
 	}
 	for {
 		starts, widest := []int{0}, -1

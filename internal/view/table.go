@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"slices"
+	"sort"
 	"strconv"
 )
 
@@ -42,12 +43,13 @@ func (t *Table[R]) Rows(b *Bridge, f Filter) iter.Seq[R] {
 
 // Sort orders rows by bridge and VLAN, then by address or port.
 func (t *Table[R]) Sort(rows []R) {
-	slices.SortFunc(rows, func(a, b R) int {
-		ka, kb := a.Key(), b.Key()
-		if c := cmp.Or(compareNames(ka.Bridge, kb.Bridge), cmp.Compare(ka.VLAN, kb.VLAN)); c != 0 {
-			return c
+	// slices.SortFunc would add 25 kB to the binary for each kind of row.
+	sort.Slice(rows, func(i, j int) bool {
+		a, b := rows[i].Key(), rows[j].Key()
+		if c := cmp.Or(compareNames(a.Bridge, b.Bridge), cmp.Compare(a.VLAN, b.VLAN)); c != 0 {
+			return c < 0
 		}
-		return t.compare(a, b)
+		return t.compare(rows[i], rows[j]) < 0
 	})
 }
 
