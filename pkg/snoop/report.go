@@ -42,6 +42,7 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	var unproxied []wire.Record
 	e.passed = e.passed[:0]
 	for _, record := range records {
+		l.anticipateHello(message.Source, record)
 		outcome := l.hearRecord(message, record)
 		if outcome == withheld {
 			continue

@@ -12,7 +12,12 @@ const (
 	maxEvidence = 16
 	// dvmrpNeighborTimeout is from draft-ietf-idmr-dvmrp-v3, section 3.2.
 	dvmrpNeighborTimeout = 35 * time.Second
+	// defaultHoldtime is from RFC 7761 section 4.11.
+	defaultHoldtime = 105 * time.Second
 )
+
+// allPIMRouters is, by family, a group that only PIM routers join.
+var allPIMRouters = [2]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustParseAddr("ff02::d")}
 
 // evidence is a router that was heard. MRD neighbours are kept by package mrd.
 type evidence struct {
@@ -74,6 +79,16 @@ func (l *link) hearHello(hello *wire.Message) {
 		return
 	}
 	l.dropEvidence(func(e evidence) bool { return e.kind == EvidencePIM && e.address == hello.Source })
+}
+
+// anticipateHello keeps a PIM router that is between its Hellos from being cut
+// off when learning ends. It need not be a querier that the probe can reach,
+// but like any host it reports its groups.
+func (l *link) anticipateHello(source netip.Addr, record wire.Record) {
+	joined := record.Type == wire.ModeIsExclude || record.Type == wire.ChangeToExclude
+	if joined && record.Group == allPIMRouters[l.domain.family] && l.learnedAt != stopped && !l.router && l.policy.Router != RouterNever {
+		l.addEvidence(EvidencePIM, source, defaultHoldtime)
+	}
 }
 
 func (l *link) expireEvidence() {
