@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"time"
+
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -48,6 +50,9 @@ func (b *bridge) flush() {
 
 	for _, frame := range actions.Frames {
 		b.send(frame)
+	}
+	if len(actions.Frames) > 0 {
+		b.engine.Sent(time.Now())
 	}
 	b.publish(actions.Events)
 }
