@@ -20,25 +20,33 @@ type Traffic struct {
 const idleTraffic = time.Minute
 
 // SetCounting turns the traffic counters on, or turns them off and clears them.
+// The clearing holds up no other method, and must end before the next call.
 func (p *Programs) SetCounting(on bool) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-
-	if p.counting == on {
-		return nil
-	}
-	for slot := range p.gates.wanted.Port {
-		p.gates.set(slot, tcGateGATE_COUNT, on)
-	}
-	err := p.writeGates()
-	if err == nil && !on {
+	changed, err := p.switchCounting(on)
+	if err == nil && changed && !on {
 		err = removeKeys(p.maps.Traffic, func(*tcGroupKey) bool { return true })
 	}
 	if err != nil {
 		return fmt.Errorf("switch the traffic counters: %w", err)
 	}
-	p.counting = on
 	return nil
+}
+
+func (p *Programs) switchCounting(on bool) (changed bool, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+
+	if p.counting == on {
+		return false, nil
+	}
+	for slot := range p.gates.wanted.Port {
+		p.gates.set(slot, tcGateGATE_COUNT, on)
+	}
+	if err := p.writeGates(); err != nil {
+		return false, err
+	}
+	p.counting = on
+	return true, nil
 }
 
 // Traffic returns the counters, in no order. When their map is more than half

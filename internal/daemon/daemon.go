@@ -16,6 +16,7 @@ import (
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 // Protocol marks snoopd's entries in the MDB, where the kernel can record it.
@@ -31,6 +32,8 @@ type Options struct {
 	Log            *slog.Logger
 	// Alive, if set, is called by the loop whenever it renews the lease.
 	Alive func()
+	// Observe, if set, is shown the events of each flush, on the loop. It must not keep the slice.
+	Observe func(now time.Time, link *ports.Bridge, events []snoop.Event)
 }
 
 // Daemon serves the configured bridges.

@@ -4,16 +4,35 @@ import (
 	"log/slog"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // publish logs the engine's events. Joins and leaves are routine, and show only at the debug level.
 func (b *bridge) publish(events []snoop.Event) {
+	if b.options.Observe != nil {
+		b.options.Observe(b.now, b.link, events)
+	}
 	for i := range events {
 		event := &events[i]
 		level, message := describeEvent(event)
 		if b.log.admits(level, message) {
 			b.log.write(level, message, b.attributes(event))
 		}
+		if event.Kind == snoop.QuerierChanged && event.Version != 0 && event.Version < wire.IGMPv3 {
+			b.noteOlderQuerier(event)
+		}
+	}
+}
+
+// noteOlderQuerier gives the warning of RFC 9776 section 7.3.1 and RFC 4604.
+// IGMPv2 and MLDv1 queriers are too common to alarm anyone.
+func (b *bridge) noteOlderQuerier(event *snoop.Event) {
+	level, message := slog.LevelInfo, "the querier speaks an older version, in which hosts cannot name sources"
+	if event.Version == wire.IGMPv1 {
+		level, message = slog.LevelWarn, "the querier speaks IGMPv1, in which hosts can neither leave nor name sources"
+	}
+	if b.log.admits(level, message) {
+		b.log.write(level, message, b.attributes(event))
 	}
 }
 
@@ -65,6 +84,7 @@ func (b *bridge) attributes(event *snoop.Event) []slog.Attr {
 	add(event.Kind != snoop.Recovered, "family", event.Family.String())
 	add(event.Group.IsValid(), "group", event.Group.String())
 	add(event.Address.IsValid(), "address", event.Address.String())
+	add(event.Version != 0, "version", event.Version.Name(event.Family))
 	add(event.Evidence != 0, "evidence", event.Evidence.String())
 	add(event.Reason != 0, "reason", event.Reason.String())
 	return attributes

@@ -50,6 +50,8 @@ type Port struct {
 	Learning           bool
 	MulticastToUnicast bool
 	VLANTunnel         bool
+	// NoMulticastFlood and NoBroadcastFlood are set while mcast_flood and bcast_flood are off.
+	NoMulticastFlood, NoBroadcastFlood bool
 	// Offloaded is set on a port of a switch chip.
 	Offloaded bool
 	// Router is mcast_router: 0 for never, 1 for learned, 2 for always. A
@@ -188,6 +190,7 @@ func samePort(p, o Port) bool {
 	return p.Index == o.Index && p.Name == o.Name && p.Kind == o.Kind && p.State == o.State &&
 		p.Isolated == o.Isolated && p.Hairpin == o.Hairpin && p.Locked == o.Locked && p.Learning == o.Learning &&
 		p.MulticastToUnicast == o.MulticastToUnicast && p.VLANTunnel == o.VLANTunnel &&
+		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&
 		p.Offloaded == o.Offloaded && p.Router == o.Router && sameVLANs(p.VLANs, o.VLANs)
 }
 

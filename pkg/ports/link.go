@@ -43,6 +43,8 @@ type portOptions struct {
 	router                    uint8
 	isolated, hairpin, locked bool
 	learning, unicast, tunnel bool
+
+	noMulticastFlood, noBroadcastFlood bool
 }
 
 type bridgeOptions struct {
@@ -143,6 +145,10 @@ func parsePortOptions(data value) (o portOptions, ok bool) {
 			o.router = v.router()
 		case unix.IFLA_BRPORT_ISOLATED:
 			o.isolated = v.bool()
+		case unix.IFLA_BRPORT_MCAST_FLOOD:
+			o.noMulticastFlood = !v.bool()
+		case unix.IFLA_BRPORT_BCAST_FLOOD:
+			o.noBroadcastFlood = !v.bool()
 		case unix.IFLA_BRPORT_MODE:
 			o.hairpin = v.bool()
 		case unix.IFLA_BRPORT_LOCKED:

@@ -42,6 +42,8 @@ func (d *device) asPort(master *link) Port {
 		Kind:               d.kind,
 		State:              d.port.state,
 		Isolated:           d.port.isolated,
+		NoMulticastFlood:   d.port.noMulticastFlood,
+		NoBroadcastFlood:   d.port.noBroadcastFlood,
 		Hairpin:            d.port.hairpin,
 		Locked:             d.port.locked,
 		Learning:           d.port.learning,
