@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -83,7 +84,7 @@ func (b *bridge) handBack() error {
 	}
 	errs = append(errs, b.endAllBeliefs())
 	b.await(func() { time.Sleep(beliefEnd) })
-	errs = append(errs, b.deleteOwnEntries())
+	errs = append(errs, b.giveUpEntries())
 
 	// The flood list goes with the ingress programs, so the kernel had to be flooding by now.
 	for _, p := range b.ports {
@@ -91,7 +92,7 @@ func (b *bridge) handBack() error {
 		b.devices.run(p.index, func() { b.warn("cannot detach from a port", b.programs.DetachIngress(p.index, isBox)) })
 	}
 	b.await(b.devices.wait)
-	// A querier may have spoken since, and answers to it refreshed entries that are now deleted.
+	// A querier may have spoken since, and the kernel has not heard all the answers.
 	errs = append(errs, b.endAllBeliefs())
 	b.await(func() { time.Sleep(beliefEnd) })
 	return errors.Join(errs...)
@@ -111,7 +112,10 @@ func (b *bridge) endAllBeliefs() error {
 	return errors.Join(errs...)
 }
 
-func (b *bridge) deleteOwnEntries() error {
+// giveUpEntries deletes snoopd's entries, or makes them temporary if the kernel
+// goes on snooping. It floods the answers to its first query, so older hosts
+// silence each other, and it would prune all of them but one.
+func (b *bridge) giveUpEntries() error {
 	// The kernel takes no deletion while snooping is off, as someone may just have set it.
 	if !b.settings.Snooping {
 		snooping := b.settings
@@ -127,7 +131,7 @@ func (b *bridge) deleteOwnEntries() error {
 	found, err := b.kernel.Dump(b.link.Index)
 	if errors.Is(err, mdb.ErrTooManyRouters) && b.started() {
 		for entry := range b.engine.Entries() {
-			b.deleteEntry(engineKey(&entry))
+			b.giveUp(engineKey(&entry))
 		}
 	} else if err != nil {
 		return err
@@ -138,7 +142,7 @@ func (b *bridge) deleteOwnEntries() error {
 		case b.outOfReach(keyOf(entry)):
 			b.stranded = true
 		default:
-			b.batch.Delete(b.entryFor(keyOf(entry)))
+			b.giveUp(keyOf(entry))
 		}
 	}
 	failures, err := b.kernel.Commit(&b.batch)
@@ -147,6 +151,23 @@ func (b *bridge) deleteOwnEntries() error {
 		b.log.Warn("the kernel deletes no entries while the bridge is down", "bridge", b.link.Name, "entries", len(failures))
 	}
 	return err
+}
+
+func (b *bridge) giveUp(key bpf.Key) {
+	if key.Port == b.link.Index || b.isOperators(key) {
+		return
+	}
+	entry := b.entryFor(key)
+	switch {
+	case !b.state.Settings.Snooping:
+		b.batch.Delete(entry)
+	case b.canReplace:
+		entry.Protocol = Protocol
+		b.batch.Replace(entry)
+	default:
+		b.batch.Delete(entry)
+		b.batch.Add(entry)
+	}
 }
 
 // restoreSettings puts back the options and the router modes. If the kernel goes
