@@ -18,9 +18,10 @@ import (
 )
 
 type runOptions struct {
-	bridges []string
-	file    string
-	log     logOptions
+	bridges   []string
+	file      string
+	log       logOptions
+	observers observers
 }
 
 func runCommand() *command {
@@ -37,12 +38,12 @@ func runCommand() *command {
 		}},
 		flags: append([]flag{
 			{name: "config", short: "c", value: "FILE", help: "Configuration file, in TOML or UCI syntax.", set: text(&o.file), offer: files},
-		}, o.log.flags()...),
+		}, append(o.observers.flags(), o.log.flags()...)...),
 		validate: func() error {
 			if len(o.bridges) > 0 && o.file != "" {
 				return errors.New("give bridges or --config, not both; the file names its bridges")
 			}
-			return nil
+			return o.observers.validate()
 		},
 		run: o.run,
 	}
@@ -53,6 +54,10 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	if err != nil {
 		return err
 	}
+	if err := o.observers.listen(); err != nil {
+		return err
+	}
+	defer o.observers.close()
 	// Signals are caught before any bridge is touched, so that none leaves one half set up.
 	ctx, stop := untilStopped(ctx)
 	defer stop()
@@ -66,7 +71,10 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 		log.Warn(managerUnreachable, "error", err)
 	}
 	defer manager.Close()
-	d, err := daemon.Start(daemon.Options{RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log, Alive: manager.Alive})
+	d, err := daemon.Start(daemon.Options{
+		RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log,
+		Alive: manager.Alive, Observe: o.observers.events.Publish,
+	})
 	if err != nil {
 		return withBridgeAdvice(err, "run")
 	}
@@ -79,9 +87,11 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	}
 	running := &service{daemon: d, file: file, log: log, manager: manager}
 	server.HandleDaemon(running)
+	o.observers.handle(server, running)
 
 	var background sync.WaitGroup
 	background.Go(func() { server.Serve(ctx) })
+	background.Go(func() { o.observers.serveMetrics(ctx) })
 	background.Go(func() {
 		running.tell(manager.Ready)
 		running.reloadOn(ctx, hangups)

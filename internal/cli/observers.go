@@ -1,0 +1,143 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/internal/control"
+	"github.com/snoopd/snoopd/internal/metrics"
+	"github.com/snoopd/snoopd/internal/monitor"
+	"github.com/snoopd/snoopd/internal/traffic"
+	"github.com/snoopd/snoopd/internal/view"
+)
+
+var errStopped = errors.New("snoopd has stopped")
+
+// observers is the daemon's side of explain, monitor, top, health and the metrics.
+type observers struct {
+	address      *net.TCPAddr // of the metrics; nil leaves them off
+	groupMetrics bool
+
+	events   monitor.Hub
+	listener net.Listener
+	service  *service
+	meter    *traffic.Meter
+}
+
+func (o *observers) flags() []flag {
+	return []flag{
+		{
+			name: "metrics", value: "ADDRESS",
+			help: "Serve /metrics and /healthz over HTTP, to anyone who can reach it, such as localhost:9100 or :9100.",
+			set: func(word string) (err error) {
+				o.address, err = metrics.ParseAddress(word)
+				return err
+			},
+		},
+		{name: "metrics-traffic", help: "Add packets and bytes for each group and port, which keeps counting on.", set: toggle(&o.groupMetrics)},
+	}
+}
+
+func (o *observers) validate() error {
+	if o.groupMetrics && o.address == nil {
+		return errors.New("--metrics-traffic needs --metrics ADDRESS")
+	}
+	return nil
+}
+
+// listen comes before the daemon's start, so that a taken port leaves the bridges untouched.
+func (o *observers) listen() error {
+	if o.address == nil {
+		return nil
+	}
+	listener, err := net.ListenTCP("tcp", o.address)
+	if err != nil {
+		return fmt.Errorf("serve metrics: %w (give --metrics another address)", err)
+	}
+	o.listener = listener
+	return nil
+}
+
+func (o *observers) close() {
+	if o.listener != nil {
+		_ = o.listener.Close() // it is closed already if it was served
+	}
+}
+
+// handle must come before the daemon runs.
+func (o *observers) handle(server *control.Server, s *service) {
+	o.service, o.meter = s, s.daemon.NewMeter()
+	control.Handle(server, control.Explain, o.explain)
+	control.Handle(server, control.Top, o.top)
+	control.Handle(server, control.Monitor, func(ctx context.Context, filter view.Filter, send func(view.Event) error) error {
+		_ = o.events.Watch(ctx, filter, send) // only a client that is still there will hear the error
+		return errStopped
+	})
+	control.Handle(server, control.Health, func(ctx context.Context, _ control.None, _ func(control.None) error) error {
+		return s.daemon.Ping(ctx)
+	})
+}
+
+func (o *observers) serveMetrics(ctx context.Context) {
+	if o.listener == nil {
+		return
+	}
+	source := metrics.Source{Daemon: o.service, Ping: o.service.daemon.Ping}
+	source.Version, source.Commit = versionAndCommit()
+	if o.groupMetrics {
+		source.Meter = o.meter
+		if err := o.meter.Hold(); err != nil {
+			o.service.log.Error("cannot count traffic for the metrics", "error", err)
+		}
+	}
+	o.service.log.Info("serving metrics", "address", o.listener.Addr().String())
+	source.Serve(ctx, o.listener)
+}
+
+func (o *observers) explain(ctx context.Context, q view.Question, send func(view.Answer) error) error {
+	answers, err := o.service.daemon.Explain(ctx, q)
+	for i := 0; i < len(answers) && err == nil; i++ {
+		err = send(answers[i])
+	}
+	return err
+}
+
+func (o *observers) top(ctx context.Context, args control.TopArgs, send func(view.Sample) error) error {
+	if err := o.meter.Hold(); err != nil {
+		return err
+	}
+	defer func() {
+		if err := o.meter.Release(); err != nil {
+			o.service.log.Warn("cannot stop counting traffic", "error", err)
+		}
+	}()
+	var rates traffic.Rates
+	for first := true; ; first = false {
+		now := time.Now()
+		reading, err := o.meter.Read()
+		if err != nil {
+			return err
+		}
+		var bridges []view.Bridge
+		if o.service.Inspect(ctx, func(live []view.Bridge) { bridges = slices.Clone(live) }) != nil {
+			return errStopped
+		}
+		flows := rates.Next(now, reading, traffic.PlacesOf(bridges), args.Filter)
+		if !first {
+			if err := send(view.NewSample(now, flows, args.Limit)); err != nil {
+				return err
+			}
+		}
+		// However large the table, the daemon rests for at least as long as it worked.
+		work := time.Since(now)
+		select {
+		case <-time.After(max(args.Interval-work, minTopInterval-work, work)):
+		case <-ctx.Done():
+			return errStopped
+		}
+	}
+}

@@ -1,0 +1,90 @@
+package view
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net/netip"
+	"sort"
+	"strconv"
+)
+
+// Question is what "snoopd explain" asks. Only Group is required.
+type Question struct {
+	Group  netip.Addr `json:"group"`
+	Source netip.Addr `json:"source,omitzero"`
+	Bridge string     `json:"bridge,omitempty"`
+	VLAN   *uint16    `json:"vlan,omitempty"`
+}
+
+// Answer says whether one port gets a group.
+type Answer struct {
+	Place
+	Forward bool `json:"forward"`
+	// Cause is a fixed word for scripts, and Reason is for people.
+	Cause  string `json:"cause"`
+	Reason string `json:"reason"`
+}
+
+func placeBefore(a, b Place) bool {
+	switch {
+	case a.Bridge != b.Bridge:
+		return compareNames(a.Bridge, b.Bridge) < 0
+	case a.VLAN != b.VLAN:
+		return a.VLAN < b.VLAN
+	}
+	return compareNames(a.Port, b.Port) < 0
+}
+
+// SortAnswers orders them by bridge, VLAN and port.
+func SortAnswers(answers []Answer) {
+	sort.Slice(answers, func(i, j int) bool { return placeBefore(answers[i].Place, answers[j].Place) })
+}
+
+// WriteAnswers prints sorted answers as one table for each bridge and VLAN.
+func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
+	out := bufio.NewWriter(w)
+	if len(answers) == 0 {
+		fmt.Fprintln(out, "No ports.")
+	}
+	for len(answers) > 0 {
+		first := answers[0]
+		p := pen{out: out}
+		p.wrap(0, q.title(first.Place))
+		p.endLine()
+		var lines []Line
+		for ; len(answers) > 0 && answers[0].Bridge == first.Bridge && answers[0].VLAN == first.VLAN; answers = answers[1:] {
+			verdict := "no"
+			if answers[0].Forward {
+				verdict = "yes"
+			}
+			lines = append(lines, Line{[]string{answers[0].Port, verdict}, []string{answers[0].Reason}})
+		}
+		writeColumns(out, []string{"PORT", "GETS IT"}, lines)
+		if len(answers) > 0 {
+			fmt.Fprintln(out)
+		}
+	}
+	return out.Flush()
+}
+
+func (q Question) title(at Place) []string {
+	subject := "group " + q.Group.String()
+	if name := GroupName(q.Group); name != "" {
+		subject += " (" + name + ")"
+	}
+	n := notes{"Bridge " + Text(at.Bridge)}
+	n.addIf(at.VLAN != 0, "VLAN "+strconv.Itoa(int(at.VLAN)))
+	n = append(n, subject)
+	n.addIf(q.Source.IsValid(), "source "+q.Source.String())
+	return n
+}
+
+// Addresses names the first few after a lead.
+func Addresses(lead string, addresses []netip.Addr) string {
+	var n notes
+	if addList(&n, lead, addresses); len(n) == 0 {
+		return ""
+	}
+	return n[0]
+}
