@@ -11,7 +11,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/lab"
@@ -47,7 +46,12 @@ func Run(ctx context.Context, out io.Writer) error {
 	defer os.RemoveAll(runDir)
 
 	return lab.Run(func(l *lab.Lab) error {
-		return newStage(l, exec.Command(binary, "run", "br0", "--run-dir", runDir)).play(ctx, out)
+		s := newStage(l, exec.Command(binary, "run", "br0", "--run-dir", runDir))
+		err := s.play(ctx, out)
+		if err != nil && ctx.Err() == nil && s.daemon != nil {
+			fmt.Fprintf(out, "\nThe log of snoopd:\n%s\n", s.daemon.Output())
+		}
+		return err
 	})
 }
 
@@ -63,18 +67,8 @@ func (s *stage) play(ctx context.Context, out io.Writer) error {
 		counts := s.measure(packets)
 		printRow(out, step.title, took, counts)
 		if !s.correct(step, counts, packets) {
-			return s.failure(fmt.Sprintf("%q should have brought the stream to %v and no other port", step.title, step.want))
+			return fmt.Errorf("%q should have brought the stream to %v and no other port", step.title, step.want)
 		}
-	}
-	select {
-	case <-s.daemon.Done():
-	case <-ctx.Done():
-		return errInterrupted
-	case <-time.After(patience):
-		return s.failure("snoopd did not stop")
-	}
-	if status := s.daemon.Wait(); status != 0 {
-		return s.failure(fmt.Sprintf("snoopd exited with status %d", status))
 	}
 	printFooter(out)
 	return nil
@@ -84,15 +78,22 @@ var errInterrupted = errors.New("the demo was interrupted, and left nothing behi
 
 // await sends single packets until they go where they should, or patience runs out.
 func (s *stage) await(ctx context.Context, step step) error {
-	for start := time.Now(); time.Since(start) < patience && !s.correct(step, s.measure(1), 1); {
-		if s.daemon != nil && s.daemon.Exited() && s.daemon.Wait() != 0 {
-			return s.failure("snoopd ended early")
+	for start := time.Now(); time.Since(start) < patience; {
+		exited := s.daemon != nil && s.daemon.Exited()
+		if exited && (!step.stops || s.daemon.Wait() != 0) {
+			return fmt.Errorf("snoopd exited with status %d", s.daemon.Wait())
+		}
+		if exited == step.stops && s.correct(step, s.measure(1), 1) {
+			return nil
 		}
 		select {
 		case <-ctx.Done():
 			return errInterrupted
 		case <-time.After(20 * time.Millisecond):
 		}
+	}
+	if step.stops && !s.daemon.Exited() {
+		return errors.New("snoopd did not stop")
 	}
 	return nil
 }
@@ -111,11 +112,4 @@ func (s *stage) correct(step step, counts [][]int, sent int) bool {
 		want[slices.Index(s.receivers, host)] = sent
 	}
 	return !slices.ContainsFunc(counts, func(got []int) bool { return !slices.Equal(got, want) })
-}
-
-func (s *stage) failure(what string) error {
-	if s.daemon == nil {
-		return errors.New(what)
-	}
-	return fmt.Errorf("%s; its log:\n%s", what, strings.TrimSpace(s.daemon.Output()))
 }

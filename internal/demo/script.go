@@ -24,6 +24,8 @@ type step struct {
 	title string
 	act   func()
 	want  []*lab.Host
+	// stops tells that the daemon must exit.
+	stops bool
 }
 
 func newStage(l *lab.Lab, daemon *exec.Cmd) *stage {
@@ -42,34 +44,34 @@ func (s *stage) script() []step {
 	var advertisers []*lab.Router
 	to := func(hosts ...*lab.Host) []*lab.Host { return hosts }
 	return []step{
-		{"A plain bridge floods", func() {}, s.receivers},
-		{"snoopd starts; nobody listens", func() { s.daemon = s.bridge.Start(s.command) }, nil},
-		{"The TV joins", func() {
+		{title: "A plain bridge floods", act: func() {}, want: s.receivers},
+		{title: "snoopd starts; nobody listens", act: func() { s.daemon = s.bridge.Start(s.command) }},
+		{title: "The TV joins", act: func() {
 			for _, group := range groups {
 				watching = append(watching, s.tv.Join(group))
 			}
-		}, to(s.tv)},
-		{"A router advertises itself (MRD)", func() {
+		}, want: to(s.tv)},
+		{title: "A router advertises itself (MRD)", act: func() {
 			for _, group := range groups {
 				advertisement := wire.Message{Family: wire.FamilyOf(group), AdvertisementInterval: 4 * time.Second}
 				advertisers = append(advertisers, s.router.Advertiser(advertisement))
 			}
-		}, to(s.tv, s.router)},
-		{"The phone joins this source only", func() {
+		}, want: to(s.tv, s.router)},
+		{title: "The phone joins this source only", act: func() {
 			for _, group := range groups {
 				s.phone.JoinInclude(group, s.camera.Address(wire.FamilyOf(group)))
 			}
-		}, s.receivers},
-		{"The TV leaves", func() {
+		}, want: s.receivers},
+		{title: "The TV leaves", act: func() {
 			for _, listener := range watching {
 				listener.Leave()
 			}
-		}, to(s.phone, s.router)},
-		{"The router falls silent", func() {
+		}, want: to(s.phone, s.router)},
+		{title: "The router falls silent", act: func() {
 			for _, advertiser := range advertisers {
 				advertiser.Stop()
 			}
-		}, to(s.phone)},
-		{"snoopd stops; nobody is cut off", func() { s.daemon.Signal(syscall.SIGTERM) }, s.receivers},
+		}, want: to(s.phone)},
+		{title: "snoopd stops; nobody is cut off", act: func() { s.daemon.Signal(syscall.SIGTERM) }, want: s.receivers, stops: true},
 	}
 }
