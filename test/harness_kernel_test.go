@@ -111,3 +111,25 @@ func (n *network) programsOn(l netlink.Link) (ids []ebpf.ProgramID) {
 	}), "list the TCX programs")
 	return ids
 }
+
+// addQdiscs prepares for counting every packet across the start of snoopd.
+// Without TCX it needs a clsact qdisc on each interface, and the kernel drops
+// what an interface sends while any qdisc is being added, whoever adds it.
+func (n *network) addQdiscs() {
+	n.t.Helper()
+	bridge := n.Index(n.Name)
+	if n.Do(func() error {
+		_, err := link.QueryPrograms(link.QueryOptions{Target: bridge, Attach: ebpf.AttachTCXIngress})
+		return err
+	}) == nil {
+		return
+	}
+	links, err := n.Netlink.LinkList()
+	n.Lab.Check(err, "list the interfaces")
+	for _, l := range links {
+		if a := l.Attrs(); a.Index == bridge || a.MasterIndex == bridge {
+			qdisc := netlink.QdiscAttrs{LinkIndex: a.Index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}
+			n.Lab.Check(n.Netlink.QdiscReplace(&netlink.Clsact{QdiscAttrs: qdisc}), "add a qdisc to %s", a.Name)
+		}
+	}
+}

@@ -99,6 +99,7 @@ func TestAnMRDRouterThatWasThereFirstIsSolicited(t *testing.T) {
 		router := n.host("wan")
 		n.host("lan1")
 		router.Advertiser(wire.Message{Family: n.family, AdvertisementInterval: 180 * time.Second})
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, labtest.Rate(200))
 		n.start()
 		n.awaitPruning(router)

@@ -17,6 +17,7 @@ func TestPruningBeginsSoonAndEarlierListenersLoseNothing(t *testing.T) {
 		listeners := []*lab.Listener{n.joinedEarlier(older, n.flow.Group), n.joinedEarlier(newer, n.flow.Group)}
 		n.expect(n.flow, older, newer, idle)
 
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, labtest.Rate(500))
 		d := n.start()
 		n.await(n.flow, older, newer)
@@ -65,6 +66,7 @@ func TestASocketOnTheBoxThatJoinedEarlierKeepsItsStream(t *testing.T) {
 				}
 				listener := n.joinedEarlier(n.Self(), n.flow.Group)
 
+				n.addQdiscs()
 				stream := n.source.Stream(n.flow, labtest.Rate(200))
 				n.start()
 				n.awaitPruning(routers...)
