@@ -97,11 +97,10 @@ func (m *membership) describe() Membership {
 		described.Expires = e.timeOf(last)
 	}
 	for _, l := range m.listeners {
-		heard := l.expires.add(-d.timers.groupMembershipInterval())
 		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.link.router || d.settings.Reports == ReportsFlood)
 		listener := Listener{
 			MAC: l.mac, Address: l.address, Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
-			Silent: heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
+			Silent: l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
 		}
 		if !sticky {
 			listener.Expires = e.timeOf(l.expires)

@@ -14,6 +14,7 @@ type listener struct {
 	mode    FilterMode
 	address netip.Addr
 	sources []netip.Addr
+	heard   instant
 	expires instant
 	// askAt is when it gets a last query, at its own MAC address.
 	askAt instant
@@ -83,7 +84,7 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	}
 
 	l := &m.listeners[i]
-	l.address, l.version = host.address, host.version
+	l.address, l.version, l.heard = host.address, host.version, m.now()
 	l.setFilter(l.after(kind, sources))
 	m.left = l.filter().empty()
 	if m.left {
