@@ -53,7 +53,7 @@ func TestMaxGroupsRefusesFurtherJoinsAndKeepsTheOthers(t *testing.T) {
 		listener, leaving := limited.Join(kept.Group), limited.Join(n.flowTo(2).Group)
 		n.await(kept, limited, router)
 		n.await(n.flowTo(2), limited, router)
-		stream := n.source.Stream(kept, 100)
+		stream := n.source.Stream(kept, labtest.Rate(100))
 		refused := func(h *lab.Host, flow lab.Flow) {
 			n.t.Helper()
 			h.Send(joinOfAll(flow))

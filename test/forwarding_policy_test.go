@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -44,7 +45,7 @@ func TestAStickyMembershipLastsUntilALeaveOrTheLinkGoesDown(t *testing.T) {
 		sticky.Send(olderReport(older.Group))
 		sticky.Send(joinOfAll(newer, unplugged))
 		n.await(newer, sticky)
-		stream := n.source.Stream(newer, 100)
+		stream := n.source.Stream(newer, labtest.Rate(100))
 		usual.Send(olderReport(older.Group))
 		n.await(older, sticky, usual)
 		n.await(older, sticky)
@@ -126,7 +127,7 @@ func TestStaticGroupsAreForwardedAndReportedUpstream(t *testing.T) {
 		n.awaitFrame(router, "an answer for the source", recordOf(wire.ModeIsInclude, listed.Group, listed.Source))
 
 		// A listener widens a static group while it stays, and takes nothing with it.
-		stream := n.source.Stream(listed, 100)
+		stream := n.source.Stream(listed, labtest.Rate(100))
 		listener := camera.Join(listed.Group)
 		n.await(unlisted, camera, router)
 		router.Tap().Reset()

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -36,7 +37,7 @@ func TestAGuardedPortNeverBecomesARouterPort(t *testing.T) {
 		n.await(n.flow, tv)
 
 		// The stream would show even a mark that the kernel made and snoopd then removed.
-		stream := n.source.Stream(n.flow, 200)
+		stream := n.source.Stream(n.flow, labtest.Rate(200))
 		claims := n.routerClaims()
 		specific := claims[0]
 		specific.Group = n.flow.Group

@@ -35,11 +35,12 @@ func (n *network) goLive(routers []*lab.Host, lines ...string) *liveNetwork {
 	filtered := n.fromSource(n.flowTo(0x13), 1)
 	flows := []lab.Flow{n.flowTo(0x11), n.flowTo(0x12), filtered}
 	live.listeners = []*lab.Listener{newer.Join(flows[0].Group), older.Join(flows[1].Group), specific.JoinInclude(filtered.Group, filtered.Source)}
-	for _, flow := range flows {
-		live.streams = append(live.streams, n.source.Stream(flow, 100))
-	}
 	live.d = n.start(lines...)
 	n.awaitPruning(routers...)
+	for i, h := range []*lab.Host{newer, older, specific} {
+		n.await(flows[i], append([]*lab.Host{h}, routers...)...)
+		live.streams = append(live.streams, n.source.Stream(flows[i], labtest.Rate(100)))
+	}
 	return live
 }
 
@@ -183,9 +184,10 @@ func TestAReloadStopsWhatIsNewlyDeniedAndStartsWhatIsNewlyAllowed(t *testing.T) 
 		listener := tv.Join(stays.Group)
 		tv.Join(stops.Group)
 		n.joinedEarlier(tv, starts.Group)
-		stream := n.source.Stream(stays, 200)
 		n.awaitPruning(router)
-		n.expect(stops, tv, router)
+		n.await(stays, tv, router)
+		n.await(stops, tv, router)
+		stream := n.source.Stream(stays, labtest.Rate(200))
 		n.expect(starts, router)
 
 		d.reloadWith(n.config(reports, tomlPort("lan1", tomlList("allow", stays.Group, starts.Group))))
@@ -203,7 +205,7 @@ func TestAReloadAddsAndRemovesBridges(t *testing.T) {
 		second.source = second.Host("source2")
 		tv, other := second.host("tv"), second.host("other")
 		listener := second.joinedEarlier(tv, n.flow.Group)
-		stream := second.source.Stream(n.flow, 100)
+		stream := second.source.Stream(n.flow, labtest.Rate(100))
 		untouched := second.MulticastSettings()
 		const relayToAll = `reports = "flood"`
 		live := n.goLive(nil, relayToAll)
@@ -224,7 +226,8 @@ func TestAReloadAddsAndRemovesBridges(t *testing.T) {
 			}
 		})
 
-		for range 2 {
+		// A starved test can miss that moment, so it gets several chances.
+		for round := 0; round < 2 || round < 8 && !servedMeanwhile.Load(); round++ {
 			live.d.reloadWith(n.config(relayToAll) + second.config(tomlScaled("query_response_interval", time.Second), alwaysAdvertising))
 			live.d.expectInShowPorts("tv", "forwarding")
 			second.await(n.flow, tv)

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -105,7 +106,7 @@ func TestFastTerminationDropsOnlyARouterThatStaysSilent(t *testing.T) {
 		staying.Advertiser(advertisement)
 		n.await(n.flow, leaving, staying)
 
-		stream := n.source.Stream(n.flow, 50)
+		stream := n.source.Stream(n.flow, labtest.Rate(50))
 		staying.Send(wire.Message{Type: wire.Termination, Family: n.family})
 		advertiser.Terminate()
 		n.await(n.flow, staying)
