@@ -2,16 +2,18 @@ package bpf
 
 import (
 	"errors"
+	"fmt"
+	"runtime"
 	"slices"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
 
 // tcx attaches through TCX (Linux 6.6). It makes no links, as those would end
-// with the process.
+// with the process. It calls the kernel itself: the library's link package
+// cannot detach by position, and would add 80 kB to the binary.
 type tcx struct{}
 
 func haveTCX() bool {
@@ -27,17 +29,40 @@ func (d direction) attachType() ebpf.AttachType {
 	return ebpf.AttachTCXIngress
 }
 
-func queryTCX(ifindex int, d direction) (*link.QueryResult, error) {
-	return link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: d.attachType()})
+// maxChain is the kernel's BPF_MPROG_MAX.
+const maxChain = 64
+
+// chain is the programs on one side of a device, in the order in which they run.
+type chain struct {
+	ids      []ebpf.ProgramID
+	revision uint64
+}
+
+func queryTCX(ifindex int, d direction) (chain, error) {
+	ids := make([]ebpf.ProgramID, maxChain)
+	// The request holds the address as a number, which the runtime does not follow.
+	var pinner runtime.Pinner
+	pinner.Pin(&ids[0])
+	defer pinner.Unpin()
+
+	request := queryRequest{
+		ifindex: uint32(ifindex), attachType: uint32(d.attachType()),
+		ids: uint64(uintptr(unsafe.Pointer(&ids[0]))), count: maxChain,
+	}
+	if err := command(unix.BPF_PROG_QUERY, &request); err != nil {
+		return chain{}, fmt.Errorf("list programs: %w", err)
+	}
+	return chain{ids[:request.count], request.revision}, nil
 }
 
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
-	err := link.RawAttachProgram(link.RawAttachProgramOptions{
-		Target:  ifindex,
-		Program: h.program,
-		Attach:  h.direction.attachType(),
-		Anchor:  link.Head(),
+	err := command(unix.BPF_PROG_ATTACH, &attachRequest{
+		ifindex:    uint32(ifindex),
+		programFD:  uint32(h.program.FD()),
+		attachType: uint32(h.direction.attachType()),
+		flags:      unix.BPF_F_BEFORE, // with no relative, the first
 	})
+	runtime.KeepAlive(h.program)
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
 	}
@@ -51,27 +76,25 @@ func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 // refuse if the positions have changed.
 func (tcx) detach(ifindex int, d direction, match matcher) error {
 	for {
-		chain, err := queryTCX(ifindex, d)
+		attached, err := queryTCX(ifindex, d)
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(chain.Programs, func(p link.AttachedProgram) bool {
-			return match(uint32(p.ID), programName(p.ID))
-		})
+		i := slices.IndexFunc(attached.ids, func(id ebpf.ProgramID) bool { return match(uint32(id), programName(id)) })
 		if i < 0 {
 			return nil
 		}
-		request := detachRequest{
+		request := attachRequest{
 			ifindex:    uint32(ifindex),
 			attachType: uint32(d.attachType()),
 			flags:      unix.BPF_F_BEFORE, // with no relative, the first
-			revision:   chain.Revision,
+			revision:   attached.revision,
 		}
 		if i > 0 {
 			request.flags = unix.BPF_F_AFTER | unix.BPF_F_ID
-			request.relativeID = uint32(chain.Programs[i-1].ID)
+			request.relativeID = uint32(attached.ids[i-1])
 		}
-		if err := request.send(); err != nil && !errors.Is(err, unix.ESTALE) {
+		if err := command(unix.BPF_PROG_DETACH, &request); err != nil && !errors.Is(err, unix.ESTALE) {
 			return err
 		}
 	}
@@ -91,11 +114,10 @@ func programName(id ebpf.ProgramID) string {
 	return info.Name
 }
 
-// detachRequest is union bpf_attr for BPF_PROG_DETACH, which the library will
-// not send without a program.
-type detachRequest struct {
+// attachRequest is union bpf_attr for BPF_PROG_ATTACH and BPF_PROG_DETACH.
+type attachRequest struct {
 	ifindex    uint32
-	_          uint32 // attach_bpf_fd
+	programFD  uint32
 	attachType uint32
 	flags      uint32
 	_          uint32 // replace_bpf_fd
@@ -103,8 +125,20 @@ type detachRequest struct {
 	revision   uint64
 }
 
-func (r *detachRequest) send() error {
-	_, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(r)), unsafe.Sizeof(*r))
+// queryRequest is union bpf_attr for BPF_PROG_QUERY.
+type queryRequest struct {
+	ifindex    uint32
+	attachType uint32
+	_          [2]uint32 // query_flags, attach_flags
+	ids        uint64
+	count      uint32
+	_          uint32
+	_          [3]uint64 // prog_attach_flags, link_ids, link_attach_flags
+	revision   uint64
+}
+
+func command[R attachRequest | queryRequest](number uintptr, request *R) error {
+	_, _, errno := unix.Syscall(unix.SYS_BPF, number, uintptr(unsafe.Pointer(request)), unsafe.Sizeof(*request))
 	if errno != 0 {
 		return errno
 	}
