@@ -32,7 +32,7 @@ func (n *Namespace) Bridge(name string) *Bridge {
 // AddPort makes an interface of the bridge's namespace a port, and brings it up.
 func (b *Bridge) AddPort(port string) {
 	b.DisableIPv6(port)
-	b.Lab.Check(b.Netlink.LinkSetMasterByIndex(b.Link(port), b.Index(b.Name)), "add %s to %s", port, b.Name)
+	b.Lab.Check(b.change(port, unix.IFLA_MASTER, nl.Uint32Attr(uint32(b.Index(b.Name)))), "add %s to %s", port, b.Name)
 	if b.hub {
 		b.SetPort(port, Learning, 0)
 	}

@@ -2,9 +2,7 @@ package lab
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
-	"slices"
 	"strconv"
 
 	"github.com/vishvananda/netlink"
@@ -41,7 +39,7 @@ type Host struct {
 func (n *Namespace) Host(name string) *Host {
 	s := n.Lab.nextStation()
 	mac := s.mac()
-	n.Lab.Check(n.Netlink.LinkSetHardwareAddr(n.Link(name), mac[:]), "set the MAC address of %s", name)
+	n.Lab.Check(n.change(name, unix.IFLA_ADDRESS, mac[:]), "set the MAC address of %s", name)
 	n.SetUp(name, true)
 	return n.host(name, s)
 }
@@ -65,13 +63,6 @@ func (n *Namespace) host(name string, s station) *Host {
 	return h
 }
 
-func (h *Host) hasLinkLocal() bool {
-	addresses, _ := h.Netlink.AddrList(h.Link(h.Interface), netlink.FAMILY_V6) // an interrupted dump is tried again
-	return slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
-		return a.IP.IsLinkLocalUnicast() && a.Flags&unix.IFA_F_TENTATIVE == 0
-	})
-}
-
 // String returns the Name.
 func (h *Host) String() string { return h.Name }
 
@@ -87,17 +78,12 @@ func (h *Host) ControlAddress(family wire.Family) netip.Addr {
 
 // AddAddress adds an address that is usable at once.
 func (h *Host) AddAddress(address netip.Prefix) {
-	h.Lab.Check(h.Netlink.AddrAdd(h.Link(h.Interface), netlinkAddress(address)), "add %v to %s", address, h)
+	h.Lab.Check(h.changeAddress(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_EXCL, address), "add %v to %s", address, h)
 }
 
 // RemoveAddress takes an address away.
 func (h *Host) RemoveAddress(address netip.Prefix) {
-	h.Lab.Check(h.Netlink.AddrDel(h.Link(h.Interface), netlinkAddress(address)), "remove %v from %s", address, h)
-}
-
-func netlinkAddress(p netip.Prefix) *netlink.Addr {
-	network := &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
-	return &netlink.Addr{IPNet: network, Flags: unix.IFA_F_NODAD}
+	h.Lab.Check(h.changeAddress(unix.RTM_DELADDR, 0, address), "remove %v from %s", address, h)
 }
 
 // ForceVersion makes the host's stack speak an older version of IGMP or MLD.

@@ -21,6 +21,7 @@ type Namespace struct {
 	Netlink *netlink.Handle
 
 	handle netns.NsHandle
+	route  nl.SocketHandle
 }
 
 // Namespace makes a namespace that holds only a loopback interface.
@@ -35,6 +36,10 @@ func (l *Lab) Namespace() *Namespace {
 			return err
 		}
 		l.onClose(n.Netlink.Close)
+		if n.route.Socket, err = nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE); err != nil {
+			return err
+		}
+		l.onClose(n.route.Close)
 		return nil
 	}), "create a network namespace")
 
@@ -106,14 +111,17 @@ func (n *Namespace) Link(name string) netlink.Link {
 }
 
 // Index returns the index of an interface.
-func (n *Namespace) Index(name string) int { return n.Link(name).Attrs().Index }
+func (n *Namespace) Index(name string) int {
+	header, _ := n.describe(name)
+	return int(header.Index)
+}
 
 // SetUp brings an interface up or down.
 func (n *Namespace) SetUp(name string, up bool) {
 	if up {
-		n.Lab.Check(n.Netlink.LinkSetUp(n.Link(name)), "bring %s up", name)
+		n.Lab.Check(n.changeFlags(name, unix.IFF_UP, unix.IFF_UP), "bring %s up", name)
 	} else {
-		n.Lab.Check(n.Netlink.LinkSetDown(n.Link(name)), "bring %s down", name)
+		n.Lab.Check(n.changeFlags(name, unix.IFF_UP, 0), "bring %s down", name)
 	}
 }
 
@@ -131,13 +139,16 @@ func (n *Namespace) DisableIPv6(name string) {
 func (n *Namespace) Veth(name string, peer *Namespace, peerName string) {
 	other := nl.NewRtAttr(nl.VETH_INFO_PEER, nil)
 	nl.NewIfInfomsgChild(other, unix.AF_UNSPEC)
-	other.AddRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(peerName))
+	other.AddChild(named(peerName))
 	other.AddRtAttr(unix.IFLA_NET_NS_FD, nl.Uint32Attr(uint32(peer.handle)))
 	n.Lab.Check(n.create(name, "veth", other), "create the veth pair %s and %s", name, peerName)
 }
 
 func (n *Namespace) awaitCarrier(name string) {
-	n.Lab.await("a carrier on "+name, func() bool { return n.Link(name).Attrs().OperState == netlink.OperUp })
+	n.Lab.await("a carrier on "+name, func() bool {
+		_, attributes := n.describe(name)
+		return nested(attributes, unix.IFLA_OPERSTATE)[0] == netlink.OperUp
+	})
 }
 
 // socket opens a socket in the namespace. It is the caller's to close.

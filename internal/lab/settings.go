@@ -152,28 +152,3 @@ func (b *Bridge) read(link string, section uint16, a attribute) (uint64, error) 
 	}
 	return 0, errors.ErrUnsupported
 }
-
-func (n *Namespace) request(kind, flags int, link string, attributes ...*nl.RtAttr) (replies [][]byte, err error) {
-	request := nl.NewNetlinkRequest(kind, flags)
-	request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
-	request.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(link)))
-	for _, a := range attributes {
-		request.AddData(a)
-	}
-	err = n.Do(func() (err error) {
-		replies, err = request.Execute(unix.NETLINK_ROUTE, 0)
-		return err
-	})
-	return replies, err
-}
-
-// nested returns the value of one attribute in a list, or nil.
-func nested(list []byte, kind uint16) []byte {
-	attributes, _ := nl.ParseRouteAttr(list)
-	for _, a := range attributes {
-		if a.Attr.Type&nl.NLA_TYPE_MASK == kind {
-			return a.Value
-		}
-	}
-	return nil
-}
