@@ -28,7 +28,21 @@ type Client struct {
 
 // Call sends the command and passes each row of the answer to each, which may be nil.
 func (c Command[Args, Row]) Call(ctx context.Context, client Client, args Args, each func(Row) error) error {
-	conn, err := client.send(c.Name, args)
+	var row Row
+	return client.call(ctx, c.Name, c.Endless, args, &row, func() error {
+		received := row
+		row = *new(Row) // the next must share no memory with it
+		if each == nil {
+			return nil
+		}
+		return each(received)
+	})
+}
+
+// call decodes each row of an answer into *row, and then calls received. It is
+// not generic, so that the binary holds it once.
+func (c Client) call(ctx context.Context, command string, endless bool, args, row any, received func() error) error {
+	conn, err := c.send(command, args)
 	if err != nil {
 		return err
 	}
@@ -36,22 +50,21 @@ func (c Command[Args, Row]) Call(ctx context.Context, client Client, args Args, 
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 
 	var from io.Reader = conn
-	if !c.Endless {
-		from = impatientReader{conn, cmp.Or(client.Patience, defaultPatience)}
+	if !endless {
+		from = impatientReader{conn, cmp.Or(c.Patience, defaultPatience)}
 	}
 	for decoder := json.NewDecoder(from); ; {
-		var r response[Row]
+		r := response{Row: row}
 		switch err := decoder.Decode(&r); {
 		case err != nil:
-			return cmp.Or(ctx.Err(), client.brokenAnswer(err))
+			return cmp.Or(ctx.Err(), c.brokenAnswer(err))
 		case r.Error != "":
 			return errors.New(r.Error)
 		case r.Done:
 			return nil
-		case r.Row != nil && each != nil:
-			if err := each(*r.Row); err != nil {
-				return err
-			}
+		}
+		if err := received(); err != nil {
+			return err
 		}
 	}
 }

@@ -23,8 +23,8 @@ type request struct {
 	Args    json.RawMessage `json:"args"`
 }
 
-type response[Row any] struct {
-	Row   *Row   `json:"row,omitempty"`
+type response struct {
+	Row   any    `json:"row,omitempty"`
 	Done  bool   `json:"done,omitempty"`
 	Error string `json:"error,omitempty"`
 }

@@ -46,18 +46,31 @@ func Listen(ctx context.Context, runDir string) (*Server, error) {
 func Handle[Args, Row any](s *Server, c Command[Args, Row], handle func(ctx context.Context, args Args, send func(Row) error) error) {
 	s.handlers[c.Name] = func(ctx context.Context, raw json.RawMessage, out *bufio.Writer) error {
 		var args Args
-		if len(raw) > 0 {
-			if err := json.Unmarshal(raw, &args); err != nil {
-				return fmt.Errorf("bad arguments for %s: %w", c.Name, err)
-			}
+		if err := decodeArgs(c.Name, raw, &args); err != nil {
+			return err
 		}
-		encoder := json.NewEncoder(out)
-		return handle(ctx, args, func(row Row) error {
-			if err := encoder.Encode(response[Row]{Row: &row}); err != nil || !c.Endless {
-				return err
-			}
-			return out.Flush()
-		})
+		send := rowSender(out, c.Endless)
+		return handle(ctx, args, func(row Row) error { return send(&row) })
+	}
+}
+
+func decodeArgs(command string, raw json.RawMessage, args any) error {
+	if len(raw) == 0 {
+		return nil
+	}
+	if err := json.Unmarshal(raw, args); err != nil {
+		return fmt.Errorf("bad arguments for %s: %w", command, err)
+	}
+	return nil
+}
+
+func rowSender(out *bufio.Writer, flush bool) func(row any) error {
+	encoder := json.NewEncoder(out)
+	return func(row any) error {
+		if err := encoder.Encode(response{Row: row}); err != nil || !flush {
+			return err
+		}
+		return out.Flush()
 	}
 }
 
@@ -90,7 +103,7 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 
 	out := bufio.NewWriter(conn)
-	last := response[None]{Done: true}
+	last := response{Done: true}
 	if err := s.answer(ctx, conn, out); err != nil {
 		last.Error = err.Error()
 	}
