@@ -43,6 +43,11 @@ func (b *bridge) follow(link *ports.Bridge) {
 		// While a bridge is down the kernel refuses deletions and announces no settings.
 		b.resyncSoon()
 	}
+	if before.NoCarrier && !link.NoCarrier {
+		// The queries for the kernel and for the box's own stack were lost until now.
+		b.renewBeliefs()
+		b.engine.Relearn(b.now, snoop.PortID(link.Index))
+	}
 	b.flush()
 }
 

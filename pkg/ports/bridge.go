@@ -17,7 +17,10 @@ type Bridge struct {
 	MAC   wire.MAC
 	MTU   int
 	// Up is the administrative state.
-	Up            bool
+	Up bool
+	// NoCarrier is set while the bridge is up but drops what the box sends
+	// through it. It ends up to a second after a port has begun to forward.
+	NoCarrier     bool
 	VLANFiltering bool
 	// VLANProtocol is 0x8100 for 802.1Q or 0x88a8 for 802.1ad.
 	VLANProtocol uint16
@@ -180,7 +183,7 @@ func pvid(vlans []VLAN) uint16 {
 }
 
 func (b *Bridge) equal(o *Bridge) bool {
-	return b.Index == o.Index && b.Name == o.Name && b.MAC == o.MAC && b.MTU == o.MTU && b.Up == o.Up &&
+	return b.Index == o.Index && b.Name == o.Name && b.MAC == o.MAC && b.MTU == o.MTU && b.Up == o.Up && b.NoCarrier == o.NoCarrier &&
 		b.VLANFiltering == o.VLANFiltering && b.VLANProtocol == o.VLANProtocol &&
 		b.TopologyChange == o.TopologyChange && b.Router == o.Router && sameVLANs(b.VLANs, o.VLANs) &&
 		slices.EqualFunc(b.Interfaces, o.Interfaces, sameInterface) && slices.EqualFunc(b.Ports, o.Ports, samePort)

@@ -12,6 +12,7 @@ func (m *model) snapshot(index int) *Bridge {
 		MAC:            d.mac,
 		MTU:            d.mtu,
 		Up:             d.up,
+		NoCarrier:      d.up && !d.running,
 		VLANFiltering:  d.bridge.filtering,
 		VLANProtocol:   d.bridge.protocol,
 		TopologyChange: d.bridge.topologyChange,

@@ -49,6 +49,9 @@ func addPort(tb testing.TB, sw *lab.Bridge, name string) {
 		if sw.GetPort(name, lab.State) == lab.Disabled {
 			return errors.New("the port is disabled")
 		}
+		if sw.GetPort(name, lab.State) == lab.Forwarding && sw.Link(sw.Name).Attrs().OperState != netlink.OperUp {
+			return errors.New("the bridge has no carrier")
+		}
 		return nil
 	})
 }
