@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
+	"slices"
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/explain"
@@ -43,9 +45,17 @@ func (d *Daemon) Explain(ctx context.Context, q view.Question) ([]view.Answer, e
 		return nil, err
 	}
 	var answers []view.Answer
-	for _, v := range vlans {
-		if err := readOperatorsEntries(v); err != nil {
-			return nil, err
+	var entries []mdb.Entry
+	for i, v := range vlans {
+		if i == 0 || v.Bridge != vlans[i-1].Bridge {
+			if entries, err = readEntries(v.Bridge.Index, q.Group); err != nil {
+				return nil, err
+			}
+		}
+		for _, entry := range entries {
+			if entry.VLAN == v.ID {
+				v.Kernel = append(v.Kernel, entry)
+			}
 		}
 		answers = append(answers, v.Answers()...)
 	}
@@ -125,29 +135,17 @@ func (b *bridge) gatherVLAN(q view.Question, id uint16) *explain.VLAN {
 	return v
 }
 
-// readOperatorsEntries asks the kernel about a group for which others have made
-// entries, since their source lists can affect every port.
-func readOperatorsEntries(v *explain.VLAN) error {
-	needed := false
-	for i := range v.Ports {
-		needed = needed || v.Ports[i].OperatorsEntry
-	}
-	if !needed {
-		return nil
-	}
+// readEntries asks the kernel, since it holds more than the memberships: the
+// operator's entries, those that it derives from them, and the box's own.
+func readEntries(bridge int, group netip.Addr) ([]mdb.Entry, error) {
 	conn, err := mdb.Open()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer conn.Close()
-	table, err := conn.Dump(v.Bridge.Index)
+	table, err := conn.Dump(bridge)
 	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
-		return err
+		return nil, err
 	}
-	for _, entry := range table.Entries {
-		if entry.Group == v.Group && entry.VLAN == v.ID {
-			v.Kernel = append(v.Kernel, entry)
-		}
-	}
-	return nil
+	return slices.DeleteFunc(table.Entries, func(e mdb.Entry) bool { return e.Group != group }), nil
 }

@@ -26,8 +26,7 @@ type VLAN struct {
 	Pruning, HasQuerier bool
 	// Registered tells that some port has a membership of the group.
 	Registered bool
-	// Kernel holds the group's entries in the MDB if an operator made any of
-	// them. Otherwise they are the memberships, and it is nil.
+	// Kernel holds the group's entries in the MDB, whoever made them.
 	Kernel []mdb.Entry
 	// KernelFilters tells that the bridge heeds the sources of its entries.
 	KernelFilters bool
@@ -188,20 +187,21 @@ func (v *VLAN) router(p *Port) verdict {
 
 // entry judges a pruned port.
 func (v *VLAN) entry(p *Port) verdict {
-	m := p.Membership
-	sent := m != nil
-	if v.Kernel != nil {
-		sent = v.kernelSends(p)
-	}
+	m, sent := p.Membership, v.kernelSends(p)
 	switch {
-	case sent && (p.OperatorsEntry || m == nil):
-		return yes("mdb_entry", `an entry of its own in "bridge mdb", which snoopd leaves alone`)
-	case m == nil && !p.OperatorsEntry:
+	case p.OperatorsEntry && sent:
+		return yes("mdb_entry", `someone added an entry with "bridge mdb", which snoopd leaves alone`)
+	case p.OperatorsEntry:
+		return no("mdb_entry", `someone added an entry with "bridge mdb" that does not cover this stream`)
+	case m == nil && sent:
+		// So it is after the box's own leave of a source, which the kernel takes for a join.
+		return yes("mdb_entry", `not joined, but the kernel still has an entry in "bridge mdb"`)
+	case m == nil:
 		return v.absence(p)
-	case !p.OperatorsEntry && !v.isBox(p) && !v.passes(m):
+	case !v.isBox(p) && !v.passes(m):
 		return no("source_filter", v.describe(m))
 	case !sent:
-		return no("mdb_entry", `an entry in "bridge mdb" that snoopd did not make keeps this source from it`)
+		return no("mdb_entry", `joined, but "bridge mdb" has no entry that sends it this stream`)
 	}
 	reason := v.describe(m)
 	if v.isBox(p) && len(m.Sources) > 0 {

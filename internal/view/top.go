@@ -121,7 +121,7 @@ func rateText(rate float64) string {
 	}
 	decimals := 0
 	switch {
-	case prefixes[0] == "" && (rate == 0 || rate >= 9.95):
+	case prefixes[0] == "" && (rate == math.Trunc(rate) || rate >= 9.95):
 	case prefixes[0] != "" && rate < 9.995:
 		decimals = 2
 	case rate < 99.95:
