@@ -3,6 +3,7 @@ package test
 import (
 	"errors"
 	"fmt"
+	"net"
 	"testing"
 	"time"
 
@@ -140,6 +141,31 @@ func TestABridgeThatWasDownIsServedAgain(t *testing.T) {
 	s.greeted(tv, func() { s.SetUp(s.Name, true) })
 	s.await(s.source, 1, tv)
 	s.expect(s.source, unjoined)
+}
+
+func TestABridgeWithoutACarrierIsServedOnceItHasOne(t *testing.T) {
+	s := newSite(t)
+	tv := s.host("lan1")
+	s.host("lan2")
+	s.joinQuietly(tv, 1)
+	setPorts := func(up bool) {
+		for _, port := range []string{"source", "lan1", "lan2"} {
+			s.SetUp(port, up)
+		}
+	}
+	setPorts(false)
+	s.eventually(func() error {
+		if s.Link(s.Name).Attrs().Flags&net.FlagRunning != 0 {
+			return errors.New("the bridge still has a carrier")
+		}
+		return nil
+	})
+	s.start(briskAnswers).awaitLog("snoopd is the querier")
+
+	setPorts(true)
+	s.hears(tv, generalQueries)
+	s.awaitState("source", lab.Forwarding)
+	s.await(s.source, 1, tv)
 }
 
 func TestANewPortIsQueriedOnBehalfOfAnotherQuerier(t *testing.T) {

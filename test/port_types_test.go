@@ -46,7 +46,7 @@ func TestIsolatedPortsHearNothingOfEachOther(t *testing.T) {
 	isolatedRouter, router := s.query(s.host("wan1")), s.query(s.host("wan2"))
 	s.SetPort("lan1", lab.Isolated, 1)
 	s.SetPort("wan1", lab.Isolated, 1)
-	s.start(briskAnswers)
+	d := s.start(briskAnswers)
 	s.await(s.source, unjoined, isolatedRouter, router)
 
 	s.join(guest, 1)
@@ -62,7 +62,7 @@ func TestIsolatedPortsHearNothingOfEachOther(t *testing.T) {
 	}
 	s.hears(tv, frameKind{"Advertisement", func(f lab.Frame) bool { return f.Type == wire.Advertisement }})
 	s.hears(tv, frameKind{"specific query", func(f lab.Frame) bool { return f.Type == wire.Query && f.Group.IsValid() }}.since(sent))
-	s.heardNo(isolatedRouter, controlFrames.from(guest.MAC))
+	s.heardNo(isolatedRouter, controlFrames.from(guest.MAC).since(d.started))
 	s.heardNo(guest, controlFrames.from(isolatedRouter.MAC).since(sent))
 
 	s.SetPort("lan1", lab.Isolated, 0)
@@ -77,7 +77,7 @@ func TestALockedPortAdmitsOnlyAuthorisedSenders(t *testing.T) {
 	s.tool("bridge", "fdb", "flush", "dev", s.Name, "brport", "lan1", "dynamic")
 	known := wire.MAC{2, 0, 0, 0, 9, 9}
 	s.tool("bridge", "fdb", "add", net.HardwareAddr(known[:]).String(), "dev", "lan1", "master", "static")
-	s.start(briskAnswers)
+	d := s.start(briskAnswers)
 	s.await(s.source, unjoined, router)
 
 	for _, family := range siteFamilies {
@@ -91,7 +91,7 @@ func TestALockedPortAdmitsOnlyAuthorisedSenders(t *testing.T) {
 	s.await(s.source, 2, stranger, router)
 	s.hears(router, reportsFor(2))
 	s.expect(s.source, 1, router)
-	s.heardNo(router, controlFrames.from(stranger.MAC))
+	s.heardNo(router, controlFrames.from(stranger.MAC).since(d.started))
 	s.expect(stranger, unjoined) // its reports have not opened the port to it
 }
 
