@@ -154,6 +154,8 @@ func TestRoutingOnAVLANInterfaceCountsInThatVLANAlone(t *testing.T) {
 		n.AddVLAN(n.Name, 10, lab.Tagged)
 		n.watch(n.Self())
 		box := n.gateway(n.Self().VLAN(10))
+		// With a MAC address of its own, the interface would make the bridge promiscuous.
+		n.Lab.Check(n.Netlink.LinkSetHardwareAddr(n.Link(box.Interface), n.Self().MAC[:]), "set the MAC address")
 		n.start()
 		n.eventually(func() error { return n.delivers(inside, n.flow) })
 
