@@ -104,7 +104,9 @@ func TestEachVLANHasItsOwnMembersRoutersAndQuerier(t *testing.T) {
 				tv10.JoinInclude(group, wanted)
 				trunk10.JoinInclude(group, wanted)
 				trunk20.Join(group)
-				s.eventually(func() error { return s.delivers(source10, lab.Flow{Group: group, Source: wanted}, tv10, trunk10, router10) })
+				s.eventually(func() error {
+					return s.delivers(source10, lab.Flow{Group: group, Source: wanted}, tv10, trunk10, router10)
+				})
 				leaving[family].Leave()
 			}
 			s.await(source20, 5, trunk20)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -91,6 +92,11 @@ func TestTopFitsATerminalAndGivesItBackOnQ(t *testing.T) {
 	if !strings.Contains(shown, "flows: 1000 (6 shown)") || strings.Count(shown, "239.1.1.1") != 6 {
 		t.Errorf("ten lines show %q", shown)
 	}
+	// The terminal does not control this process, so the signal is not sent by itself.
+	if err := errors.Join(unix.IoctlSetWinsize(int(program.Fd()), unix.TIOCSWINSZ, &unix.Winsize{Row: 20, Col: 80}), unix.Kill(os.Getpid(), unix.SIGWINCH)); err != nil {
+		t.Fatal(err)
+	}
+	await(func() bool { return strings.Contains(shown, "(16 shown)") })
 	if _, err := user.WriteString("q"); err != nil {
 		t.Fatal(err)
 	}

@@ -3,7 +3,9 @@ package cli
 import (
 	"cmp"
 	"os"
+	"os/signal"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -20,7 +22,15 @@ const (
 )
 
 // screen is a terminal that a command draws on. A failure to write to it has nowhere to be told.
-type screen struct{ in, out *os.File }
+type screen struct {
+	in, out *os.File
+	modes   *unix.Termios // as they were; nil if the input is no terminal
+	resized chan os.Signal
+
+	mutex sync.Mutex
+	// content returns the text for so many lines.
+	content func(lines int) string
+}
 
 // screenOf returns nil unless the output is a terminal that can move its cursor.
 func screenOf(e *env) *screen {
@@ -32,17 +42,24 @@ func screenOf(e *env) *screen {
 		return nil
 	}
 	in, _ := e.stdin.(*os.File)
-	return &screen{in, out}
+	return &screen{in: in, out: out, resized: make(chan os.Signal, 1)}
 }
 
-// open takes the terminal over and calls quit when q is typed. Its result gives the terminal back.
-func (s *screen) open(quit func()) (restore func()) {
+// open takes the terminal over, and calls quit when q is typed.
+func (s *screen) open(quit func()) {
 	_, _ = s.out.WriteString(enterScreen)
-	before, err := unix.IoctlGetTermios(int(s.in.Fd()), unix.TCGETS)
+	signal.Notify(s.resized, unix.SIGWINCH)
+	go func() {
+		for range s.resized {
+			s.draw()
+		}
+	}()
+	modes, err := unix.IoctlGetTermios(int(s.in.Fd()), unix.TCGETS)
 	if err != nil {
-		return func() { _, _ = s.out.WriteString(leaveScreen) }
+		return
 	}
-	keys := *before
+	s.modes = modes
+	keys := *modes
 	keys.Lflag &^= unix.ICANON | unix.ECHO
 	keys.Cc[unix.VMIN], keys.Cc[unix.VTIME] = 1, 0
 	keys.Cc[unix.VSUSP], keys.Cc[unix.VQUIT] = 0, 0 // either would leave the terminal as it is now
@@ -55,10 +72,17 @@ func (s *screen) open(quit func()) (restore func()) {
 			}
 		}
 	}()
-	return func() {
-		_ = unix.IoctlSetTermios(int(s.in.Fd()), unix.TCSETS, before)
-		_, _ = s.out.WriteString(leaveScreen)
+}
+
+// close gives the terminal back.
+func (s *screen) close() {
+	signal.Stop(s.resized)
+	close(s.resized)
+	s.show(nil)
+	if s.modes != nil {
+		_ = unix.IoctlSetTermios(int(s.in.Fd()), unix.TCSETS, s.modes)
 	}
+	_, _ = s.out.WriteString(leaveScreen)
 }
 
 func (s *screen) height() int {
@@ -78,10 +102,22 @@ func (*screen) bar() string {
 	return "#"
 }
 
+func (s *screen) show(content func(lines int) string) {
+	s.mutex.Lock()
+	s.content = content
+	s.mutex.Unlock()
+	s.draw()
+}
+
 // draw replaces the screen with as many lines as fit, and a hint below them.
-func (s *screen) draw(text string) {
+func (s *screen) draw() {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.content == nil {
+		return
+	}
 	frame, room := []string{cursorHome}, s.height()-1
-	for line := range strings.Lines(text) {
+	for line := range strings.Lines(s.content(room)) {
 		if room--; room >= 0 {
 			frame = append(frame, clearLine, line)
 		}

@@ -80,18 +80,21 @@ func (o *topOptions) print(e *env, sample *view.Sample, first bool) error {
 func (o *topOptions) fill(ctx context.Context, e *env, s *screen) error {
 	ctx, stop := untilStopped(ctx)
 	defer stop()
-	defer s.open(stop)()
-	s.draw("Counting...\n")
+	s.open(stop)
+	defer s.close()
+	s.show(func(int) string { return "Counting...\n" })
 	if o.Limit == 0 {
 		o.Limit = tallestScreen
 	}
 	err := control.Top.Call(ctx, e.client(), o.TopArgs, func(sample view.Sample) error {
-		room := max(1, s.height()-view.SampleHeadLines-1)
-		sample.Time, sample.Flows = sample.Time.Local(), sample.Flows[:min(len(sample.Flows), room)]
-		var text strings.Builder
-		err := sample.WriteText(&text, s.bar())
-		s.draw(text.String())
-		return err
+		flows := sample.Flows
+		s.show(func(lines int) string {
+			sample.Time, sample.Flows = sample.Time.Local(), flows[:min(len(flows), max(1, lines-view.SampleHeadLines))]
+			var text strings.Builder
+			_ = sample.WriteText(&text, s.bar()) // a Builder takes everything
+			return text.String()
+		})
+		return nil
 	})
 	if errors.Is(err, context.Canceled) {
 		return nil

@@ -269,7 +269,7 @@ func (v *VLAN) absence(p *Port) verdict {
 	case p.State.AtLimit:
 		return no("limit", "not joined, and joins are refused: max_groups is reached")
 	case v.covering(v.Settings.SSM).IsValid():
-		return no("ssm", "not joined; in this range only a join that names its source counts")
+		return no("ssm", "nobody has joined with a source, as this range requires")
 	}
 	return no("no_listener", "nobody has joined")
 }
