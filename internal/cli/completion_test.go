@@ -64,6 +64,9 @@ var shellDrivers = map[string]string{
 }
 
 func TestEachShellCompletesWithItsScript(t *testing.T) {
+	if os.Getenv("SNOOPD_TEST_SLOWDOWN") != "" {
+		t.Skip("shells start too slowly under emulation, and are the same on every kernel")
+	}
 	self, err := os.Executable()
 	if err != nil {
 		t.Fatal(err)
