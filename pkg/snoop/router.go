@@ -85,8 +85,10 @@ func (l *link) hearHello(hello *wire.Message) {
 // off when learning ends. It need not be a querier that the probe can reach,
 // but like any host it reports its groups.
 func (l *link) anticipateHello(source netip.Addr, record wire.Record) {
+	d := l.domain
 	joined := record.Type == wire.ModeIsExclude || record.Type == wire.ChangeToExclude
-	if joined && record.Group == allPIMRouters[l.domain.family] && l.learnedAt != stopped && !l.router && l.policy.Router != RouterNever {
+	unsure := l.learnedAt != stopped || d.engine.now < d.searchUntil
+	if joined && record.Group == allPIMRouters[d.family] && unsure && !l.router && l.policy.Router != RouterNever {
 		l.addEvidence(EvidencePIM, source, defaultHoldtime)
 	}
 }

@@ -39,7 +39,7 @@ const (
 	EvidenceMRD     Evidence = iota + 1 // an Advertisement
 	EvidenceQuery                       // a general query
 	EvidenceProbe                       // an answer to the probe
-	EvidencePIM                         // a Hello, or a report of ALL-PIM-ROUTERS while the port is learning
+	EvidencePIM                         // a Hello, or a report of ALL-PIM-ROUTERS before the first one
 	EvidenceDVMRP                       // a probe
 	EvidenceStatic                      // the Policy
 	EvidenceRouting                     // the Interface routes multicast
