@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sort"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -121,7 +122,7 @@ func parseState(data []byte) (*state, error) {
 		slices.ContainsFunc(s.Marks, func(m savedMark) bool { return m.Base > mdb.RouterTemporary }) {
 		return nil, errors.New("it holds values that no bridge can have")
 	}
-	slices.SortFunc(s.Marks, compareMarks)
+	sortMarks(s.Marks)
 	return &s, nil
 }
 
@@ -174,7 +175,7 @@ func (b *bridge) saveState() error {
 			b.state.Marks = append(b.state.Marks, savedMark{s.port.index, s.vlan.id, s.base, s.router[wire.IPv4], s.router[wire.IPv6]})
 		}
 	}
-	slices.SortFunc(b.state.Marks, compareMarks)
+	sortMarks(b.state.Marks)
 	return writeState(statePath(b.options.RunDir, b.link.Name), b.state)
 }
 
@@ -207,4 +208,8 @@ func (b *bridge) removeState() error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+func sortMarks(marks []savedMark) {
+	sort.Slice(marks, func(i, j int) bool { return compareMarks(marks[i], marks[j]) < 0 })
 }

@@ -5,6 +5,7 @@ import (
 	"iter"
 	"net/netip"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -63,8 +64,8 @@ func (e *Engine) Neighbors() iter.Seq[Neighbor] {
 			all = append(all, e.describe(p, n))
 		}
 	}
-	slices.SortFunc(all, func(a, b Neighbor) int {
-		return cmp.Or(cmp.Compare(a.Port, b.Port), a.Address.Compare(b.Address))
+	sort.Slice(all, func(i, j int) bool {
+		return cmp.Or(cmp.Compare(all[i].Port, all[j].Port), all[i].Address.Compare(all[j].Address)) < 0
 	})
 	return slices.Values(all)
 }

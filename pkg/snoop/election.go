@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -117,14 +118,12 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 		d.queriers = append(d.queriers, q)
 	}
 	d.outlived = d.outlived && q.standIn
-	slices.SortFunc(d.queriers, func(a, b querier) int {
+	sort.Slice(d.queriers, func(i, j int) bool {
+		a, b := &d.queriers[i], &d.queriers[j]
 		if a.standIn != b.standIn {
-			if a.standIn {
-				return 1
-			}
-			return -1
+			return b.standIn
 		}
-		return a.compare(b.identity)
+		return a.compare(b.identity) < 0
 	})
 	if len(d.queriers) > maxQueriers {
 		l.limitReached(LimitRouters)

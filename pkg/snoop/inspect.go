@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -202,7 +203,9 @@ func (e *Engine) Counts() iter.Seq[Count] {
 			if p == nil {
 				continue
 			}
-			for _, key := range slices.SortedFunc(maps.Keys(p.counts), domainKey.compare) {
+			keys := slices.Collect(maps.Keys(p.counts))
+			sort.Slice(keys, func(i, j int) bool { return keys[i].compare(keys[j]) < 0 })
+			for _, key := range keys {
 				for counter, value := range p.counts[key] {
 					if value > 0 && !yield(Count{id, key.vlan, key.family, Counter(counter), value}) {
 						return
