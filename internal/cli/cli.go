@@ -4,7 +4,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +18,6 @@ import (
 )
 
 const (
-	defaultRunDir     = "/run/snoopd"
-	runDirVariable    = "SNOOPD_RUN_DIR"
 	defaultConfigFile = "/etc/snoopd.toml"
 
 	exitFailure = 1
@@ -81,7 +78,7 @@ func (e *env) printf(format string, args ...any) error {
 // Main runs a command line, without the program's name, and returns the exit
 // code. A command's error may choose the code by having an ExitCode method.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	e := &env{stdin: stdin, stdout: stdout, stderr: stderr, runDir: cmp.Or(os.Getenv(runDirVariable), defaultRunDir)}
+	e := &env{stdin: stdin, stdout: stdout, stderr: stderr, runDir: findRunDir()}
 	err := execute(context.Background(), e, args)
 	if err == nil {
 		return 0
