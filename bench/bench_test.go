@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"encoding/xml"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/internal/lab/labtest"
+)
+
+// The figures of so short a run mean nothing, so only their presence is checked.
+func TestEveryMeasureYieldsFigures(t *testing.T) {
+	labtest.Need(t)
+	if labtest.Scale(1) > 1 {
+		t.Skip("needs a machine that is not emulated")
+	}
+	binary := snoopdBinary(t)
+	for _, m := range measures {
+		t.Run(m.name, func(t *testing.T) {
+			t.Parallel()
+			rows, err := m.take(binary, quick)
+			if err != nil || len(rows) == 0 {
+				t.Fatalf("got %d rows and the error %v", len(rows), err)
+			}
+			for _, r := range rows {
+				if len(r.sides[snoopd]) == 0 || strings.Contains(r.String(), "NaN") {
+					t.Errorf("no figure in %v", r)
+				}
+			}
+			if err := xml.Unmarshal(drawChart(rows), new(struct{})); err != nil {
+				t.Errorf("the chart is no XML: %v", err)
+			}
+		})
+	}
+}
+
+func snoopdBinary(t *testing.T) string {
+	given := os.Getenv("SNOOPD_BINARY")
+	path := cmp.Or(given, filepath.Join(t.TempDir(), "snoopd"))
+	if given == "" {
+		if output, err := exec.Command("go", "build", "-o", path, "../cmd/snoopd").CombinedOutput(); err != nil {
+			t.Fatalf("build snoopd: %v\n%s", err, output)
+		}
+	}
+	return path
+}
+
+func TestRowGivesMedianSpreadRatioAndVerdict(t *testing.T) {
+	base := samples{10e-6, 20e-6, 30e-6}
+	for want, r := range map[string]row{
+		"| join | 20 µs ±50% | 60 µs ±50% | 3 ±0% | 5 × / 2 × | must met |": {
+			name: "join", unit: seconds, sides: [2]samples{base, {30e-6, 60e-6, 90e-6}}, goal: &goal{must: 5, aim: 2, base: base},
+		},
+		"| rate | 2 M/s | 1.5 M/s | 0.75 | 0.85 × / 0.97 × | **missed** |": {
+			name: "rate", unit: perSecond, sides: [2]samples{{2e6}, {1.5e6}}, goal: &goal{must: 0.85, aim: 0.97, atLeast: true, base: samples{2e6}},
+		},
+		"| roam | never | 250 µs |  | 10 ms / 1 ms | aim met |": {
+			name: "roam", unit: seconds, sides: [2]samples{{never}, {250e-6}}, goal: &goal{must: 10e-3, aim: 1e-3},
+		},
+		"| burst |  | never |  | 1 s | **missed** |": {name: "burst", unit: seconds, sides: alone(never), goal: &goal{must: 1}},
+	} {
+		if got := r.String(); got != want {
+			t.Errorf("got  %s\nwant %s", got, want)
+		}
+	}
+}
+
+func TestUnknownMeasureIsRefusedWithTheChoices(t *testing.T) {
+	if _, err := choose("join,jion"); err == nil || !strings.Contains(err.Error(), `"jion"; choose from control, join`) {
+		t.Errorf("got %v", err)
+	}
+}

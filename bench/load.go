@@ -1,0 +1,182 @@
+package main
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+const (
+	// loadPorts are the router's, the one that is timed, and the loaded one.
+	loadPorts = 3
+	loadPort  = 2
+	// answerTime is the default time in which hosts answer a query.
+	answerTime = 10 * time.Second
+)
+
+// reports builds a report for each group.
+func (e *end) reports(kind wire.RecordType, groups []netip.Addr) [][]byte {
+	frames := make([][]byte, len(groups))
+	for i, group := range groups {
+		frames[i] = e.report(kind, group)
+	}
+	return frames
+}
+
+// fill adds memberships on the loaded port, as fast as the snooper takes them.
+func (r *rig) fill(count int) []netip.Addr {
+	const recordsPerReport, groupsPerWait = 100, 5000
+	at, groups := r.end(loadPort), r.newGroups(count)
+	for part := range slices.Chunk(groups, groupsPerWait) {
+		for records := range slices.Chunk(part, recordsPerReport) {
+			at.send(at.report(wire.ChangeToExclude, records...))
+		}
+		r.await("joins", func() bool { return r.reaches(part[len(part)-1], loadPort) })
+	}
+	r.assertPruning(loadPort)
+	return groups
+}
+
+// burstResult is what became of a burst of joins.
+type burstResult struct {
+	rate    float64 // at which they were really sent
+	lag     float64 // from the last until it took effect; never if any was lost
+	cpu     float64 // snoopd's seconds for each
+	highest float64 // snoopd's peak memory
+}
+
+func (r *rig) sendBurst(rate int) (result burstResult) {
+	at, groups := r.listener(loadPort), r.newGroups(r.table)
+	frames, last := at.reports(wire.ChangeToExclude, groups), len(groups)-1
+	var busyBefore float64
+	if r.daemon != nil {
+		busyBefore, _ = r.daemon.busyTime()
+	}
+	start := time.Now()
+	for i, frame := range frames[:last] {
+		if early := time.Duration(i)*time.Second/time.Duration(rate) - time.Since(start); early > 0 {
+			pause(early)
+		}
+		at.send(frame)
+	}
+	result.rate = float64(last) / time.Since(start).Seconds()
+	result.lag = r.timeUntil(true, groups[last], loadPort, frames[last], answerTime)
+	if r.daemon != nil {
+		busy, _ := r.daemon.busyTime()
+		result.cpu, result.highest = (busy-busyBefore)/float64(len(groups)), r.daemon.memory(peakResident)
+	}
+	// snoopd floods a port on which it has lost frames.
+	missing := func(group netip.Addr) bool { return !r.reaches(group, loadPort) }
+	if !missing(groupAt(wire.IPv4, 0)) || slices.ContainsFunc(groups, missing) {
+		result.lag = never
+	}
+	return result
+}
+
+func (b *bench) burst() []row {
+	var rows []row
+	for _, rate := range []int{100_000, 300_000} {
+		var rates, lags, cpu, memory [2]samples
+		rigs := b.rigs(loadPorts, slices.Repeat([]int{kernel, snoopd}, b.slowRounds)...)
+		alternate(b.slowRounds, func(side int) {
+			result := rigs[2*len(lags[side])+side].sendBurst(rate)
+			rates[side], lags[side] = append(rates[side], result.rate), append(lags[side], result.lag)
+			if side == snoopd {
+				cpu[side], memory[side] = append(cpu[side], result.cpu), append(memory[side], result.highest)
+			}
+		})
+		name := fmt.Sprintf("%s joins at %s a second", thousands(b.table), thousands(rate))
+		rows = append(rows,
+			row{name: name + ": from the last until all are in force", unit: seconds, sides: lags, goal: &goal{must: 1}},
+			row{name: name + ": rate that the sender reached", unit: perSecond, sides: rates},
+			row{name: name + ": processor time for each", unit: seconds, sides: cpu},
+			row{name: name + ": peak resident memory", unit: size, sides: memory, goal: &goal{must: 64e6, aim: 32e6}},
+		)
+	}
+	return rows
+}
+
+// stormStep returns a step that sends a millisecond's worth of the answers to a query.
+func (r *rig) stormStep(groups []netip.Addr) func() error {
+	at := r.end(loadPort)
+	frames, sent, start := at.reports(wire.ModeIsExclude, groups), 0, time.Now()
+	return func() error {
+		pause(time.Millisecond)
+		for due := int(time.Since(start).Seconds() / answerTime.Seconds() * float64(len(frames))); sent < due; sent++ {
+			if err := at.trySend(frames[sent%len(frames)]); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// listStep returns a step that reads the whole table, and what ends its use.
+func (r *rig) listStep() (step, release func() error) {
+	if r.daemon != nil {
+		return func() error { return r.daemon.command("show", "mdb").Run() }, func() error { return nil }
+	}
+	var conn *mdb.Conn
+	r.Check(r.bridge.Do(func() (err error) {
+		conn, err = mdb.Open()
+		return err
+	}), "connect to the kernel")
+	index := r.bridge.Index(r.bridge.Name)
+	return func() error {
+		_, err := conn.Dump(index)
+		return err
+	}, conn.Close
+}
+
+func (b *bench) busy() []row {
+	rigs := b.rigs(loadPorts, kernel, snoopd)
+	groups := map[*rig][]netip.Addr{}
+	for _, r := range rigs {
+		groups[r] = r.fill(b.table)
+	}
+	storm, stormTail := compareJoins(rigs, b.rounds, func(r *rig) samples {
+		defer b.repeat(r.stormStep(groups[r]))()
+		return r.probedJoins()
+	})
+	list, listTail := compareJoins(rigs, b.slowRounds, func(r *rig) samples {
+		step, release := r.listStep()
+		defer func() { _ = release() }()
+		defer b.repeat(step)()
+		return r.probedJoins()
+	})
+	table := thousands(b.table)
+	return []row{
+		{name: "Probed join while " + table + " memberships answer a query, median", unit: seconds, sides: storm},
+		{name: "The same, 99th percentile", unit: seconds, sides: stormTail},
+		{name: "Probed join while " + table + " memberships are listed, median", unit: seconds, sides: list},
+		{name: "The same, 99th percentile", unit: seconds, sides: listTail},
+		{
+			name: "Peak resident memory after both", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident)),
+			goal: &goal{must: 64e6, aim: 32e6},
+		},
+	}
+}
+
+// rest measures a snoopd that has nothing to do.
+func (b *bench) rest() []row {
+	d := b.rigs(usualPorts, snoopd)[0].daemon
+	busyBefore, wakeupsBefore := d.busyTime()
+	start := time.Now()
+	time.Sleep(b.idle)
+	busy, wakeups := d.busyTime()
+	elapsed := time.Since(start).Seconds()
+	return []row{
+		{name: "Idle on 10 ports: peak resident memory", unit: size, sides: alone(d.memory(peakResident)), goal: &goal{must: 12e6, aim: 8e6}},
+		{name: "Idle: resident memory at the end", unit: size, sides: alone(d.memory(resident))},
+		{name: "Idle: of that, not pages of the binary", unit: size, sides: alone(d.memory(anonymous))},
+		{name: "Idle: share of a core", unit: percent, sides: alone((busy - busyBefore) / elapsed), goal: &goal{must: 0.001}},
+		{name: "Idle: wake-ups", unit: perSecond, sides: alone((wakeups - wakeupsBefore) / elapsed)},
+	}
+}
+
+// alone is for figures that only snoopd has.
+func alone(figures ...float64) [2]samples { return [2]samples{snoopd: figures} }

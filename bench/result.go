@@ -1,0 +1,150 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// never is the sample for something that did not happen in the time allowed.
+var never = math.Inf(1)
+
+// samples holds one figure for each round.
+type samples []float64
+
+func (s samples) quantile(q float64) float64 {
+	return slices.Sorted(slices.Values(s))[int(math.Round(q*float64(len(s)-1)))]
+}
+
+func (s samples) median() float64 { return s.quantile(0.5) }
+
+// over divides round by round, which cancels the machine's slow changes of speed.
+func (s samples) over(base samples) samples {
+	ratios := make(samples, len(s))
+	for i := range s {
+		ratios[i] = s[i] / base[i]
+	}
+	return ratios
+}
+
+// The two sides of a comparison.
+const (
+	kernel = iota
+	snoopd
+)
+
+// A row is one line of the results.
+type row struct {
+	name string
+	unit unit
+	// sides has no samples for the kernel where it has nothing to compare.
+	sides [2]samples
+	goal  *goal
+	// label, if set, puts the row into the chart.
+	label string
+}
+
+// A goal is what snoopd must reach, and what it aims for.
+type goal struct {
+	must, aim float64
+	atLeast   bool
+	// base, if set, makes the figures multiples of these samples, which baseName describes.
+	base     samples
+	baseName string
+}
+
+func (g *goal) verdict(s samples) string {
+	if g.base != nil {
+		s = s.over(g.base)
+	}
+	reaches := func(limit float64) bool {
+		return g.atLeast && s.median() >= limit || !g.atLeast && s.median() <= limit
+	}
+	switch {
+	case !reaches(g.must):
+		return "**missed**"
+	case g.aim == 0:
+		return "met"
+	case reaches(g.aim):
+		return "aim met"
+	default:
+		return "must met"
+	}
+}
+
+func (g *goal) describe(u unit) string {
+	if g.base != nil {
+		u = func(v float64) string { return figure(v) + " ×" }
+	}
+	text := u(g.must)
+	if g.aim != 0 {
+		text += " / " + u(g.aim)
+	}
+	return strings.TrimSpace(text + " " + g.baseName)
+}
+
+const tableHeader = "| Measure | Kernel | snoopd | Ratio | Must / aim | Result |\n| --- | --- | --- | --- | --- | --- |\n"
+
+func (r row) String() string {
+	var ratio, target, verdict string
+	if base := r.sides[kernel]; len(base) == len(r.sides[snoopd]) && base.median() != never {
+		ratio = summary(r.sides[snoopd].over(base), figure)
+	}
+	if r.goal != nil {
+		target, verdict = r.goal.describe(r.unit), r.goal.verdict(r.sides[snoopd])
+	}
+	cells := []string{r.name, summary(r.sides[kernel], r.unit), summary(r.sides[snoopd], r.unit), ratio, target, verdict}
+	return "| " + strings.Join(cells, " | ") + " |"
+}
+
+// summary gives the median and, as its spread, half the distance between the
+// quartiles; of fewer than five samples, half their range.
+func summary(s samples, u unit) string {
+	if len(s) == 0 {
+		return ""
+	}
+	median, tail := s.median(), 0.25
+	if len(s) < 5 {
+		tail = 0
+	}
+	switch spread := (s.quantile(1-tail) - s.quantile(tail)) / 2 / median; {
+	case median == never:
+		return "never"
+	case len(s) == 1, math.IsNaN(spread), math.IsInf(spread, 0):
+		return u(median)
+	default:
+		return fmt.Sprintf("%s ±%.0f%%", u(median), 100*spread)
+	}
+}
+
+// A unit writes a figure.
+type unit func(float64) string
+
+// figure rounds to three significant digits.
+func figure(v float64) string {
+	rounded, _ := strconv.ParseFloat(strconv.FormatFloat(v, 'e', 2, 64), 64)
+	return strconv.FormatFloat(rounded, 'f', -1, 64)
+}
+
+// scaled writes a figure with the largest of the names that fits; each is a thousand times the one before.
+func scaled(v float64, names ...string) string {
+	for len(names) > 1 && v >= 999.5 {
+		v, names = v/1000, names[1:]
+	}
+	return figure(v) + names[0]
+}
+
+func seconds(v float64) string   { return scaled(v*1e9, " ns", " µs", " ms", " s") }
+func size(v float64) string      { return scaled(v, " B", " kB", " MB") }
+func perSecond(v float64) string { return scaled(v, "/s", " k/s", " M/s") }
+func percent(v float64) string   { return figure(100*v) + " %" }
+
+// thousands writes a count with commas.
+func thousands(n int) string {
+	if n < 1000 {
+		return strconv.Itoa(n)
+	}
+	return fmt.Sprintf("%s,%03d", thousands(n/1000), n%1000)
+}
