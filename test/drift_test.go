@@ -15,11 +15,11 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// changeMDB runs `bridge mdb add` or `del` for a group of both families.
-func (s site) changeMDB(verb, port string, group uint16, options ...string) {
+// changeMDB runs `bridge mdb add` or `del` for a group of both families, on lan1.
+func (s site) changeMDB(verb string, group uint16, options ...string) {
 	s.t.Helper()
 	for _, family := range siteFamilies {
-		s.tool("bridge", slices.Concat([]string{"mdb", verb, "dev", s.Name, "port", port, "grp", labtest.Group(family, group).String()}, options)...)
+		s.tool("bridge", slices.Concat([]string{"mdb", verb, "dev", s.Name, "port", "lan1", "grp", labtest.Group(family, group).String()}, options)...)
 	}
 }
 
@@ -40,7 +40,7 @@ func TestDriftIsRepairedAndLogged(t *testing.T) {
 		s.report(tv, 1)
 		s.await(s.source, 1, tv, router)
 
-		s.changeMDB("del", "lan1", 1)
+		s.changeMDB("del", 1)
 		s.within(2*time.Second, s.source, 1, tv, router)
 
 		group := uint16(1)
@@ -76,12 +76,12 @@ func TestTheOperatorsEntriesAndRouterPortsStay(t *testing.T) {
 		s.Set(lab.Snooping, 1)
 		s.SetPort("lan2", lab.PortRouter, 2)
 		s.SetPort("lan3", lab.PortRouter, 0)
-		s.changeMDB("add", "lan1", 1, "permanent")
+		s.changeMDB("add", 1, "permanent")
 		before := s.kernelState().Routers
 		d := s.start(briskAnswers)
 		s.query(never)
 		s.await(s.source, unjoined, always)
-		s.changeMDB("add", "lan1", 2, "permanent")
+		s.changeMDB("add", 2, "permanent")
 
 		// A listener comes and goes where the operator's entries are, and where there is none.
 		for group := uint16(1); group <= 3; group++ {
@@ -171,7 +171,7 @@ func TestAnMDBEventOverrunLeadsToAResynchronisation(t *testing.T) {
 		_, err = conn.Commit(&batch)
 		return errors.Join(err, conn.Close())
 	}), "add and delete entries")
-	s.changeMDB("del", "lan1", 1)
+	s.changeMDB("del", 1)
 	s.expect(s.source, 1)
 	d.Signal(syscall.SIGCONT)
 
