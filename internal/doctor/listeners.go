@@ -95,10 +95,11 @@ func (x *examination) findCompany(groups map[groupKey]company) {
 }
 
 func (x *examination) judgeHosts(hosts map[hostKey]*host, groups map[groupKey]company) {
-	towardsRouter := map[hostKey]bool{}
+	// A switch on the way to a router keeps answers to itself, and a sticky port needs none.
+	mayBeSilent := map[hostKey]bool{}
 	for p := range x.Engine.Ports() {
-		if p.Router && x.capture == nil {
-			towardsRouter[hostKey{Domain: Domain{p.VLAN, p.Family}, port: p.Port}] = true
+		if p.Router && x.capture == nil || p.Policy.Sticky {
+			mayBeSilent[hostKey{Domain: Domain{p.VLAN, p.Family}, port: p.Port}] = true
 		}
 	}
 	for key, h := range hosts {
@@ -113,8 +114,8 @@ func (x *examination) judgeHosts(hosts map[hostKey]*host, groups map[groupKey]co
 		// In a capture, older hosts may hear each other, and then one answers for all.
 		suppressed := x.capture != nil && h.version != wire.IGMPv3 &&
 			slices.ContainsFunc(h.silent, func(g netip.Addr) bool { return groups[groupKey{key.VLAN, g}].answered })
-		// IGMPv1 has no other way to leave, and a switch on the way to a router keeps answers to itself.
-		excused := suppressed || h.version == wire.IGMPv1 || towardsRouter[hostKey{Domain: key.Domain, port: key.port}]
+		// IGMPv1 has no other way to leave.
+		excused := suppressed || h.version == wire.IGMPv1 || mayBeSilent[hostKey{Domain: key.Domain, port: key.port}]
 		if len(h.silent) > 0 && !h.answers && !excused {
 			x.silentHost(key, h, who)
 		}
