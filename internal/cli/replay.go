@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
+	"os/signal"
 
 	"github.com/snoopd/snoopd/internal/replay"
 )
@@ -19,30 +21,44 @@ func replayCommand() *command {
 		help: "It runs the capture through snoopd's engine, and prints a timeline, the final tables and doctor's findings. " +
 			"It needs no root and no bridge.\n\n" +
 			"The interfaces that a pcapng file names are its ports. Otherwise each source MAC address stands for one.",
-		examples: []string{"snoopd replay lan.pcap", "tcpdump -U -i eth0 -c 50 -w - multicast | snoopd replay -"},
+		examples: []string{"snoopd replay lan.pcap", "tcpdump -U -i eth0 -w - multicast | snoopd replay -"},
 		arguments: []argument{{
 			name: "FILE", set: text(&file), offer: files,
-			help: "A pcap or pcapng file, gzipped or not; - for standard input.",
+			help: "A pcap or pcapng file, gzipped or not; - for standard input, which Ctrl-C ends.",
 		}},
 		flags: []flag{
 			{name: "json", help: "Print one JSON object.", set: toggle(&options.JSON)},
 			{name: "summary", help: "Leave out the timeline.", set: toggle(&options.Summary)},
 			{name: "by-mac", help: "Take source MAC addresses for ports even if the file names its interfaces.", set: toggle(&options.ByMAC)},
 		},
-		run: func(_ context.Context, e *env) error { return replayFile(e, file, options) },
+		run: func(ctx context.Context, e *env) error { return replayFile(ctx, e, file, options) },
 	}
 }
 
-func replayFile(e *env, file string, options replay.Options) error {
-	in, name := e.stdin, "standard input"
-	if file != "-" {
-		opened, err := os.Open(file)
-		if err != nil {
-			return err
-		}
-		defer opened.Close()
-		in, name = opened, file
+// untilInterrupted makes Ctrl-C end the input, so that a live capture still gets its tables.
+func untilInterrupted(ctx context.Context, in io.Reader) io.ReadCloser {
+	reader, writer := io.Pipe()
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt)
+	context.AfterFunc(ctx, func() {
+		stop()
+		_ = writer.Close()
+	})
+	go func() {
+		_, err := io.Copy(writer, in)
+		_ = writer.CloseWithError(err)
+		stop()
+	}()
+	return reader
+}
+
+func replayFile(ctx context.Context, e *env, name string, options replay.Options) (err error) {
+	var in io.ReadCloser
+	if name == "-" {
+		in, name = untilInterrupted(ctx, e.stdin), "standard input"
+	} else if in, err = os.Open(name); err != nil {
+		return err
 	}
+	defer in.Close()
 	warnings, err := replay.Run(in, e.stdout, options)
 	for _, warning := range warnings {
 		printError(e.stderr, fmt.Errorf("warning: %s: %s", name, warning))

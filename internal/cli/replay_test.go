@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"context"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -36,5 +38,17 @@ func TestReplayReadsFilesAndStandardInput(t *testing.T) {
 		if status != c.status || !says(stdout.String(), c.stdout) || !says(stderr.String(), c.stderr) {
 			t.Errorf("replay %q: status %d, output:\n%s%s", c.args, status, &stdout, &stderr)
 		}
+	}
+}
+
+func TestAnInterruptEndsALiveCaptureLikeTheEndOfAFile(t *testing.T) {
+	live, feed := io.Pipe()
+	defer feed.Close()
+	ctx, interrupt := context.WithCancel(t.Context())
+	in := untilInterrupted(ctx, live)
+	defer in.Close()
+	interrupt()
+	if _, err := io.ReadAll(in); err != nil {
+		t.Error(err)
 	}
 }

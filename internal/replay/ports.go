@@ -16,6 +16,8 @@ const (
 	// localPort stands for the capturing machine, where the file names its ports.
 	localPort = "(local)"
 
+	firstSink snoop.PortID = 1 << 16
+
 	// copyTime is how long a bridge or snoopd may take to pass a frame on.
 	copyTime     = 50 * time.Millisecond
 	recentFrames = 256
@@ -51,6 +53,7 @@ func (r *replayer) port(key portKey) snoop.PortID {
 	}
 	id, known := r.ports[key]
 	if !known {
+		r.addSink(key.vlan)
 		r.names = append(r.names, key.name)
 		id = snoop.PortID(len(r.names))
 		r.ports[key] = id
@@ -59,8 +62,15 @@ func (r *replayer) port(key portKey) snoop.PortID {
 	return id
 }
 
+// addSink gives a VLAN a router port that is not shown. While the engine knows
+// of no router it relays each report to every port, in quadratic time.
+func (r *replayer) addSink(vlan uint16) {
+	always := snoop.PortVLAN{ID: vlan, Policy: snoop.Policy{Router: snoop.RouterAlways}}
+	r.engine.SetPort(r.now(), snoop.Port{ID: firstSink + snoop.PortID(vlan), VLANs: []snoop.PortVLAN{always}})
+}
+
 func (r *replayer) nameOf(id snoop.PortID) string {
-	if id == 0 {
+	if id == 0 || id >= firstSink {
 		return ""
 	}
 	return r.names[id-1]

@@ -109,6 +109,9 @@ func Run(in io.Reader, w io.Writer, options Options) (warnings []string, err err
 	if r.foreign > 0 && r.foreign == r.frames {
 		return nil, errLinkType(r.foreignType)
 	}
+	if err := out.Flush(); err != nil {
+		return nil, err
+	}
 	r.warn(err)
 	r.conclude()
 	if err := r.out.end(&r.result); err != nil {
@@ -219,7 +222,7 @@ func (r *replayer) tellEvents(at time.Duration) {
 		delete(r.guesses, key)
 		lostRouter = lostRouter || e.Kind == snoop.RouterLost
 		r.full = r.full || e.Reason == snoop.DropMaxGroups
-		if !r.options.Summary && (!guessed || e.Kind != snoop.Expired) {
+		if !r.options.Summary && e.Port < firstSink && (!guessed || e.Kind != snoop.Expired) {
 			r.out.event(at, r.nameOf(e.Port), e)
 		}
 	}
@@ -277,7 +280,9 @@ func (r *replayer) conclude() {
 		}
 	}
 	for router := range view.Routers.Rows(b, view.Filter{}) {
-		r.routers = append(r.routers, router)
+		if router.Evidence != snoop.EvidenceStatic.String() { // which only a sink has
+			r.routers = append(r.routers, router)
+		}
 	}
 	for q := range view.Queriers.Rows(b, view.Filter{}) {
 		r.queriers = append(r.queriers, q)

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/binary"
 	"flag"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -268,4 +270,21 @@ func (r *repeater) Read(p []byte) (int, error) {
 	n := copy(p, r.rest)
 	r.rest = r.rest[n:]
 	return n, nil
+}
+
+func TestReportsWithoutARouterCostNoWorkPerPort(t *testing.T) {
+	r := newReplayer(bufio.NewWriter(io.Discard), Options{})
+	const hosts = 100
+	for n := range uint16(hosts) {
+		r.handle(&packet{linkType: linkEthernet, data: from(1+n, 0, join("239.1.1.1")).data})
+	}
+	var relayed uint64
+	for c := range r.engine.Counts() {
+		if c.Counter == snoop.TxRelayed {
+			relayed += c.Value
+		}
+	}
+	if relayed > hosts {
+		t.Errorf("%d reports were relayed %d times", hosts, relayed)
+	}
 }

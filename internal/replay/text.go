@@ -164,7 +164,7 @@ func (o *textOutput) end(r *result) error {
 		summary += fmt.Sprintf(" (%d invalid)", r.invalid)
 	}
 	if r.messages == 0 && len(r.routers) == 0 {
-		doctor.Wrap(o.out, "", "", summary+" of IGMP, MLD or MRD and no PIM Hello. Capture for at least 130 s, with a filter that passes these.")
+		doctor.Wrap(o.out, "", "", summary+". Capture for at least 130 s, with a filter that passes IGMP and MLD.")
 		return nil
 	}
 	doctor.Wrap(o.out, "", "", summary+". At the end:")
