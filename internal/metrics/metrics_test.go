@@ -21,7 +21,6 @@ import (
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/control"
-	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/traffic"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -95,7 +94,10 @@ func (f *fake) get(t *testing.T, path string) (status int, body string) {
 
 func promtool(t *testing.T, input string, args ...string) {
 	t.Helper()
-	cmd := exec.Command(labtest.Program(t, "promtool"), args...)
+	if _, err := exec.LookPath("promtool"); err != nil {
+		t.Skip("promtool is not installed")
+	}
+	cmd := exec.Command("promtool", args...)
 	cmd.Stdin = strings.NewReader(input)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		t.Errorf("promtool %v: %v\n%s", args, err, output)
