@@ -30,10 +30,7 @@ func (d *domain) sendUpstream(message wire.Message, change bool) {
 		if !l.takes(&message) {
 			continue
 		}
-		// FRR does not act on reports from 0.0.0.0.
-		if message.Source = d.sourceOn(l); message.Source == anonymous[d.family] && d.listenerAddress.IsValid() {
-			message.Source = d.listenerAddress
-		}
+		message.Source = d.reportSource(l)
 		l.send(&message, TxReport)
 	}
 }

@@ -18,10 +18,16 @@ type search struct {
 	probeGroup  netip.Addr
 	searchUntil instant
 	borrowed    []netip.Addr
-	// listenerAddress is that of the latest listener, for when the box has none.
-	listenerAddress netip.Addr
+	// lenders are the latest listeners of two different ports, for when the box has no address.
+	lenders [2]lender
 
 	askAt, askedAt instant
+}
+
+// A lender is a listener whose address the reporter can use.
+type lender struct {
+	port    PortID
+	address netip.Addr
 }
 
 // randomGroup returns a group of local scope that nobody is likely to use.
@@ -61,7 +67,7 @@ func (d *domain) noteListener(from *link, address netip.Addr) {
 	if from.port.Local || !d.usable(address) {
 		return
 	}
-	d.listenerAddress = address
+	d.noteLender(lender{from.port.ID, address})
 	if d.family != wire.IPv4 || len(d.queriers) > 0 || len(d.borrowed) == maxBorrowed || slices.Contains(d.borrowed, address) {
 		return
 	}
@@ -72,6 +78,28 @@ func (d *domain) noteListener(from *link, address netip.Addr) {
 			l.probe(address)
 		}
 	}
+}
+
+func (d *domain) noteLender(latest lender) {
+	if d.lenders[0].port != latest.port {
+		if d.lenders[0].address.IsValid() && !d.lenders[1].address.IsValid() && !d.address.IsValid() {
+			d.reporter.answerAll(0) // the first lender may be a router, which has had no report that it accepts
+		}
+		d.lenders[1] = d.lenders[0]
+	}
+	d.lenders[0] = latest
+}
+
+// reportSource is sourceOn for the reporter. FRR does not act on reports from
+// 0.0.0.0, and a router, which reports groups too, drops those from its own address.
+func (d *domain) reportSource(to *link) netip.Addr {
+	source := d.sourceOn(to)
+	for _, lender := range d.lenders {
+		if source == anonymous[d.family] && lender.address.IsValid() && lender.port != to.port.ID {
+			return lender.address
+		}
+	}
+	return source
 }
 
 // sourceOn returns the source of what the engine sends as a host. The box's own
