@@ -1,0 +1,20 @@
+# Build the image with `make image`, name your bridge below, then: docker compose up -d
+services:
+  snoopd:
+    image: snoopd
+    pull_policy: never
+    container_name: snoopd
+    command: [run, br0]
+    restart: unless-stopped
+    network_mode: host
+    read_only: true
+    cap_drop: [ALL]
+    cap_add: [BPF, NET_ADMIN, NET_RAW]
+    security_opt:
+      - no-new-privileges
+      # Podman's default profile refuses bpf() without CAP_SYS_ADMIN.
+      - seccomp=unconfined
+    volumes:
+      # After a crash, this holds what the next run must restore. It is the
+      # host's own /run, so that it is emptied when the bridges are: at boot.
+      - /run/snoopd:/run/snoopd

@@ -1,0 +1,42 @@
+ARCHES ?= amd64 arm64 armv7 mips mipsle riscv64
+IMAGE ?= snoopd
+# ENGINE is podman or docker; by default, the first that works.
+ENGINE ?=
+
+RELEASE := VERSION='$(VERSION)' COMMIT='$(COMMIT)'
+NATIVE = $(patsubst arm,armv7,$(shell go env GOHOSTARCH))
+
+.PHONY: dist image test-dist check-reproducible test-mips FORCE
+
+# The settings that change the code are all given, whatever the builder's own are.
+TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7 GOMIPS=softfloat GORISCV64=rva20u64
+
+build/release/%/snoopd: FORCE
+	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(SMALL_FLAGS) -trimpath -buildvcs=false \
+		-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@ ./cmd/snoopd
+
+dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build static binaries, .deb packages and checksums in dist/ (ARCHES)
+	$(RELEASE) scripts/dist build/release/$(NATIVE)/snoopd $(ARCHES)
+
+image: build/release/$(NATIVE)/snoopd ## Build the container image, with podman or Docker (ENGINE, IMAGE)
+	ENGINE='$(ENGINE)' scripts/image $< '$(IMAGE)'
+
+test-dist: ARCHES = $(NATIVE)
+test-dist: ## Test the container, the .deb, the OpenWrt files and go install (uses sudo; ARCHES, RUN)
+	@scripts/setup test dist
+	$(MAKE) dist ARCHES='$(ARCHES)'
+	@mkdir -p build/results
+	CGO_ENABLED=0 SNOOPD_DIST='$(CURDIR)/dist' SNOOPD_BINARY='$(CURDIR)/dist/snoopd-linux-$(NATIVE)' \
+		scripts/tool gotestsum --jsonfile build/results/dist.json -- \
+		-count=1 -exec '$(CURDIR)/scripts/as-root' -run '$(or $(value RUN),^TestShipped)' ./test
+	scripts/check-install
+
+check-reproducible: ## Build a copy of the tree with an empty cache, and compare it with dist/
+	$(RELEASE) scripts/check-reproducible $(NATIVE)
+
+# qemu-user has no bpf() and mistranslates netlink. A user namespace takes root away, so those tests skip.
+test-mips: ## Run the unit tests for big-endian 32-bit mips under qemu-user (PACKAGES, RUN)
+	@scripts/setup mips
+	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 go test $(SMALL_FLAGS) -trimpath -vet=off -short -count=1 \
+		-exec '$(if $(filter 0,$(shell id -u)),unshare --user )qemu-mips' -run '$(value RUN)' \
+		$$(go list $(PACKAGES) | grep -v '/test$$')

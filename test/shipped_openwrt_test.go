@@ -1,0 +1,155 @@
+package test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// installOnFlash runs the package's recipes into a root laid out as OpenWrt's: /var is /tmp, and there is no /run.
+func installOnFlash(n *network) (root string) {
+	root = shortTempDir(n.t)
+	n.tool("env", "GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=safe.directory", "GIT_CONFIG_VALUE_0="+repoPath(n.t, "."),
+		"make", "-C", repoPath(n.t, "deploy/openwrt/snoopd"), "install", "TOPDIR="+repoPath(n.t, "test/testdata/openwrt"),
+		"PKG_BUILD_DIR="+n.t.TempDir(), "BINARY="+binary(n.t), "ROOT="+root)
+	n.tool("sh", "-ec", `cd "$1"; mkdir tmp proc sys; ln -s tmp var`, "sh", root)
+	return root
+}
+
+// procdParameters returns what an init script tells procd, by name.
+func procdParameters(n *network, script string) map[string][]string {
+	parameters := map[string][]string{}
+	for line := range strings.Lines(n.tool("sh", "testdata/openwrt/rc.common", script)) {
+		words := strings.Fields(line)
+		parameters[words[0]] = words[1:]
+	}
+	return parameters
+}
+
+// writeAsNetifd sets the bridge up as netifd does at boot and on every reload.
+// Its option igmp_snooping turns the kernel's querier on too.
+func writeAsNetifd(s site, igmpSnooping string) {
+	s.tool("ip", "link", "set", s.Name, "type", "bridge", "mcast_snooping", igmpSnooping, "mcast_querier", igmpSnooping, "mcast_hash_max", "512")
+	s.SetPort("phy0-ap0", lab.Hairpin, 1)
+	s.SetPort("phy0-ap0", lab.MulticastToUnicast, 1)
+}
+
+func TestShippedOpenWrtFilesServeNetifdsBridgeAndSpareTheFlash(t *testing.T) {
+	distDir(t)
+	t.Parallel()
+	for _, igmpSnooping := range []string{"0", "1"} {
+		t.Run("igmp_snooping="+igmpSnooping, func(t *testing.T) {
+			t.Parallel()
+			serveNetifdsBridge(t, igmpSnooping)
+		})
+	}
+}
+
+func serveNetifdsBridge(t *testing.T, igmpSnooping string) {
+	s := site{networkOn(t, wire.IPv4, labtest.New(t).Namespace().Bridge("br-lan"))}
+	s.Self()
+	tv, phone, bystander := s.host("lan1"), s.host("phy0-ap0"), s.host("lan2")
+	writeAsNetifd(s, igmpSnooping)
+	s.joinQuietly(tv, 1)
+	before := s.MulticastSettings()
+
+	root := installOnFlash(s.network)
+	procd := procdParameters(s.network, filepath.Join(root, "etc/init.d/snoopd"))
+	for name, want := range map[string][]string{
+		"instance": {"yes"}, "respawn": {}, "trigger": {"snoopd"}, "file": {"/etc/config/snoopd"}, "reload_signal": {"HUP"},
+	} {
+		if got, set := procd[name]; !set || !slices.Equal(got, want) {
+			t.Errorf("the init script gives %s as %v, not %v", name, got, want)
+		}
+	}
+
+	// The root stays writable, so that a write shows instead of failing.
+	flash := func() string { return s.tool("find", root, "-printf", `%P %s %C@\n`) }
+	installed := flash()
+	const boot = `cd "$1"; shift; mount -t tmpfs none tmp; mkdir tmp/run; mount -t proc none proc; mount -t sysfs -o ro none sys; exec chroot . "$@"`
+	snoopd := s.Start(exec.Command("unshare", slices.Concat([]string{"--mount", "sh", "-ec", boot, "sh", root}, procd["command"])...))
+	t.Cleanup(func() { t.Log(snoopd.Output()) })
+
+	s.eventually(func() error {
+		r := execute(t, s.Namespace, exec.Command("nsenter", "--target", strconv.Itoa(snoopd.PID()), "--mount", "--root", "/usr/bin/snoopd", "show", "mdb"))
+		if !strings.Contains(r.stdout, s.flow.Group.String()) {
+			return fmt.Errorf("`snoopd show mdb` gave %+v", r)
+		}
+		return nil
+	})
+	s.join(phone, 1)
+	s.await(s.source, 1, tv, phone)
+
+	// More groups than netifd's table holds, which would make the kernel give up snooping.
+	const firstGroup, lastGroup = 1000, 1299
+	for group := uint16(firstGroup); group <= lastGroup; group++ {
+		s.report(tv, group)
+		s.Lab.Settle()
+	}
+	served := func() {
+		t.Helper()
+		s.await(s.source, unjoined)
+		s.await(s.source, 1, tv, phone)
+		s.await(s.source, firstGroup, tv)
+		s.await(s.source, lastGroup, tv)
+		for _, family := range siteFamilies {
+			s.eventually(func() error {
+				group := labtest.Group(family, 1)
+				phone.Tap().Reset()
+				s.source.Measure(lab.Flow{Group: group}, 1, phone)
+				if got := phone.Tap().Packets(group); len(got) != 1 || got[0].DestinationMAC != phone.MAC {
+					return fmt.Errorf("the phone should get one unicast copy, but got %+v", got)
+				}
+				return nil
+			})
+		}
+	}
+	served()
+
+	streams := s.streams(s.source, lastGroup)
+	writeAsNetifd(s, igmpSnooping)
+	s.eventually(func() error {
+		if now := s.MulticastSettings(); now["mcast_snooping"] != 1 || now["mcast_querier"] != 0 || now["mcast_hash_max"] == 512 {
+			return fmt.Errorf("the settings are still netifd's: %v", now)
+		}
+		return nil
+	})
+	served()
+	s.expectAll(tv, streams)
+	if diff := cmp.Diff(installed, flash()); diff != "" {
+		t.Errorf("snoopd wrote to flash:\n%s", diff)
+	}
+
+	// The operator adds a static group, and procd sends the reload signal.
+	file := filepath.Join(root, procd["file"][0])
+	text, err := os.ReadFile(file)
+	s.Lab.Check(err, "read the configuration")
+	text = fmt.Appendf(text, "\nconfig static\n\toption group '%v'\n\tlist ports 'lan2'\n", s.flowTo(2).Group)
+	s.Lab.Check(os.WriteFile(file, text, 0o600), "edit the configuration")
+	edited := flash()
+	snoopd.Signal(syscall.SIGHUP)
+	s.network.await(s.flowTo(2), bystander)
+
+	snoopd.Signal(syscall.SIGTERM)
+	if status := awaitExit(t, snoopd); status != 0 {
+		t.Errorf("snoopd exited with status %d", status)
+	}
+	if diff := cmp.Diff(before, s.MulticastSettings()); diff != "" {
+		t.Errorf("the settings are not netifd's again:\n%s", diff)
+	}
+	if diff := cmp.Diff(edited, flash()); diff != "" {
+		t.Errorf("snoopd wrote to flash:\n%s", diff)
+	}
+}
