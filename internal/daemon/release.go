@@ -82,8 +82,7 @@ func (b *bridge) handBack() error {
 		s.narrow(wire.IPv4, open)
 		s.narrow(wire.IPv6, open)
 	}
-	errs = append(errs, b.endAllBeliefs())
-	b.await(func() { time.Sleep(beliefEnd) })
+	errs = append(errs, b.awaitFlooding())
 	errs = append(errs, b.giveUpEntries())
 
 	// The flood list goes with the ingress programs, so the kernel had to be flooding by now.
@@ -93,9 +92,29 @@ func (b *bridge) handBack() error {
 	}
 	b.await(b.devices.wait)
 	// A querier may have spoken since, and the kernel has not heard all the answers.
-	errs = append(errs, b.endAllBeliefs())
-	b.await(func() { time.Sleep(beliefEnd) })
+	errs = append(errs, b.awaitFlooding())
 	return errors.Join(errs...)
+}
+
+// awaitFlooding ends the kernel's beliefs and checks that they are over, since
+// its timer can be late, and a querier can speak just then.
+func (b *bridge) awaitFlooding() error {
+	const attempts = 30
+	for range attempts {
+		if err := b.endAllBeliefs(); err != nil {
+			return err
+		}
+		b.await(func() { time.Sleep(beliefEnd) })
+		// The kernel's own querier is always listed.
+		if !b.link.Up || b.settings.Querier {
+			return nil
+		}
+		if queriers, err := b.kernel.Queriers(b.link.Index); err != nil || len(queriers) == 0 {
+			return err
+		}
+	}
+	b.log.Warn("the kernel still prunes; listeners may miss streams until the next query", "bridge", b.link.Name)
+	return nil
 }
 
 func (b *bridge) endAllBeliefs() error {
