@@ -33,7 +33,7 @@ lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 	@scripts/setup lint
 	go vet ./...
 	scripts/tool golangci-lint run ./...
-	git grep -lE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' ':!*.go' | xargs shellcheck
+	git grep -lE '^#!.*[/ ](ba)?sh( |$$)' -- ':!*.md' ':!*.go' | xargs shellcheck
 
 test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 	@scripts/setup test
