@@ -79,7 +79,13 @@ func nftablesLoaded() bool {
 	if _, err := os.Stat("/proc/modules"); errors.Is(err, fs.ErrNotExist) {
 		return true
 	}
-	// If it is built in, only its symbols tell.
+	var system unix.Utsname
+	_ = unix.Uname(&system)
+	builtIn := "/lib/modules/" + unix.ByteSliceToString(system.Release[:]) + "/modules.builtin"
+	if found, err := hasLine(builtIn, func(line []byte) bool { return bytes.HasSuffix(line, []byte("/nf_tables.ko")) }); err == nil {
+		return found
+	}
+	// A container has no such list. The symbols tell too, but are slow to read.
 	found, err := hasLine("/proc/kallsyms", func(line []byte) bool { return bytes.Contains(line, []byte(" nft_do_chain")) })
 	return found || err != nil
 }
