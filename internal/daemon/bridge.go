@@ -167,7 +167,7 @@ func (b *bridge) tick() {
 	if !b.started() {
 		return
 	}
-	b.engine.Advance(b.now)
+	b.engine.Advance(b.polledAt)
 	if b.expired(&b.describeAt) {
 		b.describe(false)
 	}

@@ -60,7 +60,10 @@ type Daemon struct {
 	sockets map[*ports.Socket]*port
 
 	// now is read once for each piece of the loop's work.
-	now       time.Time
+	now time.Time
+	// polledAt is as far as the engines' timers may run: an answer that came
+	// before it has been read, however long the loop was held up.
+	polledAt  time.Time
 	renewedAt time.Time
 	running   bool
 	failure   error

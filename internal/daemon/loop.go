@@ -25,7 +25,8 @@ func (d *Daemon) turn() {
 }
 
 func (d *Daemon) receive() {
-	ready, err := d.poller.Wait(max(0, time.Until(d.deadline())))
+	d.polledAt = time.Now()
+	ready, err := d.poller.Wait(max(0, d.deadline().Sub(d.polledAt)))
 	if err != nil {
 		d.fail(fmt.Errorf("wait for frames: %w", err))
 		return
