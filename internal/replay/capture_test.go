@@ -33,7 +33,7 @@ func TestAFileCutAnywhereGivesWhatItHolds(t *testing.T) {
 		"pcapng": func(s []shot) []byte { return big.pcapng([]string{"lan1"}, s...) },
 	} {
 		whole := build(shots)
-		for frames := range len(shots) {
+		for frames := range shots {
 			start := len(build(shots[:frames]))
 			for size := start; size < len(build(shots[:frames+1])); size++ {
 				o := replayed(t, whole[:size])
