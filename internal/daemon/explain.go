@@ -143,9 +143,12 @@ func readEntries(bridge int, group netip.Addr) ([]mdb.Entry, error) {
 		return nil, err
 	}
 	defer conn.Close()
-	table, err := conn.Dump(bridge)
+	var entries []mdb.Entry
+	_, err = conn.Scan(bridge, func(part []mdb.Entry) {
+		entries = append(entries, slices.DeleteFunc(part, func(e mdb.Entry) bool { return e.Group != group })...)
+	})
 	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
 		return nil, err
 	}
-	return slices.DeleteFunc(table.Entries, func(e mdb.Entry) bool { return e.Group != group }), nil
+	return entries, nil
 }

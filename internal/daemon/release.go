@@ -147,22 +147,23 @@ func (b *bridge) giveUpEntries() error {
 			return err
 		}
 	}
-	found, err := b.kernel.Dump(b.link.Index)
+	_, err := b.kernel.Scan(b.link.Index, func(part []mdb.Entry) {
+		for i := range part {
+			switch entry := &part[i]; {
+			case entry.Source.IsValid(), b.originOf(entry) != bySnoopd:
+			case b.outOfReach(keyOf(entry)):
+				b.stranded = true
+			default:
+				b.giveUp(keyOf(entry))
+			}
+		}
+	})
 	if errors.Is(err, mdb.ErrTooManyRouters) && b.started() {
 		for entry := range b.engine.Entries() {
 			b.giveUp(engineKey(&entry))
 		}
 	} else if err != nil {
 		return err
-	}
-	for i := range found.Entries {
-		switch entry := &found.Entries[i]; {
-		case entry.Source.IsValid(), b.originOf(entry) != bySnoopd:
-		case b.outOfReach(keyOf(entry)):
-			b.stranded = true
-		default:
-			b.giveUp(keyOf(entry))
-		}
 	}
 	failures, err := b.kernel.Commit(&b.batch)
 	if len(failures) > 0 && !b.link.Up {

@@ -1,9 +1,11 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"iter"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
@@ -49,9 +51,27 @@ func (b *bridge) startResync() {
 	b.dumping, b.settingsDue = true, true
 	index := b.link.Index
 	b.background.Go(func() {
-		found, err := b.dumper.Dump(index)
+		var found mdb.Table
+		var err error
+		found.Routers, err = b.dumper.Scan(index, func(part []mdb.Entry) {
+			// It fails only when the daemon is stopping.
+			_ = b.call(context.Background(), func() error {
+				found.Entries = append(found.Entries, slices.DeleteFunc(part, b.isInOrder)...)
+				return nil
+			})
+		})
 		b.post(func() { b.finishResync(found, err) })
 	})
+}
+
+// isInOrder picks out the entries that snoopd wrote and still wants. They are
+// nearly all of a table, and a resync need not keep them.
+func (b *bridge) isInOrder(entry mdb.Entry) bool {
+	if !b.started() || b.originOf(&entry) != bySnoopd {
+		return false
+	}
+	_, wanted := b.engine.Lookup(snoop.PortID(entry.Port), entry.VLAN, entry.Group)
+	return wanted
 }
 
 func (b *bridge) finishResync(found mdb.Table, err error) {

@@ -19,17 +19,25 @@ type Table struct {
 // Dump reads the table of a bridge. It is no snapshot: if groups come or go
 // while a large table is read, others may be missed or listed twice. With
 // [ErrTooManyRouters] it also returns what it could read.
-func (c *Conn) Dump(bridge int) (Table, error) {
+func (c *Conn) Dump(bridge int) (t Table, err error) {
+	t.Routers, err = c.Scan(bridge, func(part []Entry) { t.Entries = append(t.Entries, part...) })
+	return t, err
+}
+
+// Scan is Dump in little memory: it passes the entries on, a few hundred at a
+// time, and returns the router ports. The function must neither keep the slice
+// nor use c.
+func (c *Conn) Scan(bridge int, visit func([]Entry)) ([]Router, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var t Table
-	if err := c.readTable(&t, bridge); err != nil {
-		return t, fmt.Errorf("read multicast database of bridge %d: %w", bridge, err)
+	if err := c.readTable(&t, bridge, visit); err != nil {
+		return t.Routers, fmt.Errorf("read multicast database of bridge %d: %w", bridge, err)
 	}
-	return t, nil
+	return t.Routers, nil
 }
 
-func (c *Conn) readTable(t *Table, bridge int) error {
+func (c *Conn) readTable(t *Table, bridge int, visit func([]Entry)) error {
 	link, err := c.linkOptions(bridge)
 	if err != nil {
 		return err
@@ -40,6 +48,8 @@ func (c *Conn) readTable(t *Table, bridge int) error {
 		// The kernel can only dump all bridges together.
 		if index, attrs := d.bridgeMessage(body); index == bridge {
 			d.table(t, bridge, attrs)
+			visit(t.Entries)
+			t.Entries = t.Entries[:0]
 		}
 	})
 	if err := cmp.Or(err, d.err); err != nil || !link.settings.VLANSnooping {

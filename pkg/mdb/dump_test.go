@@ -32,6 +32,25 @@ func TestDumpSpansManyMessages(t *testing.T) {
 	equal(t, len(groups), size)
 }
 
+func TestScanPassesALargeTableOnInParts(t *testing.T) {
+	b := newBridge(t)
+	const size = 5000
+	b.fill(size)
+	var total, largest int
+	_, err := b.Scan(br0, func(part []Entry) {
+		largest = max(largest, len(part))
+		for _, e := range part {
+			if e.Port == p1 {
+				total++
+			}
+		}
+	})
+	must(t, err)
+	if total != size || largest > 1000 {
+		t.Errorf("got %d of %d entries, up to %d at a time", total, size, largest)
+	}
+}
+
 func TestDumpSkipsMACGroupsAndOtherBridges(t *testing.T) {
 	b := newBridge(t)
 	b.run("ip", "link add br1 up type bridge", "link set p3 master br1")
