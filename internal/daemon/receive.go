@@ -12,6 +12,9 @@ const (
 	// A sender's FDB entry is refreshed once in this time, which is well within the usual ageing time.
 	teachInterval = 30 * time.Second
 	maxTaught     = 4096
+
+	// maxBacklog bounds the frames that wait on a port, however many groups it may have.
+	maxBacklog = 1 << 16
 )
 
 // receive handles one batch of frames. A port with more waits for its next turn.

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"reflect"
 	"slices"
 
@@ -108,6 +109,11 @@ func (p *port) describe(current *ports.Port) {
 	limits := b.config.Port(current.Name)
 	p.bucket.setRate(limits.MaxMessageRate)
 	b.allowFor(limits.MaxGroups)
+	if p.socket != nil {
+		// A port that may have many groups may report them all at once.
+		groups := cmp.Or(limits.MaxGroups, b.config.Engine.MaxGroups)
+		b.warn("cannot make room for a burst of reports", p.socket.SetBacklog(min(groups, maxBacklog)))
+	}
 
 	vlans := current.VLANs
 	if !b.link.VLANFiltering {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"os"
 	"sync"
@@ -21,6 +22,8 @@ import (
 const (
 	receiveBuffer = 4 << 20
 	sendBuffer    = 1 << 20
+	// frameRoom is the part of such a limit that holds one small frame.
+	frameRoom = 512
 )
 
 // Socket receives and sends the control frames of one device. It lives through
@@ -117,6 +120,22 @@ func networkOrder(v uint16) uint16 {
 
 // Index returns the interface index of the device.
 func (s *Socket) Index() int { return s.index }
+
+// SetBacklog makes room for that many small frames to wait, but for no fewer
+// than the 8,192 of a new socket. Each takes about 1 kB of the kernel's memory
+// while it waits.
+func (s *Socket) SetBacklog(frames int) error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.fd < 0 {
+		return os.ErrClosed
+	}
+	size := max(receiveBuffer, frameRoom*min(max(frames, 0), math.MaxInt32/frameRoom))
+	if err := setBuffer(s.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, size); err != nil {
+		return fmt.Errorf("set the backlog of interface %d: %w", s.index, err)
+	}
+	return nil
+}
 
 // Send transmits an untagged Ethernet frame with the given tag and skb mark. It
 // does not block: a full queue is an error. An 802.1ad tag counts against the

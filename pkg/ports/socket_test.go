@@ -164,6 +164,19 @@ func TestEveryFrameOfABurstIsReadOrCounted(t *testing.T) {
 	}
 }
 
+func TestLargerBacklogHoldsABurst(t *testing.T) {
+	const sent = 20000
+	c := newCable(t, labtest.New(t))
+	must(t, c.near.SetBacklog(sent))
+	for range sent {
+		must(t, c.far.Send(report, ports.Tag{}, 0))
+	}
+	c.ns.Lab.Settle()
+	if read := len(drain(t, c.near)); read != sent {
+		t.Errorf("read %d of %d", read, sent)
+	}
+}
+
 func newPoller(tb testing.TB, sockets ...*ports.Socket) *ports.Poller {
 	p, err := ports.NewPoller()
 	must(tb, err)
