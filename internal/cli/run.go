@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"sync"
 	"syscall"
 
@@ -16,6 +17,10 @@ import (
 	"github.com/snoopd/snoopd/internal/daemon"
 	"github.com/snoopd/snoopd/internal/systemd"
 )
+
+// gcPercent halves the garbage that Go lets gather. Routers are short of memory,
+// and a report that changes nothing makes no garbage, so collections stay rare.
+const gcPercent = 50
 
 type runOptions struct {
 	bridges   []string
@@ -65,6 +70,9 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 	log := o.log.logger(e.stderr)
 	manager, err := systemd.Open()
 	if err != nil {

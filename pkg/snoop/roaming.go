@@ -93,6 +93,9 @@ func (d *domain) follow(mac wire.MAC, to *link) {
 func (l *link) release(mac wire.MAC) *traveller {
 	t := &traveller{from: l.port.ID}
 	for group, m := range l.members {
+		if _, more := l.domain.hosts[mac]; !more {
+			break
+		}
 		before := len(t.wishes)
 		m.dropListeners(func(li *listener) bool {
 			if li.mac == mac {
