@@ -10,7 +10,7 @@ import (
 )
 
 // slicesPerRound makes the turns short and many, so that both sides meet the same noise.
-const slicesPerRound = 10
+const slicesPerRound = 60
 
 // A flow sets a rig up for some traffic. It returns the packet that port 0 is
 // to send, and how many ports, from port 1 on, must get it.

@@ -44,7 +44,7 @@ type scale struct {
 
 var (
 	full = scale{
-		rounds: 15, slowRounds: 3, joins: 200, slice: 10 * time.Millisecond, idle: 20 * time.Second, table: 100_000,
+		rounds: 15, slowRounds: 3, joins: 200, slice: time.Millisecond, idle: 20 * time.Second, table: 100_000,
 		memberships: []int{1_000, 10_000, 100_000, 1_000_000}, ports: []int{10, 100, 1_000}, vlans: []int{1, 100, 1_000},
 	}
 	quick = scale{
