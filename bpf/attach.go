@@ -116,8 +116,8 @@ func (p *Programs) DetachIngress(ifindex int, bridgeDevice bool) error {
 	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(bridgeDevice).enter.direction)
 }
 
-// Detach detaches both hooks, and removes a clsact qdisc that this leaves
-// empty. A device that is gone is no error.
+// Detach detaches both hooks. A device that is gone is no error. A clsact qdisc
+// stays, since the kernel drops what a device sends while a qdisc is removed.
 func (p *Programs) Detach(ifindex int) error {
 	return p.detach(ifindex, p.anySnoopd(nil), ingress, egress)
 }

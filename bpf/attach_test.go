@@ -97,7 +97,7 @@ func (s *site) hasQdisc(port string) bool {
 	return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "clsact" })
 }
 
-func TestAttachAndDetachLeaveNoTrace(t *testing.T) {
+func TestDetachLeavesNoProgram(t *testing.T) {
 	bothAttachers(t, func(t *testing.T, s *site) {
 		p := s.load()
 		s.Host("a")
@@ -115,8 +115,8 @@ func TestAttachAndDetachLeaveNoTrace(t *testing.T) {
 				s.asDaemon(func() error { return p.Detach(index) })
 				s.expect(index, hooks.leave.direction)
 			}
-			if s.hasQdisc(name) {
-				t.Errorf("%s keeps an empty qdisc", name)
+			if _, want := p.attacher.(clsact); s.hasQdisc(name) != want {
+				t.Errorf("%s has a clsact qdisc: %v, want %v", name, !want, want)
 			}
 		}
 	})

@@ -21,11 +21,11 @@ func (d direction) parent() uint32 {
 }
 
 func ensureQdisc(ifindex int) error {
-	err := qdiscRequest(unix.RTM_NEWQDISC, createOnly, ifindex)
+	err := writeQdisc(createOnly, ifindex)
 	if errors.Is(err, unix.EEXIST) {
 		// An ingress qdisc has the same handle, and would run the egress filter
 		// on ingress. An empty change fails if the qdisc is of another kind.
-		if err = qdiscRequest(unix.RTM_NEWQDISC, 0, ifindex); errors.Is(err, unix.EINVAL) {
+		if err = writeQdisc(0, ifindex); errors.Is(err, unix.EINVAL) {
 			return errIngressQdisc
 		}
 	}
@@ -93,14 +93,5 @@ func (clsact) detach(ifindex int, d direction, match matcher) error {
 	if err != nil {
 		return err
 	}
-	found := matching(filters, match)
-	if err := deleteFilters(found); err != nil || len(found) == 0 {
-		return err
-	}
-	for _, d := range []direction{ingress, egress} {
-		if left, err := listFilters(ifindex, d); err != nil || len(left) > 0 {
-			return err
-		}
-	}
-	return qdiscRequest(unix.RTM_DELQDISC, 0, ifindex)
+	return deleteFilters(matching(filters, match))
 }

@@ -31,9 +31,9 @@ type filter struct {
 	programName string
 }
 
-// qdiscRequest makes, changes or deletes a device's clsact qdisc.
-func qdiscRequest(command, flags, ifindex int) error {
-	return acknowledged(command, flags, &nl.TcMsg{Ifindex: int32(ifindex), Handle: clsactHandle, Parent: clsactParent}, kindOf("clsact"))
+// writeQdisc makes or changes a device's clsact qdisc.
+func writeQdisc(flags, ifindex int) error {
+	return acknowledged(unix.RTM_NEWQDISC, flags, &nl.TcMsg{Ifindex: int32(ifindex), Handle: clsactHandle, Parent: clsactParent}, kindOf("clsact"))
 }
 
 func (f *filter) header() *nl.TcMsg {

@@ -22,7 +22,8 @@ type cell struct {
 	monitor *lab.Host
 }
 
-func (n *network) cell(port string) *cell {
+func (n *network) cell() *cell {
+	const port = "wlan"
 	hub := n.Hub(port)
 	n.SetPort(port, lab.MulticastToUnicast, 1)
 	c := &cell{hub, n, hub.Host("monitor")}
@@ -68,7 +69,7 @@ func (c *cell) expectMulticast(flow lab.Flow) {
 
 func TestEachListenerGetsOneUnicastCopyInPlaceOfTheMulticast(t *testing.T) {
 	scenario(t, func(n *network) {
-		wifi, wired := n.cell("wlan"), n.host("lan1")
+		wifi, wired := n.cell(), n.host("lan1")
 		phone, tablet := wifi.Host("phone"), wifi.Host("tablet")
 		stays, leaves := n.joinedEarlier(phone, n.flow.Group), n.joinedEarlier(tablet, n.flow.Group)
 		wired.Join(n.flow.Group)
@@ -100,7 +101,7 @@ func TestEachListenerGetsOneUnicastCopyInPlaceOfTheMulticast(t *testing.T) {
 
 func TestPastTheBoundOnListenersTheStreamStaysMulticast(t *testing.T) {
 	scenario(t, func(n *network) {
-		wifi := n.cell("wlan")
+		wifi := n.cell()
 		n.start()
 		wifi.awaitCopies(n.flow)
 
@@ -134,7 +135,7 @@ func TestPastTheBoundOnListenersTheStreamStaysMulticast(t *testing.T) {
 
 func TestAStreamStaysMulticastWhereSomeoneUnknownMayWantIt(t *testing.T) {
 	scenario(t, func(n *network) {
-		wifi := n.cell("wlan")
+		wifi := n.cell()
 		phone, older := wifi.Host("phone"), wifi.Host("older")
 		older.ForceVersion(n.family, wire.IGMPv2)
 		flooded, static, mixed := n.flowTo(2), n.flowTo(3), n.flowTo(4)
@@ -163,7 +164,7 @@ func TestAStreamStaysMulticastWhereSomeoneUnknownMayWantIt(t *testing.T) {
 func TestUnicastCopiesWaitUntilEveryListenerHasHadTimeToAnswer(t *testing.T) {
 	scenario(t, func(n *network) {
 		n.start()
-		wifi := n.cell("wlan")
+		wifi := n.cell()
 		n.SetPort("wlan", lab.State, lab.Listening)
 		early, late := wifi.Host("early"), wifi.Host("late")
 		unheard := n.joinedEarlier(early, n.flow.Group)
@@ -183,7 +184,7 @@ func TestUnicastCopiesWaitUntilEveryListenerHasHadTimeToAnswer(t *testing.T) {
 func TestTheKernelsOwnUnicastCopiesAreNotAddedToSnoopds(t *testing.T) {
 	scenario(t, func(n *network) {
 		n.Set(lab.Snooping, 1)
-		wifi := n.cell("wlan")
+		wifi := n.cell()
 		phone, tablet := wifi.Host("phone"), wifi.Host("tablet")
 		first := n.joinedEarlier(phone, n.flow.Group)
 		d := n.start()

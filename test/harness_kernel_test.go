@@ -70,7 +70,7 @@ func (n *network) kernelState() kernelState {
 	state := kernelState{n.MulticastSettings(), map[string]uint64{}, map[string][]string{}, map[string][]ebpf.ProgramID{}}
 	links, err := n.Netlink.LinkList()
 	n.Lab.Check(err, "list the interfaces")
-	bridge := n.Index(n.Name)
+	bridge, tcx := n.Index(n.Name), n.hasTCX()
 	for _, l := range links {
 		name := l.Attrs().Name
 		if l.Attrs().MasterIndex == bridge {
@@ -79,7 +79,10 @@ func (n *network) kernelState() kernelState {
 		qdiscs, err := n.Netlink.QdiscList(l)
 		n.Lab.Check(err, "list the qdiscs of %s", name)
 		for _, qdisc := range qdiscs {
-			state.Qdiscs[name] = append(state.Qdiscs[name], qdisc.Type())
+			// Without TCX snoopd leaves its qdisc, empty: removing it would lose packets.
+			if tcx || qdisc.Type() != "clsact" {
+				state.Qdiscs[name] = append(state.Qdiscs[name], qdisc.Type())
+			}
 		}
 		if ids := n.programsOn(l); ids != nil {
 			state.Programs[name] = ids
@@ -112,18 +115,23 @@ func (n *network) programsOn(l netlink.Link) (ids []ebpf.ProgramID) {
 	return ids
 }
 
+func (n *network) hasTCX() bool {
+	bridge := n.Index(n.Name)
+	return n.Do(func() error {
+		_, err := link.QueryPrograms(link.QueryOptions{Target: bridge, Attach: ebpf.AttachTCXIngress})
+		return err
+	}) == nil
+}
+
 // addQdiscs prepares for counting every packet across the start of snoopd.
 // Without TCX it needs a clsact qdisc on each interface, and the kernel drops
 // what an interface sends while any qdisc is being added, whoever adds it.
 func (n *network) addQdiscs() {
 	n.t.Helper()
-	bridge := n.Index(n.Name)
-	if n.Do(func() error {
-		_, err := link.QueryPrograms(link.QueryOptions{Target: bridge, Attach: ebpf.AttachTCXIngress})
-		return err
-	}) == nil {
+	if n.hasTCX() {
 		return
 	}
+	bridge := n.Index(n.Name)
 	links, err := n.Netlink.LinkList()
 	n.Lab.Check(err, "list the interfaces")
 	for _, l := range links {

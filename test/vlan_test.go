@@ -309,13 +309,6 @@ func TestPoliciesAndSettingsHoldPerVLAN(t *testing.T) {
 	s.expect(source20, 5, router20)
 }
 
-// pinQdisc gives a port a clsact qdisc that snoopd neither adds nor removes.
-// The kernel drops whatever a device sends while either happens.
-func (s site) pinQdisc(port string) {
-	s.tool("tc", "qdisc", "add", "dev", port, "clsact")
-	s.tool("tc", "filter", "add", "dev", port, "ingress", "priority", "9", "protocol", "arp", "u32", "match", "u32", "0", "0")
-}
-
 func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 	t.Parallel()
 	for _, snooping := range []uint64{0, 1} {
@@ -328,7 +321,7 @@ func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 			s.tool("bridge", "vlan", "global", "set", "dev", s.Name, "vid", "20", "mcast_snooping", "0")
 			s.joinQuietly(tv10, 1)
 			s.joinQuietly(tv20, 1)
-			s.pinQdisc("lan1")
+			s.addQdiscs()
 			before, vlansBefore := s.kernelState(), s.vlanState()
 			streams10, streams20 := s.streams(source10, 1), s.streams(source20, 1)
 			d := s.start(briskAnswers)

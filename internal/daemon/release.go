@@ -149,11 +149,7 @@ func (b *bridge) giveUpEntries() error {
 	}
 	_, err := b.kernel.Scan(b.link.Index, func(part []mdb.Entry) {
 		for i := range part {
-			switch entry := &part[i]; {
-			case entry.Source.IsValid(), b.originOf(entry) != bySnoopd:
-			case b.outOfReach(keyOf(entry)):
-				b.stranded = true
-			default:
+			if entry := &part[i]; !entry.Source.IsValid() && b.originOf(entry) == bySnoopd {
 				b.giveUp(keyOf(entry))
 			}
 		}
@@ -179,6 +175,8 @@ func (b *bridge) giveUp(key bpf.Key) {
 	}
 	entry := b.entryFor(key)
 	switch {
+	case b.outOfReach(key):
+		b.stranded = true
 	case !b.state.Settings.Snooping:
 		b.batch.Delete(entry)
 	case b.canReplace:
