@@ -43,7 +43,7 @@ test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
 		-race -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
 
-test-kernels: build ## Run the tests that use the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN)
+test-kernels: ## Run the tests that depend on the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN, ALL=1)
 	@scripts/setup test kernels
 	PACKAGES='$(PACKAGES)' RUN='$(value RUN)' scripts/test-kernels $(KERNELS)
 

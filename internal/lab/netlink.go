@@ -52,7 +52,7 @@ func (n *Namespace) describe(link string) (header *nl.IfInfomsg, attributes []by
 
 func (h *Host) changeAddress(kind, flags int, p netip.Prefix) error {
 	header := nl.NewIfAddrmsg(nl.GetIPFamily(p.Addr().AsSlice()))
-	header.Index, header.Prefixlen, header.Flags = uint32(h.index), uint8(p.Bits()), unix.IFA_F_NODAD
+	header.Index, header.Prefixlen, header.Flags = uint32(h.Index(h.Interface)), uint8(p.Bits()), unix.IFA_F_NODAD
 	address := p.Addr().AsSlice()
 	_, err := h.execute(kind, flags|unix.NLM_F_ACK, header, nl.NewRtAttr(unix.IFA_LOCAL, address), nl.NewRtAttr(unix.IFA_ADDRESS, address))
 	return err
