@@ -106,8 +106,10 @@ func TestPortsComeGoFlapAndAreRenamed(t *testing.T) {
 		return nil
 	})
 	s.await(s.source, unjoined, tv)
-	s.rename("uplink", "lan2")
-	s.awaitState("lan2", lab.Forwarding)
+	s.greeted(tv, func() {
+		s.rename("uplink", "lan2")
+		s.awaitState("lan2", lab.Forwarding)
+	})
 	served()
 
 	s.RemovePort("lan2")

@@ -19,8 +19,9 @@ func TestAJoinBringsTheStreamAndALeaveStopsIt(t *testing.T) {
 			// IGMPv1 has no leave, so the membership interval has to pass: 2 × 2 s + 2 × 1 s.
 			query.QueryInterval, limit = labtest.Scale(2*time.Second), 7*time.Second
 		}
-		router.Querier(query)
+		querier := router.Querier(query)
 		n.start()
+		querier.Repeat() // only a general query tells the response time
 		n.awaitPruning(router)
 
 		listener := tv.Join(n.flow.Group)
