@@ -6,8 +6,16 @@
 
 char licence[] SEC("license") = "MIT";
 
+// is_passing_through knows bridged unicast without reading the frame, which takes a call.
+INLINE bool is_passing_through(struct __sk_buff *skb)
+{
+	return skb->pkt_type == PACKET_OTHERHOST;
+}
+
 SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 {
+	if (is_passing_through(skb))
+		return NEXT;
 	return enter(skb, false);
 }
 
@@ -15,6 +23,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 {
 	if (skb->mark == MARK_KERNEL_ONLY)
 		return DROP;
+	if (is_passing_through(skb))
+		return NEXT;
 	return leave(skb);
 }
 

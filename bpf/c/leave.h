@@ -42,7 +42,7 @@ INLINE int send_unicast(struct __sk_buff *skb, const struct frame *f, const stru
 	return addressed ? NEXT : DROP;
 }
 
-INLINE int narrow(struct __sk_buff *skb, struct frame *f, const struct port *port)
+INLINE int narrow(struct __sk_buff *skb, struct frame *f)
 {
 	aim(&f->key.to, BITS_SOURCE, skb->ifindex);
 
@@ -50,8 +50,11 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, const struct port *por
 
 	if (!pass || (*pass && !find(&unicast, &f->key.to, skb->ifindex)))
 		return NEXT;
+
+	const struct port *port = find_port(skb);
+
 	// A listed group can get here without the broadcast MAC: see flood.
-	if (is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
+	if (!port || is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
 		return NEXT;
 	if (!*pass)
 		return DROP;
@@ -85,15 +88,21 @@ INLINE int leave(struct __sk_buff *skb)
 	if (f.kind != DATA || f.ip != ETH_LEN || !(open & ~GATE_VLANS))
 		return NEXT;
 
-	const struct port *port = find_port(skb);
+	bool snooped = !f.tag_vlan;
 	int verdict = NEXT;
 
-	if (!port)
-		return NEXT;
-	if (port->vlan_filtering)
-		f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->pvid;
-	if (!has_broadcast_mac(&f) && (port->vlan_filtering || !f.tag_vlan))
-		verdict = narrow(skb, &f, port);
+	if (open & (GATE_VLANS | GATE_COUNT)) {
+		const struct port *port = find_port(skb);
+
+		if (!port)
+			return NEXT;
+		if (port->vlan_filtering) {
+			f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->pvid;
+			snooped = true;
+		}
+	}
+	if (snooped && !has_broadcast_mac(&f))
+		verdict = narrow(skb, &f);
 	if (verdict == NEXT && open & GATE_COUNT)
 		count(skb, &f);
 	return verdict;
