@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"errors"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -10,9 +9,6 @@ import (
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
-
-// maxDeviceJobs bounds the threads that wait for the kernel's grace periods side by side.
-const maxDeviceJobs = 32
 
 // port is a bridge port, or the bridge device as the port of the box.
 type port struct {
@@ -63,8 +59,12 @@ func (b *bridge) addPort(p *port) {
 	b.attaching++
 	configErr := p.setProgramConfig(p.transparent())
 	stale, isBox, name := b.state.Programs, p.isBox(), p.name()
-	b.devices.run(p.index, func() {
-		socket, err := b.attach(p.index, isBox, stale)
+	b.devices.run(p.index, func(superseded bool) {
+		var socket *ports.Socket
+		var err error
+		if !superseded {
+			socket, err = b.attach(p.index, isBox, stale)
+		}
 		if err = errors.Join(configErr, err); err != nil {
 			err = &deviceError{name, err}
 		}
@@ -167,46 +167,15 @@ func (b *bridge) detach(p *port) {
 	p.stopListening()
 	b.warn("cannot remove a port from the eBPF maps", b.programs.RemovePort(p.index))
 	name := p.name()
-	b.devices.run(p.index, func() {
+	b.devices.run(p.index, func(superseded bool) {
+		if socket != nil {
+			b.background.Go(func() { _ = socket.Close() })
+		}
+		if superseded {
+			return
+		}
 		if err := b.programs.Detach(p.index); err != nil {
 			b.log.Warn("cannot detach from a port", "port", name, "error", err)
 		}
-		if socket != nil {
-			_ = socket.Close()
-		}
 	})
 }
-
-// deviceQueue runs slow jobs off the loop: in order for each device, and side by side for different ones.
-type deviceQueue struct {
-	mutex sync.Mutex
-	last  map[int]chan struct{}
-	slots chan struct{}
-	jobs  sync.WaitGroup
-}
-
-func (q *deviceQueue) run(index int, job func()) {
-	q.mutex.Lock()
-	defer q.mutex.Unlock()
-	if q.last == nil {
-		q.last, q.slots = map[int]chan struct{}{}, make(chan struct{}, maxDeviceJobs)
-	}
-	previous, finished := q.last[index], make(chan struct{})
-	q.last[index] = finished
-	q.jobs.Go(func() {
-		if previous != nil {
-			<-previous
-		}
-		q.slots <- struct{}{}
-		job()
-		<-q.slots
-		q.mutex.Lock()
-		defer q.mutex.Unlock()
-		close(finished)
-		if q.last[index] == finished {
-			delete(q.last, index)
-		}
-	})
-}
-
-func (q *deviceQueue) wait() { q.jobs.Wait() }
