@@ -40,10 +40,12 @@ func procdParameters(n *network, script string) map[string][]string {
 
 // writeAsNetifd sets the bridge up as netifd does at boot and on every reload.
 // Its option igmp_snooping turns the kernel's querier on too.
-func writeAsNetifd(s site, igmpSnooping string) {
+func writeAsNetifd(s site, igmpSnooping string, wireless ...string) {
 	s.tool("ip", "link", "set", s.Name, "type", "bridge", "mcast_snooping", igmpSnooping, "mcast_querier", igmpSnooping, "mcast_hash_max", "512")
-	s.SetPort("phy0-ap0", lab.Hairpin, 1)
-	s.SetPort("phy0-ap0", lab.MulticastToUnicast, 1)
+	for _, port := range wireless {
+		s.SetPort(port, lab.Hairpin, 1)
+		s.SetPort(port, lab.MulticastToUnicast, 1)
+	}
 }
 
 func TestShippedOpenWrtFilesServeNetifdsBridgeAndSpareTheFlash(t *testing.T) {
@@ -60,9 +62,15 @@ func TestShippedOpenWrtFilesServeNetifdsBridgeAndSpareTheFlash(t *testing.T) {
 func serveNetifdsBridge(t *testing.T, igmpSnooping string) {
 	s := site{networkOn(t, wire.IPv4, labtest.New(t).Namespace().Bridge("br-lan"))}
 	s.Self()
-	tv, phone, bystander := s.host("lan1"), s.host("phy0-ap0"), s.host("lan2")
-	writeAsNetifd(s, igmpSnooping)
-	s.joinQuietly(tv, 1)
+	tv, laptop, bystander := s.host("lan1"), s.host("phy0-ap0"), s.host("lan2")
+	writeAsNetifd(s, igmpSnooping, laptop.Name)
+	if igmpSnooping == "1" {
+		if query := s.hears(laptop, generalQueries)[wire.IPv4]; query.Version != wire.IGMPv2 {
+			t.Fatalf("the kernel's querier sent %+v", query.Message)
+		}
+	}
+	s.join(laptop, 1)
+	s.join(tv, 1)
 	before := s.MulticastSettings()
 
 	root := installOnFlash(s.network)
@@ -89,19 +97,24 @@ func serveNetifdsBridge(t *testing.T, igmpSnooping string) {
 		}
 		return nil
 	})
+	// Only a host that never heard the kernel's IGMPv2 and MLDv1 queries is tracked, and so gets unicast.
+	phone := s.host("phy1-ap0")
+	s.SetPort(phone.Name, lab.Hairpin, 1)
+	s.SetPort(phone.Name, lab.MulticastToUnicast, 1)
 	s.join(phone, 1)
-	s.await(s.source, 1, tv, phone)
 
 	// More groups than netifd's table holds, which would make the kernel give up snooping.
 	const firstGroup, lastGroup = 1000, 1299
 	for group := uint16(firstGroup); group <= lastGroup; group++ {
 		s.report(tv, group)
-		s.Lab.Settle()
+		if group%20 == 0 {
+			s.barrier(tv) // so that the socket does not overflow
+		}
 	}
 	served := func() {
 		t.Helper()
 		s.await(s.source, unjoined)
-		s.await(s.source, 1, tv, phone)
+		s.await(s.source, 1, tv, laptop, phone)
 		s.await(s.source, firstGroup, tv)
 		s.await(s.source, lastGroup, tv)
 		for _, family := range siteFamilies {
@@ -119,7 +132,7 @@ func serveNetifdsBridge(t *testing.T, igmpSnooping string) {
 	served()
 
 	streams := s.streams(s.source, lastGroup)
-	writeAsNetifd(s, igmpSnooping)
+	writeAsNetifd(s, igmpSnooping, laptop.Name, phone.Name)
 	s.eventually(func() error {
 		if now := s.MulticastSettings(); now["mcast_snooping"] != 1 || now["mcast_querier"] != 0 || now["mcast_hash_max"] == 512 {
 			return fmt.Errorf("the settings are still netifd's: %v", now)

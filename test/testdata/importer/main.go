@@ -17,7 +17,10 @@ import (
 
 func main() {
 	now, random := time.Now(), rand.New(rand.NewPCG(1, 2))
-	join := wire.Message{Type: wire.Report, Version: wire.IGMPv2, Group: netip.MustParseAddr("239.1.2.3")}
+	join := wire.Message{
+		Type: wire.Report, Version: wire.IGMPv2, Group: netip.MustParseAddr("239.1.2.3"),
+		Source: netip.MustParseAddr("192.0.2.7"), SourceMAC: wire.MAC{2, 0, 0, 0, 0, 7},
+	}
 	frame, err := join.Append(nil)
 	if err != nil {
 		log.Fatal(err)
