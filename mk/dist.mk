@@ -12,7 +12,7 @@ NATIVE = $(patsubst arm,armv7,$(shell go env GOHOSTARCH))
 TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7 GOMIPS=softfloat GORISCV64=rva20u64
 
 build/release/%/snoopd: FORCE
-	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(SMALL_FLAGS) -trimpath -buildvcs=false \
+	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(if $(filter mips%,$*),$(SMALL_FLAGS)) -trimpath -buildvcs=false \
 		-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@ ./cmd/snoopd
 
 dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build static binaries, .deb packages and checksums in dist/ (ARCHES)
@@ -37,6 +37,6 @@ check-reproducible: ## Build a copy of the tree with an empty cache, and compare
 # qemu-user has no bpf() and mistranslates netlink. A user namespace takes root away, so those tests skip.
 test-mips: ## Run the unit tests for big-endian 32-bit mips under qemu-user (PACKAGES, RUN)
 	@scripts/setup mips
-	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 go test $(SMALL_FLAGS) -trimpath -vet=off -short -count=1 \
+	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 SNOOPD_CAPTURES= go test $(SMALL_FLAGS) -trimpath -vet=off -short -count=1 \
 		-exec '$(if $(filter 0,$(shell id -u)),unshare --user )qemu-mips' -run '$(value RUN)' \
-		$$(go list $(PACKAGES) | grep -v '/test$$')
+		$$(go list $(PACKAGES) | grep -vE '/(test|bench)$$')

@@ -242,6 +242,9 @@ func (p *heapProbe) Read([]byte) (int, error) {
 }
 
 func TestMemoryDoesNotGrowWithTheCapture(t *testing.T) {
+	if testing.Short() {
+		t.Skip("replays a long capture")
+	}
 	records := pcap(evening()...)[24:]
 	for _, options := range []Options{{}, {JSON: true}} {
 		var early, late heapProbe
