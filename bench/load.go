@@ -18,11 +18,10 @@ const (
 	answerTime = 10 * time.Second
 )
 
-// reports builds a report for each group.
-func (e *end) reports(kind wire.RecordType, groups []netip.Addr) [][]byte {
-	frames := make([][]byte, len(groups))
-	for i, group := range groups {
-		frames[i] = e.report(kind, group)
+// reports builds reports of the groups, with so many records each.
+func (e *end) reports(kind wire.RecordType, groups []netip.Addr, records int) (frames [][]byte) {
+	for part := range slices.Chunk(groups, records) {
+		frames = append(frames, e.report(kind, part...))
 	}
 	return frames
 }
@@ -32,8 +31,8 @@ func (r *rig) fill(count int) []netip.Addr {
 	const recordsPerReport, groupsPerWait = 100, 5000
 	at, groups := r.end(loadPort), r.newGroups(count)
 	for part := range slices.Chunk(groups, groupsPerWait) {
-		for records := range slices.Chunk(part, recordsPerReport) {
-			at.send(at.report(wire.ChangeToExclude, records...))
+		for _, frame := range at.reports(wire.ChangeToExclude, part, recordsPerReport) {
+			at.send(frame)
 		}
 		r.await("joins", func() bool { return r.reaches(part[len(part)-1], loadPort) })
 	}
@@ -49,22 +48,23 @@ type burstResult struct {
 	highest float64 // snoopd's peak memory
 }
 
-func (r *rig) sendBurst(rate int) (result burstResult) {
+func (r *rig) sendBurst(rate, records int) (result burstResult) {
 	at, groups := r.listener(loadPort), r.newGroups(r.table)
-	frames, last := at.reports(wire.ChangeToExclude, groups), len(groups)-1
+	frames := at.reports(wire.ChangeToExclude, groups, records)
+	last := len(frames) - 1
 	var busyBefore float64
 	if r.daemon != nil {
 		busyBefore, _ = r.daemon.busyTime()
 	}
 	start := time.Now()
 	for i, frame := range frames[:last] {
-		if early := time.Duration(i)*time.Second/time.Duration(rate) - time.Since(start); early > 0 {
+		if early := time.Duration(i*records)*time.Second/time.Duration(rate) - time.Since(start); early > 0 {
 			pause(early)
 		}
 		at.send(frame)
 	}
-	result.rate = float64(last) / time.Since(start).Seconds()
-	result.lag = r.timeUntil(true, groups[last], loadPort, frames[last], answerTime)
+	result.rate = float64(last*records) / time.Since(start).Seconds()
+	result.lag = r.timeUntil(true, groups[len(groups)-1], loadPort, frames[last], answerTime)
 	if r.daemon != nil {
 		busy, _ := r.daemon.busyTime()
 		result.cpu, result.highest = (busy-busyBefore)/float64(len(groups)), r.daemon.memory(peakResident)
@@ -79,22 +79,23 @@ func (r *rig) sendBurst(rate int) (result burstResult) {
 
 func (b *bench) burst() []row {
 	var rows []row
-	for _, rate := range []int{100_000, 300_000} {
+	// One core cannot send 300,000 frames a second, so the faster burst packs its records.
+	for _, load := range []struct{ rate, records int }{{100_000, 1}, {300_000, 10}} {
 		var rates, lags, cpu, memory [2]samples
 		rigs := b.rigs(loadPorts, slices.Repeat([]int{kernel, snoopd}, b.slowRounds)...)
 		alternate(b.slowRounds, func(side int) {
-			result := rigs[2*len(lags[side])+side].sendBurst(rate)
+			result := rigs[2*len(lags[side])+side].sendBurst(load.rate, load.records)
 			rates[side], lags[side] = append(rates[side], result.rate), append(lags[side], result.lag)
 			if side == snoopd {
 				cpu[side], memory[side] = append(cpu[side], result.cpu), append(memory[side], result.highest)
 			}
 		})
-		name := fmt.Sprintf("%s joins at %s a second", thousands(b.table), thousands(rate))
+		name := fmt.Sprintf("%s joins at %s a second, %d to a report", thousands(b.table), thousands(load.rate), load.records)
 		rows = append(rows,
 			row{name: name + ": from the last until all are in force", unit: seconds, sides: lags, goal: &goal{must: 1}},
-			row{name: name + ": rate that the sender reached", unit: perSecond, sides: rates},
-			row{name: name + ": processor time for each", unit: seconds, sides: cpu},
-			row{name: name + ": peak resident memory", unit: size, sides: memory, goal: &goal{must: 64e6, aim: 32e6}},
+			row{name: "The same: rate that the sender reached", unit: perSecond, sides: rates, goal: &goal{must: 0.99 * float64(load.rate), atLeast: true}},
+			row{name: "The same: processor time for a join", unit: seconds, sides: cpu},
+			row{name: "The same: peak resident memory", unit: size, sides: memory, goal: &goal{must: 64e6, aim: 32e6}},
 		)
 	}
 	return rows
@@ -103,7 +104,7 @@ func (b *bench) burst() []row {
 // stormStep returns a step that sends a millisecond's worth of the answers to a query.
 func (r *rig) stormStep(groups []netip.Addr) func() error {
 	at := r.end(loadPort)
-	frames, sent, start := at.reports(wire.ModeIsExclude, groups), 0, time.Now()
+	frames, sent, start := at.reports(wire.ModeIsExclude, groups, 1), 0, time.Now()
 	return func() error {
 		pause(time.Millisecond)
 		for due := int(time.Since(start).Seconds() / answerTime.Seconds() * float64(len(frames))); sent < due; sent++ {
