@@ -26,9 +26,9 @@ type audience struct {
 	hosts  []*lab.Host
 }
 
-// play sends 1,000 packets a second, or as many fewer as emulation is slower.
+// play sends 1,000 packets a second. Under emulation, where a test also lasts longer, it sends far fewer.
 func (n *network) play(flow lab.Flow, to ...*lab.Host) audience {
-	return audience{n, n.source.Stream(flow, int(time.Second/labtest.Scale(time.Millisecond))), to}
+	return audience{n, n.source.Stream(flow, labtest.Rate(labtest.Rate(1000))), to}
 }
 
 func (a audience) expectNoLoss() {

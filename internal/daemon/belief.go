@@ -25,10 +25,13 @@ const (
 	beliefResponse = 100 * time.Millisecond
 	// attachWait is how soon to look again whether all ports can drop the query.
 	attachWait = 50 * time.Millisecond
-	// For a moment after snooping begins in a VLAN, the kernel's own query timer
-	// runs and no IPv6 source can win against it. The query is repeated after this time.
-	repeatDelay = 100 * time.Millisecond
 )
+
+// repeatDelays space the repetitions of the query, which can fail without a
+// sign. For a moment after snooping begins no IPv6 source wins against the
+// kernel's own timer, and for up to a second after the bridge device gains its
+// carrier it sends nothing.
+var repeatDelays = [...]time.Duration{100 * time.Millisecond, 1200 * time.Millisecond}
 
 // winners holds, by family, the source that wins the kernel's election.
 var winners = [...]netip.Addr{netip.IPv4Unspecified(), netip.MustParseAddr("fe80::")}
@@ -42,8 +45,9 @@ type vlan struct {
 	pruning, untold [2]bool
 	// visitedUntil is how long events may show the bridge device in a VLAN that it only visited.
 	visitedUntil time.Time
-	// repeatAt is when the IPv6 query is due a second time.
+	// repeatAt is when the query is due again, after so many repeats.
 	repeatAt time.Time
+	repeats  int
 }
 
 func (b *bridge) joinVLAN(id uint16) *vlan {
@@ -100,12 +104,7 @@ func (b *bridge) writeBeliefs() {
 		return
 	}
 	for _, v := range b.vlans {
-		if v.untold[wire.IPv6] && v.pruning[wire.IPv6] {
-			v.repeatAt = time.Now().Add(repeatDelay)
-		} else if b.expired(&v.repeatAt) {
-			v.untold[wire.IPv6] = v.untold[wire.IPv6] || v.pruning[wire.IPv6]
-		}
-		b.beliefAt = sooner(b.beliefAt, v.repeatAt)
+		b.planRepeat(v)
 		var begin, end []wire.Family
 		for _, family := range families {
 			if v.untold[family] && v.pruning[family] {
@@ -133,6 +132,19 @@ func (b *bridge) writeBeliefs() {
 			s.touch()
 		}
 	}
+}
+
+func (b *bridge) planRepeat(v *vlan) {
+	switch {
+	case v.untold != [2]bool{}:
+		v.repeatAt, v.repeats = time.Now().Add(repeatDelays[0]), 0
+	case b.expired(&v.repeatAt):
+		v.untold = v.pruning
+		if v.repeats++; v.repeats < len(repeatDelays) {
+			v.repeatAt = time.Now().Add(repeatDelays[v.repeats])
+		}
+	}
+	b.beliefAt = sooner(b.beliefAt, v.repeatAt)
 }
 
 // endBelief makes the kernel flood, after tinyInterval, until it hears a query.
