@@ -109,6 +109,7 @@ func (p *port) attached(socket *ports.Socket, err error) {
 		if socket != nil {
 			b.background.Go(func() { _ = socket.Close() })
 		}
+		b.startIfAttached() // the port that left may be the last that it waited for
 		return
 	}
 	p.socket, p.ready = socket, true
@@ -122,15 +123,22 @@ func (p *port) attached(socket *ports.Socket, err error) {
 	default:
 		b.log.Error("cannot attach to a port, so it gets all multicast", "bridge", b.link.Name, "error", err)
 	}
-	switch {
-	case b.started():
-		p.listen()
-		b.describe(false)
-		b.flush()
-	case b.running && b.attaching == 0:
-		if err := b.start(); err != nil {
-			b.abandon(b, err)
-		}
+	if !b.started() {
+		b.startIfAttached()
+		return
+	}
+	p.listen()
+	b.describe(false)
+	b.flush()
+}
+
+// startIfAttached starts a bridge that came while the daemon was running.
+func (b *bridge) startIfAttached() {
+	if !b.running || b.started() || b.attaching > 0 || b.served(b.link.Index) != b {
+		return
+	}
+	if err := b.start(); err != nil {
+		b.abandon(b, err)
 	}
 }
 
