@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -173,6 +174,13 @@ func (b *bridge) detach(p *port) {
 	delete(b.ports, p.index)
 	socket := p.socket
 	p.stopListening()
+	// After an overrun, the bridge to which the port moved may have heard first. The programs are then its own.
+	if slices.ContainsFunc(b.bridges, func(other *bridge) bool { return other.ports[p.index] != nil }) {
+		if socket != nil {
+			b.background.Go(func() { _ = socket.Close() })
+		}
+		return
+	}
 	b.warn("cannot remove a port from the eBPF maps", b.programs.RemovePort(p.index))
 	name := p.name()
 	b.devices.run(p.index, func(superseded bool) {
