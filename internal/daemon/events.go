@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"log/slog"
+	"strings"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -81,7 +82,7 @@ func (b *bridge) attributes(event *snoop.Event) []slog.Attr {
 	if p := b.ports[int(event.Port)]; p != nil {
 		add(true, "port", p.name())
 	}
-	add(event.Kind != snoop.Recovered, "family", event.Family.String())
+	add(event.Kind != snoop.Recovered, "family", strings.ToLower(event.Family.String()))
 	add(event.Group.IsValid(), "group", event.Group.String())
 	add(event.Address.IsValid(), "address", event.Address.String())
 	add(event.Version != 0, "version", event.Version.Name(event.Family))
