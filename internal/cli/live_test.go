@@ -25,7 +25,7 @@ func TestTheLiveCommandsRefuseBadInputAndNeedADaemon(t *testing.T) {
 		"explain ff05::1 --source ff05::2":  "not the address of a sender",
 		"top --interval 1ms":                "at least 100ms",
 		"top --count 0":                     "above zero",
-		"run br0 --metrics example.org:910": "localhost:9100",
+		"run br0 --metrics example.org:910": "localhost:9793",
 		"run br0 --metrics-traffic":         "needs --metrics",
 	} {
 		snoopd(append(strings.Fields(line), "--run-dir", t.TempDir())...).fails(t, exitUsage, want)

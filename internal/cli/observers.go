@@ -32,7 +32,7 @@ func (o *observers) flags() []flag {
 	return []flag{
 		{
 			name: "metrics", value: "ADDRESS",
-			help: "Serve /metrics and /healthz over HTTP, to anyone who can reach it, such as localhost:9100 or :9100.",
+			help: "Serve /metrics and /healthz over HTTP, to anyone who can reach it, such as localhost:9793 or :9793.",
 			set: func(word string) (err error) {
 				o.address, err = metrics.ParseAddress(word)
 				return err

@@ -127,7 +127,7 @@ func linksOf(b *ports.Bridge) []view.Link {
 		case !b.VLANFiltering:
 			add(0, p.State.String())
 		case len(p.VLANs) == 0:
-			add(0, "no-vlan")
+			add(0, "no_vlan")
 		default:
 			for _, vlan := range p.VLANs {
 				state := p.State

@@ -14,7 +14,7 @@ func TestLinksSayWhyAPortDoesNotForward(t *testing.T) {
 		{Index: 3, State: ports.Disabled, VLANs: []ports.VLAN{{ID: 10, State: ports.Forwarding}}},
 	}}
 	want := []view.Link{
-		{Port: 1, State: "no-vlan"},
+		{Port: 1, State: "no_vlan"},
 		{Port: 2, VLAN: 10, State: "forwarding"},
 		{Port: 2, VLAN: 20, State: "blocking"},
 		{Port: 3, VLAN: 10, State: "disabled"},

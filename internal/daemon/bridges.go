@@ -4,12 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
 // This file decides which bridges are served.
+
+// retryDelay keeps the events of a failed start from setting off the next one.
+const retryDelay = 10 * time.Second
 
 func (d *Daemon) served(index int) *bridge {
 	for _, b := range d.bridges {
@@ -40,7 +44,7 @@ func (d *Daemon) lockBridges() error {
 	for i := range d.options.Config.Bridges {
 		wanted := &d.options.Config.Bridges[i]
 		link := d.unserved(wanted.Name)
-		if link == nil {
+		if link == nil || d.now.Before(d.retryAt[link.Name]) {
 			continue
 		}
 		b, err := newBridge(d, link, wanted)
@@ -89,6 +93,7 @@ func (d *Daemon) drop(b *bridge) {
 func (d *Daemon) abandon(b *bridge, cause error) {
 	if cause != nil {
 		d.log.Error("cannot serve a bridge", "bridge", b.link.Name, "error", cause)
+		d.retryAt[b.link.Name] = d.now.Add(retryDelay)
 		b.conclude(fmt.Errorf("serve %s: %w", b.link.Name, cause))
 	}
 	d.drop(b)

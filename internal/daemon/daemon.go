@@ -58,6 +58,8 @@ type Daemon struct {
 	links   map[int]*ports.Bridge
 	bridges []*bridge
 	sockets map[*ports.Socket]*port
+	// retryAt is when an event may bring another try at a bridge that failed to start.
+	retryAt map[string]time.Time
 
 	// now is read once for each piece of the loop's work.
 	now time.Time
@@ -80,6 +82,7 @@ func Start(options Options) (*Daemon, error) {
 		done:    make(chan struct{}),
 		links:   map[int]*ports.Bridge{},
 		sockets: map[*ports.Socket]*port{},
+		retryAt: map[string]time.Time{},
 		now:     time.Now(),
 	}
 	if err := d.start(); err != nil {

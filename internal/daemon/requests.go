@@ -48,6 +48,7 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 	var added []*bridge
 	err := d.call(ctx, func() error {
 		d.options.Config = next
+		clear(d.retryAt)
 		for _, b := range d.bridges {
 			if wanted := next.Bridge(b.link.Name); wanted != nil {
 				b.configure(wanted)

@@ -35,7 +35,7 @@ func ParseAddress(text string) (*net.TCPAddr, error) {
 	}
 	parsed, err := netip.ParseAddrPort(literal)
 	if err != nil {
-		return nil, fmt.Errorf("%q is not like :9100, localhost:9100, 192.0.2.1:9100 or [::1]:9100", text)
+		return nil, fmt.Errorf("%q is not like :9793, localhost:9793, 192.0.2.1:9793 or [::1]:9793", text)
 	}
 	if everywhere {
 		return &net.TCPAddr{Port: int(parsed.Port())}, nil

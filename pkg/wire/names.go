@@ -23,7 +23,7 @@ var typeNames = []string{
 	Solicitation:  "solicitation",
 	Termination:   "termination",
 	Hello:         "hello",
-	DVMRPProbe:    "dvmrp-probe",
+	DVMRPProbe:    "dvmrp_probe",
 }
 
 // String returns the type's name in lower case, such as "query".
