@@ -2,8 +2,11 @@ package main
 
 import (
 	"math/rand/v2"
+	"runtime"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -11,8 +14,8 @@ import (
 
 const (
 	usualPorts = 10
-	// streamGap makes a stream of 20,000 packets a second.
-	streamGap = 50 * time.Microsecond
+	// streamGap is slept between packets, since a stream from outside would not fill a core.
+	streamGap = 40 * time.Microsecond
 )
 
 // breathe lets the snooper go back to sleep, and the stream lose step with the joins.
@@ -24,13 +27,9 @@ func (r *rig) streamJoins() (times samples) {
 	source := r.end(0)
 	var current atomic.Pointer[[]byte]
 	current.Store(new(source.data(groupAt(wire.IPv4, 0))))
-	next := time.Now()
 	defer r.repeat(func() error {
-		if now := time.Now(); !now.Before(next) {
-			next = now.Add(streamGap)
-			return source.trySend(*current.Load())
-		}
-		return nil
+		pause(streamGap)
+		return source.trySend(*current.Load())
 	})()
 	for range r.joins {
 		group := r.newGroup(wire.IPv4)
@@ -67,7 +66,9 @@ func (b *bench) repeat(step func() error) (stop func()) {
 	var stopped atomic.Bool
 	result := make(chan error)
 	go func() {
-		var err error
+		// The thread ends with the goroutine, and its precise sleep with it.
+		runtime.LockOSThread()
+		err := unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
 		for err == nil && !stopped.Load() {
 			err = step()
 		}

@@ -58,8 +58,9 @@ func (r *rig) sendBurst(rate, records int) (result burstResult) {
 	}
 	start := time.Now()
 	for i, frame := range frames[:last] {
-		if early := time.Duration(i*records)*time.Second/time.Duration(rate) - time.Since(start); early > 0 {
-			pause(early)
+		// A sender that slept would draw snoopd onto its own core.
+		for due := time.Duration(i*records) * time.Second / time.Duration(rate); time.Since(start) < due; {
+			continue
 		}
 		at.send(frame)
 	}

@@ -106,6 +106,7 @@ func run(out io.Writer, binary, only, chart string, work scale) error {
 	var all []row
 	var failures []error
 	for _, m := range chosen {
+		awaitQuiet()
 		rows, err := m.take(binary, work)
 		for _, r := range rows {
 			fmt.Fprintln(out, r)
