@@ -47,6 +47,7 @@ type Daemon struct {
 	fdb      *ports.FDB
 	poller   *ports.Poller
 	reader   *ports.Reader
+	writer   ports.Writer
 	closers  []io.Closer
 
 	inbox      chan func()

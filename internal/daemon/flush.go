@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
@@ -48,32 +49,46 @@ func (b *bridge) flush() {
 	b.writeMarks(false)
 	b.commit()
 
-	for _, frame := range actions.Frames {
-		b.send(frame)
-	}
 	if len(actions.Frames) > 0 {
+		b.send(actions.Frames)
 		b.engine.Sent(time.Now())
 	}
 	b.publish(actions.Events)
 }
 
-func (b *bridge) send(frame snoop.Frame) {
-	p := b.ports[int(frame.Port)]
-	if p == nil || p.socket == nil {
-		return
+// send gathers the frames by port, in their order, so that a burst takes few system calls.
+func (b *bridge) send(frames []snoop.Frame) {
+	for _, frame := range frames {
+		if p := b.ports[int(frame.Port)]; p != nil && p.socket != nil {
+			p.queue(frame)
+		}
 	}
-	tag, ok := b.link.TagFor(p.link, frame.VLAN)
+	for _, frame := range frames {
+		if p := b.ports[int(frame.Port)]; p != nil && len(p.outgoing) > 0 {
+			p.sendQueued()
+		}
+	}
+}
+
+func (p *port) queue(frame snoop.Frame) {
+	tag, ok := p.bridge.link.TagFor(p.link, frame.VLAN)
 	if !ok {
 		return
 	}
 	if tag.VLAN != 0 {
 		tag.Priority = frame.Priority
 	}
+	if p.outgoing = append(p.outgoing, ports.Frame{Data: frame.Data, Tag: tag}); len(p.outgoing) == ports.BatchSize {
+		p.sendQueued()
+	}
+}
+
+func (p *port) sendQueued() {
 	var mark uint32
 	if p.isBox() {
 		mark = bpf.MarkToStack
 	}
-	if err := p.socket.Send(frame.Data, tag, mark); err != nil {
-		p.count(dropSendFailed, 1)
-	}
+	p.count(dropSendFailed, uint64(p.bridge.writer.Write(p.socket, p.outgoing, mark)))
+	clear(p.outgoing)
+	p.outgoing = p.outgoing[:0]
 }

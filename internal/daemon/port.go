@@ -24,6 +24,7 @@ type port struct {
 	described *ports.Port
 
 	segments map[uint16]*segment
+	outgoing []ports.Frame
 	bucket   bucket
 	counters [counterCount]uint64
 }

@@ -19,7 +19,7 @@ const (
 	priorityShift = 13
 )
 
-// Frame is a received Ethernet frame.
+// Frame is an Ethernet frame, received or to be sent.
 type Frame struct {
 	// Data is the frame without its tag.
 	Data []byte

@@ -37,6 +37,11 @@ type Socket struct {
 	// mu keeps fd from being closed, and so reused, during a call.
 	mu sync.RWMutex
 	fd int
+
+	// sending guards the buffers that spare Send and its caller an allocation.
+	sending  sync.Mutex
+	frame    []byte
+	envelope envelope
 }
 
 // Listen opens a socket for the frames that arrive on a port and pass Filter.
@@ -144,37 +149,15 @@ func (s *Socket) Send(frame []byte, tag Tag, mark uint32) error {
 	if len(frame) < ethernetHeader {
 		return fmt.Errorf("send on interface %d: %d bytes are too few for an Ethernet frame", s.index, len(frame))
 	}
-	var header [4]byte
-	var parts [3]unix.Iovec
-	parts[0].Base, parts[1].Base, parts[2].Base = &frame[0], &header[0], &frame[etherTypeOffset]
-	parts[0].SetLen(etherTypeOffset)
-	parts[2].SetLen(len(frame) - etherTypeOffset)
-	protocol := binary.BigEndian.Uint16(frame[etherTypeOffset:])
-	if tag.Protocol != 0 {
-		protocol = tag.Protocol
-		binary.BigEndian.PutUint16(header[:], tag.Protocol)
-		binary.BigEndian.PutUint16(header[2:], uint16(tag.Priority)<<priorityShift|tag.VLAN&vlanMask)
-		parts[1].SetLen(len(header))
-	}
-
-	to := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: networkOrder(protocol), Ifindex: int32(s.index)}
-	message := unix.Msghdr{Name: (*byte)(unsafe.Pointer(&to)), Namelen: unix.SizeofSockaddrLinklayer, Iov: &parts[0]}
-	message.SetIovlen(len(parts))
-	control := struct {
-		unix.Cmsghdr
-		mark uint32
-	}{unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}, mark}
-	if mark != 0 {
-		control.SetLen(unix.CmsgLen(int(unsafe.Sizeof(mark))))
-		message.Control = (*byte)(unsafe.Pointer(&control))
-		message.SetControllen(int(unsafe.Sizeof(control)))
-	}
-
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.fd < 0 {
 		return os.ErrClosed
 	}
+	s.sending.Lock()
+	defer s.sending.Unlock()
+	s.frame = append(s.frame[:0], frame...)
+	message := s.envelope.wrap(s.index, Frame{s.frame, tag}, mark)
 	for retried := false; ; retried = true {
 		_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT)
 		if errno == 0 {

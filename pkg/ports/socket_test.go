@@ -112,6 +112,23 @@ func TestFramesKeepTheirBytesAndTags(t *testing.T) {
 	}
 }
 
+func TestWriterKeepsOrderAndSkipsWhatCannotBeSent(t *testing.T) {
+	c := newCable(t, labtest.New(t))
+	var frames, want []ports.Frame
+	for i := range 3 * ports.BatchSize {
+		frame := ports.Frame{Data: report}
+		if i%2 == 1 {
+			frame.Tag = ports.Tag{Protocol: lab.Dot1Q, VLAN: uint16(i), Priority: 3}
+		}
+		frames, want = append(frames, frame), append(want, frame)
+	}
+	frames = slices.Insert(frames, 5, ports.Frame{Data: report[:3]}, ports.Frame{Data: slices.Concat(report, make([]byte, 70000))})
+	if failed := new(ports.Writer).Write(c.far, frames, 0); failed != 2 {
+		t.Errorf("%d frames failed; want 2", failed)
+	}
+	c.expect(t, c.near, want...)
+}
+
 func TestOnlyAServiceTagCountsAgainstTheMTU(t *testing.T) {
 	c := newCable(t, labtest.New(t))
 	must(t, c.ns.Netlink.LinkSetMTU(c.ns.Link("far"), 1500))
