@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -83,7 +85,13 @@ func (b *bench) rigs(ports int, sides ...int) []*rig {
 
 func (r *rig) awaitPruning(port int) {
 	for _, unjoined := range []netip.Addr{groupAt(wire.IPv4, 0), groupAt(wire.IPv6, 0)} {
-		r.await("pruning", func() bool { return !r.reaches(unjoined, port) })
+		r.await("pruning", func() bool {
+			packet, at := r.end(0).data(unjoined), r.listener(port)
+			r.end(0).send(packet)
+			// The kernel leaves part of a flood to hundreds of ports for later.
+			time.Sleep(20 * time.Millisecond)
+			return !at.receive(packet, unix.MSG_DONTWAIT)
+		})
 	}
 }
 
