@@ -74,9 +74,10 @@ func TestTheAdvertiserAnswersSolicitationsAndSaysGoodbye(t *testing.T) {
 func TestTheAdvertiserKeepsToItsMessageRate(t *testing.T) {
 	scenario(t, func(n *network) {
 		h := n.host("lan1")
-		n.start(alwaysAdvertising, "max_message_rate = 2", "max_initial_advertisements = 20", "max_initial_advertisement_interval = 0.1")
+		d := n.start(alwaysAdvertising, "max_message_rate = 2", "max_initial_advertisements = 20", "max_initial_advertisement_interval = 0.1")
 		heard := n.awaitSeveral(h, 7, "MRD messages", func(f lab.Frame) bool { return n.is(wire.Advertisement)(f) || n.is(wire.Solicitation)(f) })
-		n.expectApart("the first and the seventh message", heard[0], heard[6], 3*time.Second, 4*time.Second)
+		n.expectNotBefore("the seventh message", heard[6], d.started, 3*time.Second)
+		n.expectApart("the third and the seventh message", heard[2], heard[6], 0, 3*time.Second)
 	})
 }
 
