@@ -110,28 +110,37 @@ func newRing(t *testing.T, addresses bool, lines ...string) *ring {
 	return r
 }
 
-// awaitQuerier waits until all hosts have had the last few periodic queries from one bridge alone.
-func (r *ring) awaitQuerier(winner int, hosts ...*lab.Host) {
+// awaitQuerier waits until all hosts have had the last few periodic queries from the same one of these bridges.
+func (r *ring) awaitQuerier(candidates ...int) {
 	r.t.Helper()
-	const rounds = 3
-	mac := wire.MAC(r.bridges[winner].Link(r.Name).Attrs().HardwareAddr)
 	since := time.Now()
-	r.eventually(func() error {
-		for _, h := range hosts {
-			for _, family := range siteFamilies {
-				queries := h.Tap().Frames(func(f lab.Frame) bool { return f.Family == family && generalQueries.since(since).match(f) })
-				if len(queries) < rounds {
-					return fmt.Errorf("%s has had %d %v queries", h, len(queries), family)
-				}
-				for _, query := range queries[len(queries)-rounds:] {
-					if query.SourceMAC != mac {
-						return fmt.Errorf("%s had a query from %v at %v, not at %v", h, query.Source, query.SourceMAC, mac)
-					}
+	for _, family := range siteFamilies {
+		r.eventually(func() (err error) {
+			for _, i := range candidates {
+				if err = r.queriedBy(r.bridges[i], family, since); err == nil {
+					break
 				}
 			}
+			return err
+		})
+	}
+}
+
+func (r *ring) queriedBy(b *lab.Bridge, family wire.Family, since time.Time) error {
+	const rounds = 3
+	mac := wire.MAC(b.Link(r.Name).Attrs().HardwareAddr)
+	for _, h := range r.hosts {
+		queries := h.Tap().Frames(func(f lab.Frame) bool { return f.Family == family && generalQueries.since(since).match(f) })
+		if len(queries) < rounds {
+			return fmt.Errorf("%s has had %d %v queries", h, len(queries), family)
 		}
-		return nil
-	})
+		for _, query := range queries[len(queries)-rounds:] {
+			if query.SourceMAC != mac {
+				return fmt.Errorf("%s had a query from %v at %v, not at %v", h, query.Source, query.SourceMAC, mac)
+			}
+		}
+	}
+	return nil
 }
 
 func TestARingAgreesOnAQuerierMakesNoLoopAndHeals(t *testing.T) {
@@ -142,7 +151,8 @@ func TestARingAgreesOnAQuerierMakesNoLoopAndHeals(t *testing.T) {
 			first, second, third := r.hosts[0], r.hosts[1], r.hosts[2]
 			r.join(third, 1)
 			r.await(r.source, 1, third)
-			r.awaitQuerier(0, r.hosts...)
+			// Stand-ins give way to one that they hear first, so the order in which STP opens the ports decides.
+			r.awaitQuerier(0, 1, 2)
 
 			// An Advertisement goes to all ports, so a loop would show as a second copy.
 			advertisements := frameKind{"Advertisement", func(f lab.Frame) bool { return f.Type == wire.Advertisement }}
@@ -173,9 +183,9 @@ func TestTheNextLowestAddressTakesOverFromADeadQuerier(t *testing.T) {
 	r := newRing(t, true, `querier = "always"`, briskAnswers, `query_interval = "2s"`, `startup_query_count = 1`)
 	r.join(r.hosts[2], 1)
 	r.await(r.hosts[1], 1, r.hosts[2])
-	r.awaitQuerier(0, r.hosts...)
+	r.awaitQuerier(0)
 
 	r.daemons[0].kill()
-	r.awaitQuerier(1, r.hosts...)
+	r.awaitQuerier(1)
 	r.await(r.hosts[1], 1, r.hosts[2])
 }
