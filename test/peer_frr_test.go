@@ -144,7 +144,7 @@ func TestAPIMRouterThatIsNotTheQuerierIsNotCutOffBetweenItsHellos(t *testing.T) 
 	scenario(t, func(n *network) {
 		querier, router, guarded := n.querier("wan1"), n.host("wan2"), n.host("lan1")
 		allPIMRouters := netip.MustParseAddr([...]string{"224.0.0.13", "ff02::d"}[n.family])
-		n.joinedEarlier(router, allPIMRouters)
+		pim := n.joinedEarlier(router, allPIMRouters)
 		n.joinedEarlier(guarded, allPIMRouters)
 
 		stream := n.source.Stream(n.flow, 50)
@@ -155,6 +155,7 @@ func TestAPIMRouterThatIsNotTheQuerierIsNotCutOffBetweenItsHellos(t *testing.T) 
 			n.t.Errorf("the router received %v", delivery)
 		}
 
+		pim.Leave()
 		router.Send(wire.Message{Type: wire.Hello, Family: n.family}) // goodbye
 		n.awaitPruning(querier)
 	})

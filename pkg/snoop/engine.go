@@ -116,6 +116,7 @@ func (e *Engine) RelearnAll(now time.Time) {
 func (e *Engine) Clear(now time.Time) {
 	e.Advance(now)
 	for _, d := range e.sortedDomains() {
+		d.departed, d.departedCount = nil, 0
 		for _, l := range d.links {
 			l.greeted = false
 			l.startLearning()

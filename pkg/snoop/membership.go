@@ -93,6 +93,10 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 		// The link is flooded until all have answered, so the guess can give way to the facts.
 		m.groupTimer, m.sources, m.rare = stopped, nil, nil
 	}
+	if m.adopted && kind == wire.ModeIsInclude && !m.link.policy.FastLeave {
+		// A late answer wants less than was guessed. Ask whether anyone else wants the rest.
+		m.queryGroup()
+	}
 	m.adopted = m.adopted && kind != wire.ModeIsInclude && kind != wire.ModeIsExclude && m.learned()
 	m.track(host, kind, sources)
 	if m.link.policy.FastLeave && (kind == wire.ChangeToInclude || kind == wire.BlockOldSources) {
