@@ -122,14 +122,12 @@ func (b *bridge) writeBeliefs() {
 		// Should snoopd die now, the marks must not run out before the belief does.
 		for _, p := range b.ports {
 			if s := p.segments[v.id]; s != nil && s.written == mdb.RouterTemporary {
-				s.unsure = true
-				s.touch()
+				s.rewriteMark()
 			}
 		}
 		// The kernel takes the query's sender for a router.
 		if s := b.box.segments[v.id]; s != nil && s.written == mdb.RouterAuto {
-			s.unsure = true
-			s.touch()
+			s.rewriteMark()
 		}
 	}
 }

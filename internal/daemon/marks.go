@@ -103,12 +103,17 @@ func (s *segment) writeMode(mode mdb.RouterMode) {
 	s.written, s.unsure = mode, false
 }
 
+// rewriteMark has the next flush write the mode even if it has not changed.
+func (s *segment) rewriteMark() {
+	s.unsure = true
+	s.touch()
+}
+
 // rewriteMarks restarts the timers of the temporary marks.
 func (b *bridge) rewriteMarks() {
 	for s := range b.allSegments {
 		if s.written == mdb.RouterTemporary {
-			s.unsure = true
-			s.touch()
+			s.rewriteMark()
 		}
 	}
 	b.flush()
@@ -119,8 +124,7 @@ func (b *bridge) hearRouter(event mdb.Event) {
 	switch {
 	case s == nil:
 	case event.Deleted && s.written == mdb.RouterTemporary:
-		s.unsure = true
-		s.touch()
+		s.rewriteMark()
 	case event.Deleted:
 		delete(b.strays, s)
 	case s.written == mdb.RouterAuto:
@@ -140,8 +144,7 @@ func (b *bridge) suspect(s *segment) {
 func (b *bridge) clearStrays() {
 	for s := range b.strays {
 		if s.written == mdb.RouterAuto {
-			s.unsure = true
-			s.touch()
+			s.rewriteMark()
 		}
 	}
 	b.strays = nil

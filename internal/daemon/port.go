@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -68,7 +69,7 @@ func (b *bridge) addPort(p *port) {
 			socket, err = b.attach(p.index, isBox, stale)
 		}
 		if err = errors.Join(configErr, err); err != nil {
-			err = &deviceError{name, err}
+			err = fmt.Errorf("%s: %w", name, err)
 		}
 		// In a goroutine of its own, since the loop may be waiting for the queue.
 		b.background.Go(func() {
@@ -78,14 +79,6 @@ func (b *bridge) addPort(p *port) {
 		})
 	})
 }
-
-type deviceError struct {
-	name string
-	err  error
-}
-
-func (e *deviceError) Error() string { return e.name + ": " + e.err.Error() }
-func (e *deviceError) Unwrap() error { return e.err }
 
 // attach opens the socket first, so that no frame is hidden unheard.
 func (d *Daemon) attach(index int, isBox bool, stale []uint32) (socket *ports.Socket, err error) {
@@ -148,7 +141,7 @@ func (p *port) listen() {
 	if p.socket != nil {
 		p.bridge.sockets[p.socket] = p
 		if err := p.bridge.poller.Add(p.socket); err != nil {
-			p.bridge.fail(&deviceError{p.name(), err})
+			p.bridge.fail(fmt.Errorf("%s: %w", p.name(), err))
 		}
 	}
 }
