@@ -122,14 +122,6 @@ func (p *Programs) Detach(ifindex int) error {
 	return p.detach(ifindex, p.anySnoopd(nil), ingress, egress)
 }
 
-// RemoveStale detaches the programs of earlier snoopds; see Attach.
-func (p *Programs) RemoveStale(ifindex int, stale []uint32) error {
-	isSnoopd := p.anySnoopd(stale)
-	return p.detach(ifindex, func(id uint32, name string) bool {
-		return isSnoopd(id, name) && !slices.Contains(p.ids, id)
-	}, ingress, egress)
-}
-
 func (p *Programs) detach(ifindex int, match matcher, directions ...direction) error {
 	var err error
 	for _, d := range directions {

@@ -180,9 +180,7 @@ func TestOtherProgramsStayAndStillRun(t *testing.T) {
 			t.Errorf("%d packets escaped the later filter", got)
 		}
 
-		s.asDaemon(func() error { return old.RemoveStale(index, old.IDs()) })
-		s.expect(index, ingress, first, old.portHooks.enter, last)
-		s.asDaemon(func() error { return p.RemoveStale(index, old.IDs()) })
+		s.asDaemon(func() error { return errors.Join(p.Attach(index, false, old.IDs()), p.Detach(index)) })
 		s.expect(index, ingress, first, last)
 		s.expect(index, egress)
 	})
@@ -195,7 +193,7 @@ func TestVanishedDeviceDetachesButDoesNotAttach(t *testing.T) {
 		s.asDaemon(func() error { return p.Attach(index, false, nil) })
 		s.Delete("a")
 		s.asDaemon(func() error {
-			return errors.Join(p.DetachIngress(index, false), p.Detach(index), p.RemoveStale(index, nil))
+			return errors.Join(p.DetachIngress(index, false), p.Detach(index))
 		})
 		if err := s.Do(func() error { return p.Attach(index, false, nil) }); !errors.Is(err, unix.ENODEV) {
 			t.Errorf("Attach returned %v, want ENODEV", err)

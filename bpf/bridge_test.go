@@ -116,7 +116,7 @@ func TestListedGroupCrossesAPruningBridgeIntact(t *testing.T) {
 		flow := lab.Flow{Group: groupOf(f, 1)}
 		mac := wire.MulticastMAC(flow.Group)
 		n.prune(f)
-		must(t, n.SetFlood(n.Index(n.Name), only(flow.Group), nil), n.Release())
+		must(t, n.SetFlood(n.Index(n.Name), only(flow.Group), nil), n.Renew(-time.Hour))
 
 		n.source.Burst(flow, 1)
 		n.box.Burst(flow, 1)
@@ -147,7 +147,7 @@ func TestBridgeLearnsFromPortsOnlyWithoutTheLease(t *testing.T) {
 		n.expect("reports heard", n.heard(flow.Group, n.source, n.b), 0, 0)
 		n.expect("packets under the lease", n.source.Measure(flow, 3, n.a), 0)
 
-		must(t, n.Release())
+		must(t, n.Renew(-time.Hour))
 		n.a.Send(report)
 		n.expect("reports heard", n.heard(flow.Group, n.source, n.b), 1, 0)
 		n.expect("packets without the lease", n.source.Measure(flow, 3, n.a), 3)
@@ -267,7 +267,7 @@ func TestEachListenerButTheSenderGetsAUnicastCopy(t *testing.T) {
 		send(Rule{}, []wire.MAC{n.source.MAC})
 		send(Rule{Sources: []netip.Addr{n.source.Address(f)}}, many[:2])
 		send(Rule{}, nil, multicast)
-		must(t, n.Release())
+		must(t, n.Renew(-time.Hour))
 		send(Rule{}, many[:2], multicast)
 	})
 }

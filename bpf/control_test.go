@@ -3,6 +3,7 @@ package bpf
 import (
 	"net/netip"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -57,7 +58,7 @@ func TestControlFramesAreHiddenUnderTheLease(t *testing.T) {
 		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, Transparent: true}))
 		r.expectControl(in, f, plain, fates{passed, passed, dropped})
 
-		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge}), r.Release())
+		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge}), r.Renew(-time.Hour))
 		r.expectControl(in, f, plain, untouched)
 		r.expectControl(box, f, plain, untouched)
 	})
@@ -95,7 +96,7 @@ func TestTaggedFramesAreFloodedWithoutVLANFiltering(t *testing.T) {
 				r.expectControl(h, f, tagged(lab.Dot1Q, 5), fates{flooded, flooded, flooded})
 				r.expect(h, "tagged data", lab.Tag(data(groupOf(f, 1)), lab.Dot1AD, 5), flooded)
 			}
-			must(t, r.Release())
+			must(t, r.Renew(-time.Hour))
 		}
 	})
 }
@@ -103,7 +104,7 @@ func TestTaggedFramesAreFloodedWithoutVLANFiltering(t *testing.T) {
 func TestFloodListLeavesControlFramesAlone(t *testing.T) {
 	r := newRig(t)
 	everything := []netip.Prefix{netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("ff00::/8")}
-	must(t, r.SetFlood(testBridge, FloodPolicy{Groups: everything}, nil), r.Release())
+	must(t, r.SetFlood(testBridge, FloodPolicy{Groups: everything}, nil), r.Renew(-time.Hour))
 	for _, f := range []wire.Family{wire.IPv4, wire.IPv6} {
 		for name, m := range controlMessages(f) {
 			want := passed
@@ -135,7 +136,7 @@ func TestWhatSnoopdDoesNotInterpretIsFloodedPastTheBridge(t *testing.T) {
 
 func TestMarksSteerFrames(t *testing.T) {
 	r := newRig(t)
-	must(t, r.Release())
+	must(t, r.Renew(-time.Hour))
 	frame := build(t, controlMessages(wire.IPv4)["older report"])
 	for _, c := range []struct {
 		hook     hook

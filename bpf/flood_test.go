@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
@@ -19,7 +20,7 @@ func TestFloodListGoesByAddressAndIgnoresTheLease(t *testing.T) {
 	for _, prefix := range []string{"ff02::/120", "ff02::1:ff00:0/104", "239.255.255.250/32", "225.16.0.0/12", "224.0.0.0/24"} {
 		policy.Groups = append(policy.Groups, netip.MustParsePrefix(prefix))
 	}
-	must(t, r.SetFlood(testBridge, policy, nil), r.SetFlood(testBridge+1, only(addr("239.1.1.1")), nil), r.Release())
+	must(t, r.SetFlood(testBridge, policy, nil), r.SetFlood(testBridge+1, only(addr("239.1.1.1")), nil), r.Renew(-time.Hour))
 
 	for group, want := range map[string]fate{
 		"ff02::fb": flooded, "ff02::1:ff12:3456": flooded, "239.255.255.250": flooded, "225.31.0.1": flooded,
@@ -50,7 +51,7 @@ func TestUnregisteredGroupsAreFloodedUnderTheLease(t *testing.T) {
 		r.entering("its neighbour", data(groupOf(f, 2)), flooded)
 		must(t, r.SetRegistered(testBridge, 0, group, false))
 		r.entering("a group that was left", data(group), flooded)
-		must(t, r.Release())
+		must(t, r.Renew(-time.Hour))
 		r.entering("an unregistered group without the lease", data(group), passed)
 	})
 }

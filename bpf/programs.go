@@ -112,14 +112,7 @@ func (p *Programs) Renew(d time.Duration) error {
 	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
 		return fmt.Errorf("read the clock: %w", err)
 	}
-	return p.setLease(uint64(max(now.Nano()+int64(d), 0)))
-}
-
-// Release ends the lease at once.
-func (p *Programs) Release() error { return p.setLease(0) }
-
-func (p *Programs) setLease(end uint64) error {
-	var key uint32
+	key, end := uint32(0), uint64(max(now.Nano()+int64(d), 0))
 	if err := p.maps.Lease.Put(&key, &end); err != nil {
 		return fmt.Errorf("write the lease: %w", err)
 	}

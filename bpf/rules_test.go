@@ -103,7 +103,7 @@ func TestMembersOnlySparesWhatEveryPortNeeds(t *testing.T) {
 		if got := r.run(r.portHooks.leave, sentTo(broadcast, data(stream)), 0); got.verdict != next {
 			t.Errorf("a flooded frame got verdict %d", got.verdict)
 		}
-		must(t, r.Release())
+		must(t, r.Renew(-time.Hour))
 		r.leaving("a group without a rule or a lease", data(stream), passed)
 	})
 }

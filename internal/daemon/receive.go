@@ -22,13 +22,8 @@ func (p *port) receive() {
 	b := p.bridge
 	frames, err := b.reader.Read(p.socket)
 	b.warn("cannot read from a port", err)
-	// A frame that has been waiting may be the answer for which an overdue timer runs.
-	arrived := b.now
-	if deadline, ok := b.engine.Deadline(); ok && !deadline.After(arrived) {
-		arrived = deadline.Add(-1)
-	}
 	for _, frame := range frames {
-		p.hear(frame, arrived)
+		p.hear(frame)
 	}
 	if len(frames) == ports.BatchSize || len(frames) == 0 {
 		p.checkDrops()
@@ -37,7 +32,7 @@ func (p *port) receive() {
 	b.teach()
 }
 
-func (p *port) hear(frame ports.Frame, arrived time.Time) {
+func (p *port) hear(frame ports.Frame) {
 	b := p.bridge
 	if !p.bucket.take(b.now) {
 		p.count(dropRateLimit, 1)
@@ -61,7 +56,7 @@ func (p *port) hear(frame ports.Frame, arrived time.Time) {
 			return
 		}
 	}
-	valid := b.engine.Receive(arrived, snoop.Frame{Port: snoop.PortID(p.index), VLAN: vlan, Priority: frame.Tag.Priority, Data: frame.Data})
+	valid := b.engine.Receive(b.now, snoop.Frame{Port: snoop.PortID(p.index), VLAN: vlan, Priority: frame.Tag.Priority, Data: frame.Data})
 	if valid && p.link != nil && p.link.Learning {
 		b.taught.heard(b.now, sender, p.index)
 	}

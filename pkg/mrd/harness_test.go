@@ -143,7 +143,7 @@ func termination(port uint32, router byte) step {
 
 func addPort(port uint32) step    { return func(w *world) { w.AddPort(w.now, port) } }
 func removePort(port uint32) step { return func(w *world) { w.RemovePort(port) } }
-func solicit(port uint32) step    { return func(w *world) { w.Solicit(w.now, port) } }
+
 func advertising(on bool) step    { return func(w *world) { w.SetAdvertising(w.now, on) } }
 func configure(c mrd.Config) step { return func(w *world) { w.Configure(w.now, c) } }
 

@@ -36,7 +36,7 @@ func TestNeighborsLiveForTheirDeadInterval(t *testing.T) {
 			configure(mrd.Config{NeighborDeadInterval: 5 * sec}), exactly(5*sec, "1: r1 gone"),
 		}},
 		{name: "a removed port takes its neighbours and timers along", steps: []step{
-			advertisement(1, 1, 20*sec), solicit(1), removePort(1), removePort(1), solicit(1),
+			advertisement(1, 1, 20*sec), addPort(1), removePort(1), removePort(1),
 			until(0, "1: r1 alive", "1: r1 gone"), hasNeighbor(1, false),
 			hear(1, 1, wire.Message{Type: wire.Advertisement}, mrd.ErrUnknownPort),
 		}},
@@ -46,7 +46,7 @@ func TestNeighborsLiveForTheirDeadInterval(t *testing.T) {
 func TestPortsAreSolicited(t *testing.T) {
 	runScenarios(t, []scenario{
 		{name: "when added", steps: []step{addPort(3), until(3*sec, thrice("3: solicitation")...)}},
-		{name: "on request", steps: []step{solicit(2), solicit(2), until(3*sec, thrice("2: solicitation")...)}},
+		{name: "once when added twice", steps: []step{addPort(2), addPort(2), until(3*sec, thrice("2: solicitation")...)}},
 		{name: "when added again, keeping their neighbours", steps: []step{
 			advertisement(1, 1, 4*sec), until(0, "1: r1 alive"),
 			addPort(1), until(3*sec, thrice("1: solicitation")...), exactly(12300*ms, "1: r1 gone"),

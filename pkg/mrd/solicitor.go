@@ -2,7 +2,6 @@ package mrd
 
 import (
 	"net/netip"
-	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -12,15 +11,6 @@ type solicitor struct {
 	next instant
 	left int
 	sent window
-}
-
-// Solicit asks the routers on a port to advertise themselves, as AddPort does.
-func (e *Engine) Solicit(now time.Time, id uint32) {
-	e.clock.set(now)
-	if p := e.ports[id]; p != nil {
-		e.startSoliciting(p)
-		e.schedule(p)
-	}
 }
 
 // startSoliciting begins a full series. An answer does not end it, since

@@ -70,16 +70,17 @@ func (e *Engine) SetInterface(now time.Time, vlan uint16, iface Interface) {
 	}
 }
 
-// Advance runs the timers up to now. Every method that takes the time does so too.
+// Advance runs the timers up to now. Every method that takes the time does so
+// too, but for Receive and Sent.
 func (e *Engine) Advance(now time.Time) {
-	target := e.instantOf(now)
+	target := instant(now.Sub(e.epoch))
 	for len(e.timers) > 0 && e.timers[0].at <= target {
 		next := e.timers[0]
 		e.timers.cancel(next.who)
 		e.now = max(e.now, next.at)
 		next.who.wake()
 	}
-	e.now = target
+	e.now = max(e.now, target)
 }
 
 // Deadline returns when to call Advance next, if ever. Call it after Flush.

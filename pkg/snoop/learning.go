@@ -48,7 +48,7 @@ func (l *link) startLearning() {
 		d.beginSearch()
 		l.probe(d.sourceOn(l))
 		l.queryAt = d.engine.now.add(probeWait)
-		d.engine.out.asking = append(d.engine.out.asking, l)
+		d.engine.out.asking.links = append(d.engine.out.asking.links, l)
 	}
 	l.learnedAt = l.queryAt.add(d.quickResponse() + answerSlack)
 	l.again = false
@@ -64,7 +64,7 @@ func (l *link) runLearning() {
 		l.queryAt = stopped
 		l.learnedAt = now.add(d.quickResponse() + answerSlack)
 		l.ask()
-		d.engine.out.asking = append(d.engine.out.asking, l)
+		d.engine.out.asking.links = append(d.engine.out.asking.links, l)
 	}
 	if l.trackedAt.due(now) {
 		l.tracked, l.trackedAt = true, stopped
@@ -78,29 +78,6 @@ func (l *link) runLearning() {
 		l.learnedAt = stopped
 		l.touch()
 	}
-}
-
-// Sent tells when the Frames of the latest Flush left. A caller that can be
-// held up should call it, or a port may be pruned before its hosts have had
-// their time to answer. It runs no timers.
-func (e *Engine) Sent(now time.Time) {
-	for _, l := range e.out.flushedAsking {
-		if l.removed || l.learnedAt == stopped {
-			continue
-		}
-		asked := e.instantOf(now)
-		if l.queryAt != stopped {
-			l.queryAt = max(l.queryAt, asked.add(probeWait))
-			asked = l.queryAt
-		}
-		answered := asked.add(l.domain.quickResponse() + answerSlack)
-		l.learnedAt = max(l.learnedAt, answered)
-		if l.trackedAt != stopped {
-			l.trackedAt = max(l.trackedAt, answered)
-		}
-		l.schedule()
-	}
-	e.out.flushedAsking = reuse(e.out.flushedAsking)
 }
 
 // ask sends a general query out of turn, unless one is about to go or the

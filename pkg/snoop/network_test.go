@@ -63,8 +63,8 @@ func (n *network) run(span time.Duration) {
 			next = n.agenda[0]
 		}
 		for _, b := range n.bridges {
-			if at, ok := b.Deadline(); ok && at.Before(next.at) {
-				next, scheduled = task{at, func() { b.Advance(n.now); b.flush() }}, false
+			if at, ok := b.Deadline(); ok && at.Add(b.lag).Before(next.at) {
+				next, scheduled = task{at.Add(b.lag), func() { b.Advance(n.now); b.flush() }}, false
 			}
 		}
 		if scheduled {
@@ -108,6 +108,8 @@ type bridge struct {
 	segments []*segment // by PortID, less one
 	up       bool
 	unicast  bool
+	// lag is how late the timers run, while frames go on arriving.
+	lag time.Duration
 	// generalQueries counts those that it has sent.
 	generalQueries int
 }

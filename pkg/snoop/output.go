@@ -22,8 +22,8 @@ type output struct {
 	links       []*link
 	memberships []*membership
 	reporters   []*reporter
-	// asking holds the learning links with a probe or query among the Frames, and flushedAsking among the flushed ones.
-	asking, flushedAsking []*link
+	// asking belongs to the Frames, and flushedAsking to the flushed ones.
+	asking, flushedAsking questions
 }
 
 // Flush returns what is to be done after the calls since the last Flush. The
@@ -42,7 +42,7 @@ func (e *Engine) Flush() *Actions {
 	spent := out.flushed
 	out.flushed = out.Actions
 	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events)}
-	out.asking, out.flushedAsking = reuse(out.flushedAsking), out.asking
+	out.asking, out.flushedAsking = out.flushedAsking.emptied(), out.asking
 	out.arena, out.flushedArena = out.flushedArena[:0], out.arena
 	if cap(out.arena) > 64*keptCapacity {
 		out.arena = nil

@@ -21,8 +21,11 @@ var receivedCounters = [...]Counter{
 // Receive handles a frame from a port, and reports whether it was a valid
 // control message on a forwarding port. The engine relays reports, leaves,
 // specific queries and MRD, so the bridge should not. The frame is not kept.
+//
+// Receive leaves overdue timers to Advance, since a frame that still waits may
+// be the answer for which they run.
 func (e *Engine) Receive(now time.Time, frame Frame) bool {
-	e.Advance(now)
+	e.now = e.instantOf(now)
 	p, message := e.ports[frame.Port], &e.received
 	err := message.Parse(frame.Data)
 	if p == nil || errors.Is(err, wire.ErrNotControl) {

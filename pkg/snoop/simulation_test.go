@@ -64,6 +64,7 @@ func drawTown(t *rapid.T, family wire.Family, modes ...ReportMode) *town {
 		downlink := new(segment)
 		b := n.addBridge(fmt.Sprint("r", 5+i), rapid.Bool().Draw(t, "numbered"), config, new(segment), new(segment), uplink, downlink)
 		b.unicast = rapid.Bool().Draw(t, "unicast")
+		b.lag = rapid.SampledFrom([]time.Duration{0, 0, 40 * time.Millisecond}).Draw(t, "lag")
 		b.start()
 		uplink = downlink
 	}

@@ -123,6 +123,8 @@ func (m *membership) sendQueries() {
 	for part := range slices.Chunk(unclaimed, size) {
 		m.sendSpecific(part, false)
 	}
+	asking := &m.link.domain.engine.out.asking
+	asking.specific = append(asking.specific, specificQuery{m, m.now()})
 	r.nextQuery = stopped
 	if pending {
 		r.nextQuery = m.now().add(timers.LastMemberQueryInterval)

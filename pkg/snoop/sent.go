@@ -1,0 +1,65 @@
+package snoop
+
+import "time"
+
+// questions are the Frames of one Flush for whose answers a timer runs.
+type questions struct {
+	// links are learning, and have sent a probe or a general query.
+	links    []*link
+	specific []specificQuery
+}
+
+type specificQuery struct {
+	about *membership
+	at    instant
+}
+
+func (q *questions) emptied() questions { return questions{reuse(q.links), reuse(q.specific)} }
+
+// Sent tells when the Frames of the latest Flush left. A caller that can be
+// held up should call it, or a stream may stop before its listeners have had
+// their time to answer. It runs no timers.
+func (e *Engine) Sent(now time.Time) {
+	sent, asked := e.instantOf(now), &e.out.flushedAsking
+	for _, l := range asked.links {
+		l.postponeLearning(sent)
+	}
+	for _, query := range asked.specific {
+		query.about.postponeLeave(query.at, sent-query.at)
+	}
+	*asked = asked.emptied()
+}
+
+func (l *link) postponeLearning(asked instant) {
+	if l.removed || l.learnedAt == stopped {
+		return
+	}
+	if l.queryAt != stopped {
+		l.queryAt = max(l.queryAt, asked.add(probeWait))
+		asked = l.queryAt
+	}
+	answered := asked.add(l.domain.quickResponse() + answerSlack)
+	l.learnedAt = max(l.learnedAt, answered)
+	if l.trackedAt != stopped {
+		l.trackedAt = max(l.trackedAt, answered)
+	}
+	l.schedule()
+}
+
+// postponeLeave moves the timers that wait for the answer to a query. The
+// schedule needs no change, since a sleeper may be woken early.
+func (m *membership) postponeLeave(asked, delay instant) {
+	answered := asked.add(m.timers().lastMemberQueryTime())
+	postpone := func(timer *instant) {
+		if timer.due(answered) {
+			*timer += delay
+		}
+	}
+	postpone(&m.groupTimer)
+	for i := range m.sources {
+		postpone(&m.sources[i].timer)
+	}
+	if m.rare != nil {
+		postpone(&m.rare.nextQuery)
+	}
+}
