@@ -87,7 +87,7 @@ func TestExplainNamesEachCause(t *testing.T) {
 		full.Join(n.flowTo(2).Group)
 		n.tool("bridge", "mdb", "add", "dev", n.Name, "port", "entry", "grp", flow.Group.String(), "permanent")
 		n.explains(d, flow, map[string]string{
-			"tv": "member", n.Name: "member", "picky": "source_filter", "full": "limit", "idle": "no_listener", "denied": "denied",
+			"tv": "member", n.Name: "member", "picky": "source_filter", "full": "max_groups", "idle": "no_listener", "denied": "denied",
 			"static": "static", "marked": "router", "wan": "router", "entry": "mdb_entry", "blocked": "stp",
 		})
 		rows := decode[[]row](d, "explain", flow.Group.String())

@@ -13,7 +13,7 @@ func clearCommand() *command {
 	return &command{
 		name:     "clear",
 		summary:  "Forget what was learned and ask again.",
-		help:     "No stream is lost while the hosts answer.",
+		help:     "No stream is lost while the hosts answer. Routers are kept.",
 		examples: []string{"snoopd clear --bridge br0"},
 		flags:    []flag{bridgeFlag(&bridge)},
 		run: func(ctx context.Context, e *env) error {

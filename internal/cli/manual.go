@@ -52,7 +52,7 @@ func manualPage(root *command) string {
 	})
 	page.WriteString(".SH FILES\n")
 	page.list([]definition{
-		{defaultConfigFile, "The configuration, unless run is given bridges or another file."},
+		{defaultConfigFile, "The configuration, unless run is given bridges or another file. The packaged one lists every key with its default."},
 		{defaultRunDir, "The control socket, and the settings to restore to each bridge. Where only /var/run is in memory, as on OpenWrt, it is " + openWrtRunDir + "."},
 	})
 	page.WriteString(".SH SEE ALSO\n.BR bridge (8),\n.BR ip\\-link (8)\n")

@@ -110,12 +110,12 @@ func TestANameAloneIsTheDefaults(t *testing.T) {
 
 func TestLaterPortEntriesWinKeyByKey(t *testing.T) {
 	b := mustParse(t, header+`port = [
-		{name = "*", router = "never", sticky = true, deny = "239.1.0.0/16", max_groups = 5, max_message_rate = 9},
-		{name = "lan[!2]", sticky = false, deny = [], max_groups = "auto"},
+		{name = "*", router = "never", sticky = true, allow = "239.0.0.0/8", deny = "239.1.0.0/16", max_groups = 5, max_message_rate = 9},
+		{name = "lan[!2]", sticky = false, allow = "all", deny = [], max_groups = "auto"},
 	]`).Bridges[0]
 	same(t, snoop.Policy{Router: snoop.RouterNever}, b.Policy("lan1", 0))
 	same(t, PortSettings{MaxMessageRate: 9}, b.Port("lan1"))
-	same(t, snoop.Policy{Router: snoop.RouterNever, Sticky: true, Deny: prefixes("239.1.0.0/16")}, b.Policy("lan2", 0))
+	same(t, snoop.Policy{Router: snoop.RouterNever, Sticky: true, Allow: prefixes("239.0.0.0/8"), Deny: prefixes("239.1.0.0/16")}, b.Policy("lan2", 0))
 	same(t, PortSettings{MaxGroups: 5, MaxMessageRate: 9}, b.Port("lan2"))
 }
 

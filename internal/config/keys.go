@@ -102,9 +102,9 @@ func mrdKeys(s *snoop.Settings) keys {
 func portKeys(r *portRule) keys {
 	return keys{
 		"name":             one(&r.pattern, portPattern),
-		"vlan":             list(&r.vlans, vlanID),
+		"vlan":             allOr(&r.vlans, vlanID, "remove the entry"),
 		"router":           one(&r.policy.Router, keyword[snoop.RouterMode](routerWords)),
-		"allow":            list(&r.policy.Allow, groupPrefix),
+		"allow":            allOr(&r.policy.Allow, groupPrefix, "refuse groups with deny"),
 		"deny":             list(&r.policy.Deny, groupPrefix),
 		"max_groups":       one(&r.settings.MaxGroups, auto(upTo(maxLimit))),
 		"max_message_rate": one(&r.settings.MaxMessageRate, orZero("none", upTo(maxLimit))),
@@ -116,9 +116,9 @@ func portKeys(r *portRule) keys {
 func staticKeys(r *staticRule) keys {
 	return keys{
 		"group":   one(&r.Group, group),
-		"sources": list(&r.Sources, source),
+		"sources": allOr(&r.Sources, source, "remove the entry"),
 		"ports":   list(&r.patterns, portPattern),
-		"vlan":    list(&r.vlans, vlanID),
+		"vlan":    allOr(&r.vlans, vlanID, "remove the entry"),
 	}
 }
 

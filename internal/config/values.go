@@ -46,6 +46,21 @@ func list[T any](field *[]T, parse parser[T]) setter {
 	}
 }
 
+// allOr reads a list that narrows something. Left empty it would narrow nothing,
+// which is the opposite of what "none" and [] say, so that is spelt "all".
+func allOr[T any](field *[]T, parse parser[T], instead string) setter {
+	return func(o *option) error {
+		if !o.list && fold(o.items[0].text) == "all" {
+			*field = nil
+			return nil
+		}
+		if err := list(field, parse)(o); err != nil || len(*field) > 0 {
+			return err
+		}
+		return errorAt(o.line, o.key, "cannot be empty: write %q for no limit, or %s", "all", instead)
+	}
+}
+
 func parseItem[T any](key string, it item, parse parser[T]) (T, error) {
 	value, err := parse(strings.TrimSpace(it.text))
 	if err != nil {

@@ -87,6 +87,6 @@ func (b *bridge) attributes(event *snoop.Event) []slog.Attr {
 	add(event.Address.IsValid(), "address", event.Address.String())
 	add(event.Version != 0, "version", event.Version.Name(event.Family))
 	add(event.Evidence != 0, "evidence", event.Evidence.String())
-	add(event.Reason != 0, "reason", event.Reason.String())
+	add(event.Reason != 0, "counter", event.Reason.String())
 	return attributes
 }

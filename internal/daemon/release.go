@@ -214,7 +214,7 @@ func (b *bridge) restoreSettings() error {
 		case p == nil, mark.Base != mdb.RouterAuto, !original.Snooping, !mark.RouterIPv4 && !mark.RouterIPv6:
 		case mark.VLAN == 0 || original.VLANSnooping:
 			write(mark.Port, mark.VLAN, mdb.RouterTemporary)
-		case mdb.RouterMode(p.Router) == mdb.RouterAuto:
+		case p.Router == mdb.RouterAuto:
 			write(mark.Port, 0, mdb.RouterTemporary)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
@@ -238,7 +239,13 @@ func (b *bridge) floodRefused() {
 	if len(refused) == 0 || b.enforceSettings() {
 		return
 	}
+	// A port that has just gone down refuses entries too, before the event says so.
+	link := b.confirmedLink()
+	b.confirmed = nil
 	for index, err := range refused {
+		if current := link.Port(index); current != nil && current.State == ports.Disabled {
+			continue
+		}
 		if p := b.ports[index]; p != nil {
 			b.log.Warn("the kernel refuses a port's entries, so it gets all multicast", "bridge", b.link.Name, "port", p.name(), "error", err)
 			b.engine.Overload(b.now, snoop.PortID(index))

@@ -89,10 +89,10 @@ func (p *port) confirmRouterMode(id uint16, reported mdb.RouterMode) mdb.RouterM
 		return reported
 	}
 	if id == 0 {
-		return mdb.RouterMode(mode)
+		return mode
 	}
 	if i, found := findVLAN(vlans, id); found {
-		return mdb.RouterMode(vlans[i].Router)
+		return vlans[i].Router
 	}
 	return reported
 }

@@ -124,7 +124,7 @@ func (p *port) describe(current *ports.Port) {
 		Isolated: current.Isolated, Hairpin: current.Hairpin, Unicast: current.MulticastToUnicast,
 	}
 	for _, v := range vlans {
-		s := p.segment(v.ID, mdb.RouterMode(v.Router))
+		s := p.segment(v.ID, v.Router)
 		policy := b.config.Policy(current.Name, v.ID)
 		if policy.Router == snoop.RouterAuto {
 			policy.Router = routerMode(s.base, b.link.VLANFiltering, current.Router)
@@ -151,9 +151,9 @@ func findVLAN(vlans []ports.VLAN, id uint16) (index int, found bool) {
 }
 
 // routerMode honours the mcast_router that the operator gave a port, in the VLAN or as a whole.
-func routerMode(base mdb.RouterMode, filtering bool, wholePort uint8) snoop.RouterMode {
+func routerMode(base mdb.RouterMode, filtering bool, wholePort mdb.RouterMode) snoop.RouterMode {
 	if filtering && base == mdb.RouterAuto {
-		base = mdb.RouterMode(wholePort)
+		base = wholePort
 	}
 	switch base {
 	case mdb.RouterDisabled:

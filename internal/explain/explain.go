@@ -267,7 +267,7 @@ func (v *VLAN) absence(p *Port) verdict {
 	case !policy.Permits(&v.Settings, v.Group):
 		return no("denied", "joins are refused: allow does not list the group")
 	case p.State.AtLimit:
-		return no("limit", "not joined, and joins are refused: max_groups is reached")
+		return no("max_groups", "not joined, and joins are refused: max_groups is reached")
 	case v.covering(v.Settings.SSM).IsValid():
 		return no("ssm", "nobody has joined with a source, as this range requires")
 	}

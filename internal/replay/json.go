@@ -13,12 +13,12 @@ import (
 // jsonMessage's names are a promise to scripts: add to them, never rename.
 type jsonMessage struct {
 	Frame   int          `json:"frame"`
-	Time    float64      `json:"time"`
+	Seconds float64      `json:"seconds"`
 	Port    string       `json:"port"`
 	VLAN    uint16       `json:"vlan"`
 	Type    string       `json:"type"`
 	Version string       `json:"version,omitempty"`
-	Source  netip.Addr   `json:"source"`
+	Address netip.Addr   `json:"address"`
 	Groups  []netip.Addr `json:"groups"`
 	CopyOf  int          `json:"copy_of,omitempty"`
 	Error   string       `json:"error,omitempty"`
@@ -36,8 +36,8 @@ const jsonStart = `{"messages": [`
 
 func (o *jsonOutput) message(m *message) {
 	j := jsonMessage{
-		Frame: m.frame, Time: m.at.Seconds(), Port: m.port, VLAN: m.vlan, Type: m.Type.String(),
-		Source: m.Source, Groups: make([]netip.Addr, 0, 1+len(m.Records)), CopyOf: m.copyOf,
+		Frame: m.frame, Seconds: m.at.Seconds(), Port: m.port, VLAN: m.vlan, Type: m.Type.String(),
+		Address: m.Source, Groups: make([]netip.Addr, 0, 1+len(m.Records)), CopyOf: m.copyOf,
 	}
 	if m.Version != 0 {
 		j.Version = m.Version.Name(m.Family)

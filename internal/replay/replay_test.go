@@ -91,7 +91,7 @@ func TestTimeNeverRunsBackwards(t *testing.T) {
 	o := replayed(t, pcap(shots...))
 	var times []string
 	for _, m := range o.Messages {
-		times = append(times, fmt.Sprint(m.Time))
+		times = append(times, fmt.Sprint(m.Seconds))
 	}
 	expect(t, times, "0", "5", "5", "6", "6", "7")
 	if len(o.Warnings) != 1 || !strings.Contains(o.Warnings[0], "jump back 1 time") {

@@ -119,7 +119,7 @@ func compareWithTshark(t *testing.T, file []byte) outcome {
 	}
 	o := replayed(t, file)
 	for _, m := range o.Messages {
-		got = append(got, fmt.Sprintf("%d at %.6f in %d: %s %v", m.Frame, m.Time, m.VLAN, m.Type, m.Groups))
+		got = append(got, fmt.Sprintf("%d at %.6f in %d: %s %v", m.Frame, m.Seconds, m.VLAN, m.Type, m.Groups))
 	}
 	if diff := cmp.Diff(want, got); diff != "" || len(o.Warnings) > 0 {
 		t.Errorf("warnings %q, and (-tshark +replay):\n%s", o.Warnings, diff)

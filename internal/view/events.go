@@ -32,9 +32,9 @@ type Event struct {
 	Version  string     `json:"version,omitempty"`
 	Self     bool       `json:"self,omitempty"`
 	Evidence string     `json:"evidence,omitempty"`
-	// Reason is the name of the counter that went up.
-	Reason string `json:"reason,omitempty"`
-	Count  uint64 `json:"count,omitempty"`
+	// Counter names the one that went up, for a refusal or a limit.
+	Counter string `json:"counter,omitempty"`
+	Count   uint64 `json:"count,omitempty"`
 }
 
 var eventKinds = [...]string{
@@ -69,7 +69,7 @@ func (b *Bridge) Event(e *snoop.Event) Event {
 		event.Evidence = e.Evidence.String()
 	}
 	if e.Reason != 0 {
-		event.Reason = e.Reason.String()
+		event.Counter = e.Reason.String()
 	}
 	return event
 }
@@ -117,9 +117,9 @@ func (e *Event) words() string {
 		if !e.Group.IsValid() {
 			group = "a message"
 		}
-		return "refuse " + group + with("from", host) + " (" + strings.TrimPrefix(e.Reason, "drop_") + ")"
+		return "refuse " + group + with("from", host) + " (" + strings.TrimPrefix(e.Counter, "drop_") + ")"
 	case "limit":
-		return "safety limit of " + strings.TrimPrefix(e.Reason, "limit_") + " reached; forwarding more"
+		return "safety limit of " + strings.TrimPrefix(e.Counter, "limit_") + " reached; forwarding more"
 	case "recover":
 		return "below the safety limit again"
 	case "mismatch":

@@ -28,7 +28,7 @@ type Port struct {
 	Allow          []netip.Prefix `json:"allow"`
 	Deny           []netip.Prefix `json:"deny"`
 	MaxGroups      int            `json:"max_groups"`
-	MaxVLANGroups  int            `json:"max_groups_per_vlan"`
+	MaxVLANGroups  int            `json:"max_groups_in_vlan"`
 	MaxMessageRate int            `json:"max_message_rate"`
 	FastLeave      bool           `json:"fast_leave"`
 	Sticky         bool           `json:"sticky"`

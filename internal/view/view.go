@@ -49,7 +49,7 @@ type Link struct {
 
 // Count is a counter kept outside the engine, for all VLANs and both families.
 type Count struct {
-	Port  snoop.PortID // zero for the whole bridge
+	Port  snoop.PortID // the bridge device, for the whole bridge
 	Name  string
 	Value uint64
 }

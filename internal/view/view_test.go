@@ -142,7 +142,7 @@ func bridges(t *testing.T) []*Bridge {
 		{Name: "br1", Engine: awkward, Now: now, PortName: portName, Config: &cfg.Bridges[0],
 			Links: links(Link{lan2, 10, "forwarding"}, Link{lan2, 20, "blocking"}, Link{wan, 0, "no_vlan"})},
 		{Name: "br0", Engine: everyday, Now: now, PortName: portName, Links: links(Link{lan10, 0, "disabled"}),
-			Counts: []Count{{Name: "lease_lapses", Value: 1}, {Port: wan, Name: "unused"}}},
+			Counts: []Count{{Port: box, Name: "lease_lapses", Value: 1}, {Port: wan, Name: "unused"}}},
 	}
 }
 

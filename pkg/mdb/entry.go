@@ -7,7 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Mode is the filter mode of an entry.
+// Mode is the filter mode of an entry. The zero value forwards every source,
+// so do not convert from a snoop.FilterMode by number.
 type Mode uint8
 
 const (

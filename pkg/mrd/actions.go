@@ -25,7 +25,7 @@ type Change struct {
 }
 
 // Flush returns the actions that have gathered since the last call. The slices
-// belong to the caller.
+// belong to the caller, unlike those of package snoop.
 func (e *Engine) Flush() Actions {
 	actions := e.actions
 	e.actions = Actions{}

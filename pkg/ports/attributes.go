@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -91,10 +92,9 @@ func (v value) mac() wire.MAC {
 }
 
 // router reads an mcast_router value, without the temporary mark.
-func (v value) router() uint8 {
-	const learned, temporary = 1, 3
-	if v.uint8() == temporary {
-		return learned
+func (v value) router() mdb.RouterMode {
+	if mode := mdb.RouterMode(v.uint8()); mode != mdb.RouterTemporary {
+		return mode
 	}
-	return v.uint8()
+	return mdb.RouterAuto
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -26,8 +27,8 @@ type Bridge struct {
 	VLANProtocol uint16
 	// TopologyChange is set while the kernel's STP signals one.
 	TopologyChange bool
-	// Router is the bridge device's mcast_router, as in Port.
-	Router uint8
+	// Router is the bridge device's own mode.
+	Router mdb.RouterMode
 	// VLANs are the bridge device's own, sorted by ID. There are none without
 	// VLAN filtering.
 	VLANs []VLAN
@@ -57,9 +58,9 @@ type Port struct {
 	NoMulticastFlood, NoBroadcastFlood bool
 	// Offloaded is set on a port of a switch chip.
 	Offloaded bool
-	// Router is mcast_router: 0 for never, 1 for learned, 2 for always. A
-	// temporary mark (3) falls back to 1 unannounced, so it is reported as 1.
-	Router uint8
+	// Router is mcast_router. A temporary mark ends unannounced, so it is
+	// reported as mdb.RouterAuto.
+	Router mdb.RouterMode
 	// VLANs are sorted by ID. There are none without VLAN filtering.
 	VLANs []VLAN
 }
@@ -71,7 +72,7 @@ type VLAN struct {
 	Untagged bool
 	State    State
 	// Router is mcast_router in this VLAN, as in Port.
-	Router uint8
+	Router mdb.RouterMode
 }
 
 // Interface is the presence of the box's own stack in one VLAN.

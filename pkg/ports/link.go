@@ -4,6 +4,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -40,7 +41,7 @@ type link struct {
 
 type portOptions struct {
 	state                     State
-	router                    uint8
+	router                    mdb.RouterMode
 	isolated, hairpin, locked bool
 	learning, unicast, tunnel bool
 
@@ -51,7 +52,7 @@ type bridgeOptions struct {
 	filtering, stp, mst bool
 	topologyChange      bool
 	protocol            uint16
-	router              uint8
+	router              mdb.RouterMode
 	// multicast holds the raw multicast settings, only to notice a change.
 	multicast string
 }

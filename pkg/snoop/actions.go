@@ -46,7 +46,7 @@ type Flood struct {
 // FilterMode says whether a source list names the wanted or the unwanted sources.
 type FilterMode uint8
 
-// The filter modes.
+// The filter modes. The zero value is Include, so that the zero Entry is empty.
 const (
 	Include FilterMode = iota
 	Exclude
@@ -79,13 +79,13 @@ const (
 	Joined         EventKind = iota + 1 // Port, Group, and the listener's Address and MAC if known
 	Left                                // Port, Group, Address, MAC
 	Expired                             // Port, Group
-	Roamed                              // Port, From, MAC
+	Roamed                              // Port, From, MAC; for both families
 	RouterFound                         // Port, Address, Evidence
 	RouterLost                          // Port
 	QuerierChanged                      // Port, Address, MAC and Version of a foreign querier; Self; neither if there is none
 	Refused                             // Port, Reason, and Group, Address and MAC if known
 	LimitReached                        // Port, Reason: a safety limit, past which the engine forwards more
-	Recovered                           // Port: it is below the safety limit again
+	Recovered                           // Port: it is below the safety limit again, in all VLANs and both families
 	Mismatch                            // Port, Address: a router advertises other timers than its peers
 )
 

@@ -1,6 +1,7 @@
 package snoop
 
 // Counter is something that the engine counts, per port, VLAN and family.
+// The names are stable; the numbers are not.
 type Counter uint8
 
 // The counters. Their names, from String, begin with their class: rx for

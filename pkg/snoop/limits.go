@@ -150,6 +150,12 @@ func (p *port) wake() {
 		e.timers.set(p, e.now.add(overloadReview))
 		return
 	}
+	p.endOverload()
+}
+
+func (p *port) endOverload() {
+	e := p.engine
+	e.timers.cancel(p)
 	p.overloaded = false
 	e.out.Events = append(e.out.Events, Event{Kind: Recovered, Port: p.ID})
 	p.relearn()

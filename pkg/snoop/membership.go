@@ -295,7 +295,7 @@ func (m *membership) forget() {
 }
 
 // Adopt takes over a membership from an earlier snooper. It lasts for a Group
-// Membership Interval, unless reports replace it.
+// Membership Interval, unless reports replace it. An empty entry is ignored.
 func (e *Engine) Adopt(now time.Time, entry Entry) {
 	e.Advance(now)
 	if l := e.link(entry.Port, entry.VLAN, wire.FamilyOf(entry.Group)); l != nil {

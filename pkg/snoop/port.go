@@ -44,6 +44,9 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 			l.remove()
 		}
 	}
+	if len(p.links) == 0 && p.overloaded {
+		p.endOverload() // it will learn afresh
+	}
 	for _, vlan := range described.VLANs {
 		for _, family := range families {
 			key := domainKey{vlan.ID, family}

@@ -6,7 +6,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// PortID names a port. The caller chooses it; an interface index serves well.
+// PortID names a port. The caller chooses it, but never zero; an interface index serves well.
 type PortID uint32
 
 // Port describes a port of the bridge.
