@@ -35,13 +35,14 @@ lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 	scripts/tool golangci-lint run ./...
 	git grep -lE '^#!.*[/ ](ba)?sh( |$$)' -- ':!*.md' ':!*.go' | xargs shellcheck
 
+# One package at a time: all of them queue for the kernel's network lock.
 test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 	@scripts/setup test
 	CGO_ENABLED=1 go build -race -ldflags '$(LDFLAGS)' -o build/snoopd-race ./cmd/snoopd
 	@mkdir -p build/results
 	CGO_ENABLED=1 SNOOPD_BINARY='$(CURDIR)/build/snoopd' SNOOPD_RACE_BINARY='$(CURDIR)/build/snoopd-race' \
 		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
-		-race -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
+		-race -p 1 -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
 
 test-kernels: ## Run the tests that depend on the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN, ALL=1)
 	@scripts/setup test kernels

@@ -14,6 +14,15 @@ import (
 // namePrefix starts the name of every program of every snoopd.
 const namePrefix = "snoopd_"
 
+// Device tells which pair of programs a device gets.
+type Device uint8
+
+// The kinds of device.
+const (
+	PortDevice Device = iota
+	BridgeDevice
+)
+
 type direction bool
 
 const (
@@ -54,8 +63,8 @@ func (p *Programs) identifyHooks() error {
 	return nil
 }
 
-func (p *Programs) hooksOf(bridgeDevice bool) hookPair {
-	if bridgeDevice {
+func (p *Programs) hooksOf(device Device) hookPair {
+	if device == BridgeDevice {
 		return p.bridgeHooks
 	}
 	return p.portHooks
@@ -69,6 +78,7 @@ type attacher interface {
 	// attach makes the hook's program run, ahead of others where it can, and
 	// leaves no other that matches. At every moment one of them runs.
 	attach(ifindex int, h hook, replace matcher) error
+	attached(ifindex int, h hook) (bool, error)
 	detach(ifindex int, d direction, match matcher) error
 }
 
@@ -94,8 +104,8 @@ func (p *Programs) anySnoopd(stale []uint32) matcher {
 //
 // Programs that an earlier snoopd left are replaced without a gap. Under TCX
 // only CAP_SYS_ADMIN can read their names, so pass that snoopd's IDs as stale.
-func (p *Programs) Attach(ifindex int, bridgeDevice bool, stale []uint32) error {
-	hooks := p.hooksOf(bridgeDevice)
+func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
+	hooks := p.hooksOf(device)
 	for _, h := range []hook{hooks.leave, hooks.enter} {
 		err := p.attacher.attach(ifindex, h, p.anySnoopd(stale))
 		if errors.Is(err, unix.EPERM) {
@@ -108,12 +118,23 @@ func (p *Programs) Attach(ifindex int, bridgeDevice bool, stale []uint32) error 
 	return nil
 }
 
+// Attached reports whether a device still has both hooks.
+func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
+	hooks := p.hooksOf(device)
+	for _, h := range []hook{hooks.leave, hooks.enter} {
+		if found, err := p.attacher.attached(ifindex, h); !found {
+			return false, describe(err, "list the programs of", ifindex)
+		}
+	}
+	return true, nil
+}
+
 // DetachIngress detaches only the hook for frames that enter the bridge, which
 // hides and floods: a port's ingress, or the bridge device's egress. Do so on
 // all of a bridge's devices before Detach, so that every flooded frame gets its
 // MAC back.
-func (p *Programs) DetachIngress(ifindex int, bridgeDevice bool) error {
-	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(bridgeDevice).enter.direction)
+func (p *Programs) DetachIngress(ifindex int, device Device) error {
+	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(device).enter.direction)
 }
 
 // Detach detaches both hooks. A device that is gone is no error. A clsact qdisc

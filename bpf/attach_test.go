@@ -104,11 +104,11 @@ func TestDetachLeavesNoProgram(t *testing.T) {
 		for name, hooks := range map[string]hookPair{"a": p.portHooks, s.Name: p.bridgeHooks} {
 			index := s.Index(name)
 			for range 2 {
-				s.asDaemon(func() error { return p.Attach(index, name == s.Name, nil) })
+				s.asDaemon(func() error { return p.Attach(index, deviceKind(name == s.Name), nil) })
 				s.expect(index, hooks.enter.direction, hooks.enter)
 				s.expect(index, hooks.leave.direction, hooks.leave)
 			}
-			s.asDaemon(func() error { return p.DetachIngress(index, name == s.Name) })
+			s.asDaemon(func() error { return p.DetachIngress(index, deviceKind(name == s.Name)) })
 			s.expect(index, hooks.enter.direction)
 			s.expect(index, hooks.leave.direction, hooks.leave)
 			for range 2 {
@@ -133,7 +133,7 @@ func TestRestartKeepsFloodingWithoutAGap(t *testing.T) {
 			must(t, p.SetFlood(bridge, only(group), nil))
 			for _, port := range ports {
 				must(t, p.SetPort(port, PortConfig{Bridge: bridge}))
-				s.asDaemon(func() error { return p.Attach(port, false, stale) })
+				s.asDaemon(func() error { return p.Attach(port, PortDevice, stale) })
 			}
 			must(t, p.Close())
 			return p
@@ -162,7 +162,9 @@ func TestRestartKeepsFloodingWithoutAGap(t *testing.T) {
 func TestStaleProgramsAreFoundByNameWithoutTheirIDs(t *testing.T) {
 	bothAttachers(t, func(t *testing.T, s *site) {
 		old, p, index := s.load(), s.load(), s.Index(s.Name)
-		must(t, s.Do(func() error { return errors.Join(old.Attach(index, true, nil), p.Attach(index, true, nil)) }))
+		must(t, s.Do(func() error {
+			return errors.Join(old.Attach(index, BridgeDevice, nil), p.Attach(index, BridgeDevice, nil))
+		}))
 		s.expect(index, egress, p.bridgeHooks.enter)
 	})
 }
@@ -173,14 +175,14 @@ func TestOtherProgramsStayAndStillRun(t *testing.T) {
 		old, p, index := s.load(), s.load(), s.Index("wan")
 		flow := lab.Flow{Group: groupOf(wire.IPv4, 1)}
 		last := s.foreign(index, ingress, drop)
-		s.asDaemon(func() error { return old.Attach(index, false, nil) })
+		s.asDaemon(func() error { return old.Attach(index, PortDevice, nil) })
 		first := s.foreign(index, ingress, next)
 		s.expect(index, ingress, first, old.portHooks.enter, last)
 		if got := source.Measure(flow, 3, a)[0]; got != 0 {
 			t.Errorf("%d packets escaped the later filter", got)
 		}
 
-		s.asDaemon(func() error { return errors.Join(p.Attach(index, false, old.IDs()), p.Detach(index)) })
+		s.asDaemon(func() error { return errors.Join(p.Attach(index, PortDevice, old.IDs()), p.Detach(index)) })
 		s.expect(index, ingress, first, last)
 		s.expect(index, egress)
 	})
@@ -190,12 +192,12 @@ func TestVanishedDeviceDetachesButDoesNotAttach(t *testing.T) {
 	bothAttachers(t, func(t *testing.T, s *site) {
 		s.Host("a")
 		p, index := s.load(), s.Index("a")
-		s.asDaemon(func() error { return p.Attach(index, false, nil) })
+		s.asDaemon(func() error { return p.Attach(index, PortDevice, nil) })
 		s.Delete("a")
 		s.asDaemon(func() error {
-			return errors.Join(p.DetachIngress(index, false), p.Detach(index))
+			return errors.Join(p.DetachIngress(index, PortDevice), p.Detach(index))
 		})
-		if err := s.Do(func() error { return p.Attach(index, false, nil) }); !errors.Is(err, unix.ENODEV) {
+		if err := s.Do(func() error { return p.Attach(index, PortDevice, nil) }); !errors.Is(err, unix.ENODEV) {
 			t.Errorf("Attach returned %v, want ENODEV", err)
 		}
 	})
@@ -212,7 +214,7 @@ func TestPortsAttachInParallel(t *testing.T) {
 		var all errgroup.Group
 		for _, port := range ports {
 			all.Go(func() error {
-				return s.Do(func() error { return errors.Join(p.SetPort(port, PortConfig{}), p.Attach(port, false, nil)) })
+				return s.Do(func() error { return errors.Join(p.SetPort(port, PortConfig{}), p.Attach(port, PortDevice, nil)) })
 			})
 		}
 		must(t, all.Wait())
@@ -227,7 +229,7 @@ func TestClsactRefusesAnIngressQdisc(t *testing.T) {
 	s := &site{labtest.New(t).Switch(), t, clsact{}}
 	p, index := s.load(), s.Index(s.Name)
 	must(t, s.Netlink.QdiscAdd(&netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: netlink.HANDLE_INGRESS}}))
-	if err := s.Do(func() error { return p.Attach(index, true, nil) }); !errors.Is(err, errIngressQdisc) {
+	if err := s.Do(func() error { return p.Attach(index, BridgeDevice, nil) }); !errors.Is(err, errIngressQdisc) {
 		t.Errorf("got %v", err)
 	}
 	s.expect(index, ingress)
@@ -242,6 +244,6 @@ func TestClsactYieldsAPriorityThatItCannotShare(t *testing.T) {
 		Fd:          other.program.FD(),
 		Name:        other.name,
 	}))
-	s.asDaemon(func() error { return p.Attach(index, true, nil) })
+	s.asDaemon(func() error { return p.Attach(index, BridgeDevice, nil) })
 	s.expect(index, egress, other, p.bridgeHooks.enter)
 }

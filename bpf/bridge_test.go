@@ -30,7 +30,7 @@ func newNetwork(t *testing.T, needs ...labtest.Feature) *network {
 		h.Tap()
 		index := sw.Index(h.Name)
 		n.configure(h, PortConfig{})
-		must(t, withCaps(sw.Namespace, daemonCaps, func() error { return n.Attach(index, h == n.box, nil) }))
+		must(t, withCaps(sw.Namespace, daemonCaps, func() error { return n.Attach(index, deviceKind(h == n.box), nil) }))
 	}
 	must(t, n.Renew(time.Hour))
 	return n
@@ -284,7 +284,7 @@ func TestRulesFollowTheVLANOfUntaggedFrames(t *testing.T) {
 		n.configure(n.b, PortConfig{VLANFiltering: true})
 		n.configure(n.a, PortConfig{VLANFiltering: true, PVID: 10})
 		for _, port := range []string{"a", "b"} {
-			must(t, n.SetMembersOnly(n.Index(port), 20, f == wire.IPv6, true))
+			must(t, n.SetMembersOnly(n.Index(port), 20, f, true))
 		}
 		group := groupOf(f, 1)
 		n.expect("VLAN 10", n.source.Measure(lab.Flow{Group: group, VLAN: 10}, 3, n.a, n.b), 3, 3)

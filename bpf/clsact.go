@@ -67,6 +67,11 @@ func (clsact) attach(ifindex int, h hook, replace matcher) error {
 	return explainMissing(added.write(createOnly, h), "CONFIG_NET_CLS_BPF, the module cls_bpf")
 }
 
+func (clsact) attached(ifindex int, h hook) (bool, error) {
+	filters, err := listFilters(ifindex, h.direction)
+	return slices.ContainsFunc(filters, func(f filter) bool { return f.programID == h.id }), err
+}
+
 // firstPriority finds the earliest that can take the filter. The filters of one
 // priority must share their kind and protocol, and the newest runs first.
 func firstPriority(filters []filter) uint16 {

@@ -1,6 +1,11 @@
 package bpf
 
-import "net/netip"
+import (
+	"math/rand/v2"
+	"net/netip"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
 
 // gates mirror the flags by which the programs skip their map lookups.
 type gates struct {
@@ -15,7 +20,7 @@ type portGate struct {
 }
 
 func rulesGate(family uint8) tcGate {
-	if family == familyIPv6 {
+	if family == uint8(wire.IPv6) {
 		return tcGateGATE_RULES_IPV6
 	}
 	return tcGateGATE_RULES_IPV4
@@ -49,7 +54,7 @@ func (g *floodGates) openPrefix(prefix netip.Prefix) {
 	first := int(addressField(prefix.Masked().Addr())[1])
 	freeBits := min(max(16-prefix.Bits(), 0), 8)
 	for i := range 1 << freeBits {
-		g[first+i] |= 1 << familyOf(prefix.Addr().Is6())
+		g[first+i] |= 1 << familyOf(prefix.Addr())
 	}
 }
 
@@ -62,6 +67,12 @@ func (g *floodGates) merge(other *floodGates) {
 	for i, open := range other {
 		g[i] |= open
 	}
+}
+
+// forgetPassed makes the programs look each flow up again. It must follow the change that calls for it.
+func (p *Programs) forgetPassed() error {
+	p.gates.wanted.Epoch = rand.Uint64()
+	return p.writeGates()
 }
 
 // writeGates makes a system call only if a gate has changed.

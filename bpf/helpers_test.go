@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
@@ -85,6 +86,10 @@ type rig struct {
 func newRig(tb testing.TB, edits ...func(*ebpf.CollectionSpec)) *rig {
 	n := labtest.New(tb).Namespace()
 	stayIn(tb, n)
+	// Without this address the loopback device would take broadcast frames for multicast.
+	loopback := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	loopback.Index = testPort
+	must(tb, acknowledged(unix.RTM_SETLINK, 0, loopback, nl.NewRtAttr(unix.IFLA_BROADCAST, broadcast[:])))
 	r := &rig{loadIn(tb, n, edits...), tb, n}
 	must(tb, r.SetPort(testPort, PortConfig{Bridge: testBridge}), r.Renew(time.Hour))
 	return r
@@ -269,4 +274,11 @@ func entries(tb testing.TB, m *ebpf.Map) (n int) {
 		key = following
 		n++
 	}
+}
+
+func deviceKind(isBridge bool) Device {
+	if isBridge {
+		return BridgeDevice
+	}
+	return PortDevice
 }

@@ -7,20 +7,12 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// The families, as the programs number them.
-const (
-	familyIPv4 uint8 = iota
-	familyIPv6
-)
-
-func familyOf(ipv6 bool) uint8 {
-	if ipv6 {
-		return familyIPv6
-	}
-	return familyIPv4
-}
+// familyOf numbers the families as the programs and package wire both do.
+func familyOf(addr netip.Addr) uint8 { return uint8(wire.FamilyOf(addr)) }
 
 func addressField(addr netip.Addr) (field [16]byte) {
 	if addr.Is4() {
@@ -41,7 +33,7 @@ func familyKey(ifindex int, vlan uint16, family uint8) tcGroupKey {
 }
 
 func groupKey(ifindex int, vlan uint16, group netip.Addr) tcGroupKey {
-	key := familyKey(ifindex, vlan, familyOf(group.Is6()))
+	key := familyKey(ifindex, vlan, familyOf(group))
 	key.Bits, key.Group = uint32(tcKeyBitsBITS_GROUP), addressField(group)
 	return key
 }

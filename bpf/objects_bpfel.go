@@ -32,6 +32,7 @@ const (
 
 type tcGates struct {
 	_     structs.HostLayout
+	Epoch uint64
 	Port  [1024]uint8
 	Flood [256]uint8
 }
@@ -80,6 +81,8 @@ const (
 
 type tcPort struct {
 	_             structs.HostLayout
+	PaidUntil     uint64
+	MessageGap    uint32
 	Bridge        uint32
 	VlanProtocol  uint16
 	Pvid          uint16
@@ -119,6 +122,7 @@ const (
 	tcProgSnoopdPortOut = "snoopd_port_out"
 	tcVarDescribed      = "described"
 	tcVarOpenGates      = "open_gates"
+	tcVarPassed         = "passed"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -189,6 +193,7 @@ type tcMapSpecs struct {
 type tcVariableSpecs struct {
 	Described *ebpf.VariableSpec `ebpf:"described"`
 	OpenGates *ebpf.VariableSpec `ebpf:"open_gates"`
+	Passed    *ebpf.VariableSpec `ebpf:"passed"`
 }
 
 // tcObjects contains all objects after they have been loaded into the kernel.
@@ -240,6 +245,7 @@ func (m *tcMaps) Close() error {
 type tcVariables struct {
 	Described *ebpf.Variable `ebpf:"described"`
 	OpenGates *ebpf.Variable `ebpf:"open_gates"`
+	Passed    *ebpf.Variable `ebpf:"passed"`
 }
 
 // tcPrograms contains all programs after they have been loaded into the kernel.

@@ -1,6 +1,9 @@
 package bpf
 
-import "cmp"
+import (
+	"cmp"
+	"time"
+)
 
 // PortConfig describes a bridge port, or the bridge device itself.
 type PortConfig struct {
@@ -12,6 +15,9 @@ type PortConfig struct {
 	PVID         uint16
 	// Transparent leaves reports, leaves, specific queries and MRD to the bridge.
 	Transparent bool
+	// MaxMessageRate bounds the general queries, PIM Hellos and DVMRP probes
+	// that enter the bridge in a second. Zero is no limit.
+	MaxMessageRate int
 }
 
 const protocol8021Q = 0x8100
@@ -45,6 +51,9 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		VlanFiltering: config.VLANFiltering,
 		Transparent:   config.Transparent,
 	}
+	if config.MaxMessageRate > 0 {
+		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
+	}
 	if value.VlanProtocol == 0 {
 		value.VlanProtocol = protocol8021Q
 	}
@@ -52,7 +61,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		state.vlanFiltering = config.VLANFiltering
 		p.gates.use(ifindex, tcGateGATE_VLANS, config.VLANFiltering)
 	}
-	err := cmp.Or(p.writeGates(), put(p.maps.Ports, new(uint32(ifindex)), value))
+	err := cmp.Or(p.writeGates(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
 	return describe(err, "configure", ifindex)
 }
 

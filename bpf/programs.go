@@ -65,7 +65,7 @@ func load(spec *ebpf.CollectionSpec) (*Programs, error) {
 	var objects struct {
 		tcPrograms
 		tcMaps
-		Gates *ebpf.Map `ebpf:".bss"`
+		Gates *ebpf.Map `ebpf:".data.gates"`
 	}
 	if err := spec.LoadAndAssign(&objects, nil); err != nil {
 		return nil, explainLoad(err)

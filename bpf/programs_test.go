@@ -59,8 +59,8 @@ func TestRemovalLeavesTheMapsEmptyAndTheGatesClosed(t *testing.T) {
 			group := groupOf(f, 1)
 			must(t,
 				r.SetGuard(testPort, vlan, true),
-				r.SetRule(Key{testPort, vlan, group}, Rule{Sources: sources(f, 0, 3), Unicast: [][6]byte{senderMAC}}),
-				r.SetMembersOnly(testPort, vlan, f == wire.IPv6, true),
+				r.SetRule(Key{testPort, vlan, group}, Rule{Sources: sources(f, 0, 3), Unicast: []wire.MAC{senderMAC}}),
+				r.SetMembersOnly(testPort, vlan, f, true),
 				r.SetRegistered(testBridge, vlan, group, true),
 				r.SetFlood(testBridge, only(group), map[uint16]FloodPolicy{vlan: {Unregistered: true}}),
 			)
@@ -73,7 +73,7 @@ func TestRemovalLeavesTheMapsEmptyAndTheGatesClosed(t *testing.T) {
 	if want := [...]int{5: 1}; got != want {
 		t.Errorf("the maps hold %v entries, want %v: only the other bridge's", got, want)
 	}
-	if r.gates.written != (tcGates{}) {
+	if r.gates.written != (tcGates{Epoch: r.gates.written.Epoch}) {
 		t.Errorf("gates are open: %v", r.gates.written)
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // Key is one group on one port. VLAN is zero on a bridge without VLAN filtering.
@@ -21,7 +23,7 @@ type Rule struct {
 	Sources []netip.Addr
 	// Unicast lists the MACs that each get a copy in place of the multicast
 	// frame. With none, or more than MaxUnicast, the frame stays multicast.
-	Unicast [][6]byte
+	Unicast []wire.MAC
 }
 
 type scopeID struct {
@@ -47,19 +49,19 @@ type written struct {
 	sources          []netip.Addr // sorted
 }
 
-func (p *Programs) findScope(ifindex int, vlan uint16, ipv6 bool) *scope {
+func (p *Programs) findScope(ifindex int, vlan uint16, family wire.Family) *scope {
 	if state := p.ports[ifindex]; state != nil {
-		return state.scopes[scopeID{vlan, familyOf(ipv6)}]
+		return state.scopes[scopeID{vlan, uint8(family)}]
 	}
 	return nil
 }
 
-func (p *Programs) scope(ifindex int, vlan uint16, ipv6 bool) *scope {
-	s := p.findScope(ifindex, vlan, ipv6)
+func (p *Programs) scope(ifindex int, vlan uint16, family wire.Family) *scope {
+	s := p.findScope(ifindex, vlan, family)
 	if s == nil {
 		s = &scope{
 			ifindex:   ifindex,
-			scopeID:   scopeID{vlan, familyOf(ipv6)},
+			scopeID:   scopeID{vlan, uint8(family)},
 			rules:     make(map[netip.Addr]written),
 			unwritten: make(map[netip.Addr]struct{}),
 		}
@@ -73,13 +75,13 @@ func (p *Programs) scope(ifindex int, vlan uint16, ipv6 bool) *scope {
 // gates into line, and forgets the scope if it is empty.
 func (p *Programs) settle(s *scope) error {
 	if err := p.setClosed(s, s.membersOnly && len(s.unwritten) == 0); err != nil {
-		return cmp.Or(err, p.writeGates())
+		return cmp.Or(err, p.forgetPassed())
 	}
 	if !s.membersOnly && len(s.rules)+len(s.unwritten) == 0 {
 		delete(p.ports[s.ifindex].scopes, s.scopeID)
 		p.gates.use(s.ifindex, rulesGate(s.family), false)
 	}
-	return p.writeGates()
+	return p.forgetPassed()
 }
 
 func (p *Programs) setClosed(s *scope, closed bool) (err error) {
@@ -107,7 +109,7 @@ func (p *Programs) SetRule(key Key, rule Rule) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
-	s := p.scope(key.Port, key.VLAN, key.Group.Is6())
+	s := p.scope(key.Port, key.VLAN, wire.FamilyOf(key.Group))
 	delete(s.unwritten, key.Group)
 	err := p.writeRule(s, key.Group, rule)
 	if err != nil {
@@ -170,11 +172,13 @@ func (w written) lists(source netip.Addr) bool {
 	return found
 }
 
-func (p *Programs) writeListeners(key tcGroupKey, macs [][6]byte, old, next written) error {
+func (p *Programs) writeListeners(key tcGroupKey, macs []wire.MAC, old, next written) error {
 	switch {
 	case next.unicast:
 		value := tcListeners{Count: uint32(len(macs))}
-		copy(value.Macs[:], macs)
+		for i, mac := range macs {
+			value.Macs[i] = mac
+		}
 		return put(p.maps.Unicast, &key, value)
 	case old.unicast:
 		return remove(p.maps.Unicast, &key)
@@ -200,7 +204,7 @@ func (p *Programs) DeleteRule(key Key) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
-	s := p.findScope(key.Port, key.VLAN, key.Group.Is6())
+	s := p.findScope(key.Port, key.VLAN, wire.FamilyOf(key.Group))
 	if s == nil {
 		return nil
 	}
@@ -216,25 +220,25 @@ func (p *Programs) DeleteRule(key Key) error {
 
 // SetMembersOnly says whether a port drops the groups that have no Rule, in one
 // VLAN and family. Set the members' rules first.
-func (p *Programs) SetMembersOnly(ifindex int, vlan uint16, ipv6, on bool) error {
+func (p *Programs) SetMembersOnly(ifindex int, vlan uint16, family wire.Family, on bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
-	if !on && p.findScope(ifindex, vlan, ipv6) == nil {
+	if !on && p.findScope(ifindex, vlan, family) == nil {
 		return nil
 	}
-	s := p.scope(ifindex, vlan, ipv6)
+	s := p.scope(ifindex, vlan, family)
 	s.membersOnly = on
 	return describe(p.settle(s), "set members-only on", ifindex)
 }
 
 // ClearRules makes a port pass everything in one VLAN and family: it turns
 // members-only off and removes the rules.
-func (p *Programs) ClearRules(ifindex int, vlan uint16, ipv6 bool) error {
+func (p *Programs) ClearRules(ifindex int, vlan uint16, family wire.Family) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
-	s := p.findScope(ifindex, vlan, ipv6)
+	s := p.findScope(ifindex, vlan, family)
 	if s == nil {
 		return nil
 	}

@@ -67,12 +67,12 @@ func TestRulesAgreeWithANaiveModel(t *testing.T) {
 			must(t, r.DeleteRule(key))
 		case n < 9:
 			membersOnly[scope] = n == 7
-			must(t, r.SetMembersOnly(key.Port, key.VLAN, f == wire.IPv6, n == 7))
+			must(t, r.SetMembersOnly(key.Port, key.VLAN, f, n == 7))
 		default:
 			delete(membersOnly, scope)
 			delete(rules, Key{key.Port, key.VLAN, groupOf(f, 0)})
 			delete(rules, Key{key.Port, key.VLAN, groupOf(f, 1)})
-			must(t, r.ClearRules(key.Port, key.VLAN, f == wire.IPv6))
+			must(t, r.ClearRules(key.Port, key.VLAN, f))
 		}
 
 		key, scope, f = somewhere()
@@ -88,11 +88,40 @@ func TestRulesAgreeWithANaiveModel(t *testing.T) {
 	}
 }
 
+func TestAFlowThatPassedIsJudgedAgainAfterAChange(t *testing.T) {
+	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
+		r := newRig(t)
+		group := groupOf(f, 1)
+		twice := func(what string, want fate) {
+			t.Helper()
+			for range 2 {
+				r.leaving(what, data(group), want)
+			}
+		}
+		inVLAN := func(id uint16) PortConfig { return PortConfig{Bridge: testBridge, VLANFiltering: true, PVID: id} }
+		wanted, blocked := Rule{Include: true, Sources: sources(f, 0, 1)}, Rule{Sources: sources(f, 0, 1)}
+		must(t, r.SetPort(testPort, inVLAN(1)), r.SetRule(Key{testPort, 1, group}, wanted), r.SetRule(Key{testPort, 2, group}, blocked))
+		twice("a wanted source", passed)
+		r.leaving("another source", dataFrom(sourceOf(f, 1), group), dropped)
+
+		must(t, r.SetPort(testPort, inVLAN(2)))
+		twice("the source in another VLAN", dropped)
+		must(t, r.DeleteRule(Key{testPort, 2, group}))
+		twice("the source without a rule", passed)
+		must(t, r.SetMembersOnly(testPort, 2, f, true))
+		twice("the source on a members-only port", dropped)
+		must(t, r.SetRule(Key{testPort, 2, group}, wanted))
+		twice("the source wanted again", passed)
+		must(t, r.SetRule(Key{testPort, 2, group}, blocked))
+		twice("the source blocked again", dropped)
+	})
+}
+
 func TestMembersOnlySparesWhatEveryPortNeeds(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
 		stream, listed := groupOf(f, 1), groupOf(f, 2)
-		must(t, r.SetFlood(testBridge, only(listed), nil), r.SetMembersOnly(testPort, 0, f == wire.IPv6, true))
+		must(t, r.SetFlood(testBridge, only(listed), nil), r.SetMembersOnly(testPort, 0, f, true))
 		r.leaving("a group without a rule", data(stream), dropped)
 		r.leaving("the other family", data(groupOf(1-f, 1)), passed)
 		r.leaving("unicast", sentTo(wire.MAC{2, 5: 9}, data(stream)), passed)
@@ -119,7 +148,7 @@ func TestChangingARuleNeverDropsAWantedSource(t *testing.T) {
 		{Include: true, Sources: sources(f, 0, 21)},
 		{},
 	}
-	must(t, r.SetMembersOnly(testPort, 0, false, true))
+	must(t, r.SetMembersOnly(testPort, 0, wire.IPv4, true))
 	r.throughout(r.portHooks.leave, dataFrom(sourceOf(f, 20), key.Group), passed, func(step int) error {
 		return r.SetRule(key, rules[step%len(rules)])
 	})
@@ -130,7 +159,7 @@ func TestFullMapFailsOpen(t *testing.T) {
 	const f = wire.IPv4
 	key, stranger := Key{testPort, 0, groupOf(f, 1)}, data(groupOf(f, 2))
 	small := Rule{Include: true, Sources: sources(f, 1, 3)}
-	must(t, r.SetRule(key, small), r.SetMembersOnly(testPort, 0, false, true))
+	must(t, r.SetRule(key, small), r.SetMembersOnly(testPort, 0, wire.IPv4, true))
 
 	for _, recoverFrom := range []func() error{
 		func() error { return r.SetRule(key, small) },

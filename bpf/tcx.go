@@ -71,6 +71,11 @@ func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 	})
 }
 
+func (tcx) attached(ifindex int, h hook) (bool, error) {
+	found, err := queryTCX(ifindex, h.direction)
+	return slices.Contains(found.ids, ebpf.ProgramID(h.id)), err
+}
+
 // detach goes by position, because a program can be named only by a descriptor,
 // and opening one from an ID takes CAP_SYS_ADMIN. The revision makes the kernel
 // refuse if the positions have changed.

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // Traffic is the data that a port has sent of one group since counting began.
@@ -96,7 +98,7 @@ func (p *Programs) readTraffic(maxIdle time.Duration) ([]Traffic, error) {
 
 func publicKey(key tcGroupKey) Key {
 	group := netip.AddrFrom16(key.Group)
-	if key.Family == familyIPv4 {
+	if key.Family == uint8(wire.IPv4) {
 		group = netip.AddrFrom4([4]byte(key.Group[:]))
 	}
 	return Key{Port: int(key.Ifindex), VLAN: key.Vlan, Group: group}

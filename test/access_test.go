@@ -120,6 +120,27 @@ func TestMaxMessageRateHoldsANoisyPortAlone(t *testing.T) {
 	})
 }
 
+func TestMaxMessageRateAlsoHoldsQueriesThatCrossTheBridge(t *testing.T) {
+	scenario(t, func(n *network) {
+		const rate, noise = 5, 200
+		noisy, tv := n.host("lan1"), n.host("lan2")
+		d := n.start(tomlPort("lan1", fmt.Sprint("max_message_rate = ", rate)))
+		n.awaitPruning()
+
+		began := time.Now()
+		for range noise {
+			noisy.Send(wire.Message{Type: wire.Query, Family: n.family, MaxResponse: 7 * time.Second})
+		}
+		n.Lab.Settle()
+		allowed := rate + 1 + int(rate*time.Since(began).Seconds())
+		passed := len(tv.Tap().Frames(func(f lab.Frame) bool { return f.Type == wire.Query && f.MaxResponse == 7*time.Second }))
+		if passed < rate || passed > allowed {
+			n.t.Errorf("%d queries crossed the bridge, want %d to %d", passed, rate, allowed)
+		}
+		d.awaitLog("exceeds its max_message_rate")
+	})
+}
+
 func TestTheDefencesOfRFC2236AreOptions(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv, router := n.host("lan1"), n.querier("wan")

@@ -180,3 +180,18 @@ func TestAnMDBEventOverrunLeadsToAResynchronisation(t *testing.T) {
 		return errors.Join(s.reaches(s.source, unjoined), s.reaches(s.source, 1, tv))
 	})
 }
+
+func TestProgramsThatSomeoneRemovedComeBack(t *testing.T) {
+	scenario(t, func(n *network) {
+		tv := n.host("lan1")
+		d := n.start(briskAnswers)
+		wanted, other := n.fromSource(n.flow, 1), n.fromSource(n.flow, 2)
+		tv.JoinInclude(wanted.Group, wanted.Source)
+		n.await(other)
+
+		n.removePrograms("lan1")
+		d.awaitLog("attached them again")
+		n.await(other)
+		n.expect(wanted, tv)
+	})
+}

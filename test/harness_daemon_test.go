@@ -81,7 +81,14 @@ func (d *daemon) configure(config string) {
 // start starts or restarts the daemon, and waits until its control socket answers.
 func (d *daemon) start() {
 	d.t.Helper()
-	d.launch()
+	takeTurn(func() {
+		d.launch()
+		d.awaitSocket()
+	})
+}
+
+func (d *daemon) awaitSocket() {
+	d.t.Helper()
 	labtest.Eventually(d.t, labtest.Patience, func() error {
 		if d.Exited() {
 			d.t.Fatal("snoopd did not start")
@@ -112,10 +119,12 @@ func (d *daemon) launch(wrapper ...string) {
 func (d *daemon) stop() {
 	d.t.Helper()
 	d.mayEnd = true
-	d.Signal(syscall.SIGTERM)
-	if status := awaitExit(d.t, d.Process); status != 0 {
-		d.t.Fatalf("snoopd exited with status %d on SIGTERM", status)
-	}
+	takeTurn(func() {
+		d.Signal(syscall.SIGTERM)
+		if status := awaitExit(d.t, d.Process); status != 0 {
+			d.t.Fatalf("snoopd exited with status %d on SIGTERM", status)
+		}
+	})
 }
 
 // kill sends SIGKILL and waits for the end.
@@ -157,6 +166,14 @@ func (d *daemon) awaitLog(text string) {
 		}
 		return nil
 	})
+}
+
+// expectQuietLog asserts that the latest run has warned of nothing.
+func (d *daemon) expectQuietLog() {
+	d.t.Helper()
+	if log := d.Output(); strings.Contains(log, "level=WARN") || strings.Contains(log, "level=ERROR") {
+		d.t.Error("snoopd warned, though all was well")
+	}
 }
 
 // command returns a snoopd command that talks to this daemon.

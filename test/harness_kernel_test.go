@@ -2,6 +2,7 @@ package test
 
 import (
 	"encoding/json"
+	"errors"
 	"net/netip"
 	"os/exec"
 	"slices"
@@ -113,6 +114,30 @@ func (n *network) programsOn(l netlink.Link) (ids []ebpf.ProgramID) {
 		return nil
 	}), "list the TCX programs")
 	return ids
+}
+
+// removePrograms does what a traffic shaper or bpftool might.
+func (n *network) removePrograms(port string) {
+	n.t.Helper()
+	if !n.hasTCX() {
+		n.tool("tc", "qdisc", "del", "dev", port, "clsact")
+		return
+	}
+	l := n.Link(port)
+	ids := n.programsOn(l)
+	n.Lab.Check(n.Do(func() error {
+		for i, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+			program, err := ebpf.NewProgramFromID(ids[i])
+			if err != nil {
+				return err
+			}
+			err = link.RawDetachProgram(link.RawDetachProgramOptions{Target: l.Attrs().Index, Program: program, Attach: hook})
+			if err := errors.Join(err, program.Close()); err != nil {
+				return err
+			}
+		}
+		return nil
+	}), "detach the programs of %s", port)
 }
 
 func (n *network) hasTCX() bool {

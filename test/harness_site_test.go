@@ -125,14 +125,17 @@ func (s site) heardNo(at *lab.Host, kind frameKind) {
 // greeted makes a port usable, and asserts that its host is asked at once for listeners and routers.
 func (s site) greeted(at *lab.Host, enable func()) {
 	s.t.Helper()
-	before := time.Now()
-	enable()
-	enabled := time.Now()
-	for _, query := range s.hears(at, generalQueries.since(before)) {
-		if took, limit := query.Time.Sub(enabled), labtest.Scale(time.Second); took > limit {
-			s.t.Errorf("%s got its %v query after %v, which is more than %v", at, query.Family, took, limit)
+	var before time.Time
+	undisturbed(func() {
+		before = time.Now()
+		enable()
+		enabled := time.Now()
+		for _, query := range s.hears(at, generalQueries.since(before)) {
+			if took, limit := query.Time.Sub(enabled), labtest.Scale(time.Second); took > limit {
+				s.t.Errorf("%s got its %v query after %v, which is more than %v", at, query.Family, took, limit)
+			}
 		}
-	}
+	})
 	s.hears(at, solicitations.since(before))
 }
 

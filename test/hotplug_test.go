@@ -48,6 +48,20 @@ func TestOneDaemonServesBridgesThatComeAndGo(t *testing.T) {
 	d.stop()
 }
 
+func TestABridgeThatCouldNotBeServedIsTriedAgain(t *testing.T) {
+	s := newSite(t)
+	s.host("lan1")
+	first := s.start(briskAnswers)
+	second := newDaemon(t, s.Namespace, "[[bridge]]\nname = \"absent\"\n")
+	second.start()
+	second.configure(s.config(briskAnswers))
+	second.try("reload").expectOneLine(t, "already")
+
+	first.stop()
+	second.awaitLog("msg=snooping bridge=br0")
+	s.await(s.source, unjoined)
+}
+
 // rename takes an interface down meanwhile, as Linux 6.1 demands.
 func (s site) rename(from, to string) {
 	s.SetUp(from, false)

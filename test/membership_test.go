@@ -42,7 +42,8 @@ func TestJoinsAndLeavesWorkWithoutAnyRouter(t *testing.T) {
 		older, newer := n.host("lan1"), n.host("lan2")
 		n.host("lan3")
 		older.ForceVersion(n.family, wire.IGMPv2)
-		n.start()
+		d := n.start()
+		defer d.expectQuietLog()
 		n.awaitPruning()
 
 		first := newer.Join(n.flow.Group)

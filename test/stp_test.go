@@ -63,7 +63,7 @@ func TestATopologyChangeBringsNewQueries(t *testing.T) {
 	s := newSite(t)
 	tv, neighbour := s.host("lan1"), s.host("lan2")
 	runSTP(s.Bridge)
-	s.start(briskAnswers)
+	s.start(briskAnswers, "startup_query_count = 1")
 	s.await(s.source, unjoined)
 
 	// A Topology Change Notification (IEEE 802.1D section 9.3.2).
@@ -76,6 +76,11 @@ func TestATopologyChangeBringsNewQueries(t *testing.T) {
 		}
 	}
 	s.await(s.source, unjoined)
+
+	// A second change only prolongs the kernel's signal.
+	changed = time.Now()
+	neighbour.Inject(notification)
+	s.hears(tv, generalQueries.since(changed))
 }
 
 // A ring is three bridges with STP, each with a daemon and a host. The first is

@@ -63,3 +63,42 @@ func TestProxyUnregisteredSSMFastLeaveAndStickyHoldPerVLAN(t *testing.T) {
 	s.expect(source10, specific, tv10, radio10, router10)
 	s.expect(source20, specific, tv20, router20)
 }
+
+func TestQuerierDefencesLimitsAndMRDHoldPerVLAN(t *testing.T) {
+	s := newVLANSite(t, lab.Dot1Q)
+	source10, source20 := s.access("feed1", 10), s.access("feed2", 20)
+	tv10, tv20 := s.trunk("lan1")
+	s.start(briskAnswers,
+		`[[bridge.vlan]]`, `id = 10`, `querier = "always"`, `querier_ipv4 = "10.0.9.9"`, `querier_ipv6 = "fe80::9"`,
+		`igmp_version = 2`, `mld_version = 1`, `require_router_alert = true`, `max_groups = 2`, `mrd.advertise = "always"`)
+	s.await(source10, unjoined)
+	s.await(source20, unjoined)
+
+	in10, in20 := s.hears(tv10, generalQueries), s.hears(tv20, generalQueries)
+	for family, address := range [...]string{"10.0.9.9", "fe80::9"} {
+		if q := in10[family]; q.Version != wire.IGMPv2 || q.Source.String() != address {
+			t.Errorf("VLAN 10 had the query %+v", q.Message)
+		}
+		if q := in20[family]; q.Version != wire.IGMPv3 || q.Source.String() == address {
+			t.Errorf("VLAN 20 had the query %+v", q.Message)
+		}
+	}
+	advertisements := frameKind{"Advertisement", func(f lab.Frame) bool { return f.Type == wire.Advertisement }}
+	s.hears(tv10, advertisements)
+	s.heardNo(tv20, advertisements)
+
+	// The second group, in both families, fills VLAN 10.
+	const unalerted, accepted, excess = 1, 2, 3
+	for _, h := range []*lab.Host{tv10, tv20} {
+		for _, family := range siteFamilies {
+			h.Send(wire.Message{Type: wire.Report, Version: wire.IGMPv2, Group: labtest.Group(family, unalerted), NoRouterAlert: true})
+		}
+		s.report(h, accepted)
+		s.report(h, excess)
+	}
+	s.await(source20, excess, tv20)
+	s.expect(source20, unalerted, tv20)
+	s.expect(source10, accepted, tv10)
+	s.expect(source10, unalerted)
+	s.expect(source10, excess)
+}

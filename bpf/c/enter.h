@@ -3,6 +3,8 @@
 
 #include "flood.h"
 
+enum { SECOND = 1000000000 };
+
 // needs_nothing picks out unicast, and UDP that no map can concern.
 INLINE bool needs_nothing(struct __sk_buff *skb)
 {
@@ -40,10 +42,21 @@ INLINE int withhold(struct __sk_buff *skb, bool from_stack)
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
-INLINE int enter_control(struct __sk_buff *skb, struct frame *f, const struct port *port, bool from_stack)
+// within_rate allows bursts of one second's worth, as the daemon does for what it relays.
+INLINE bool within_rate(struct port *port)
+{
+	u64 now = bpf_ktime_get_coarse_ns(), paid_until = port->paid_until;
+
+	if (paid_until >= now + SECOND)
+		return false;
+	port->paid_until = (paid_until > now ? paid_until : now) + port->message_gap;
+	return true;
+}
+
+INLINE int enter_control(struct __sk_buff *skb, struct frame *f, struct port *port, bool from_stack)
 {
 	if (f->kind == GENERAL_QUERY || f->kind == HELLO) {
-		if (find(&guards, &f->key.to, skb->ifindex))
+		if (find(&guards, &f->key.to, skb->ifindex) || !within_rate(port))
 			return withhold(skb, from_stack);
 		if (from_stack)
 			divert(skb);
@@ -70,7 +83,7 @@ INLINE int enter(struct __sk_buff *skb, bool from_stack)
 	if (!parse(skb, &f))
 		return NEXT;
 
-	const struct port *port = find_port(skb);
+	struct port *port = find_port(skb);
 
 	if (!port)
 		return NEXT;

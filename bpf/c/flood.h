@@ -53,16 +53,19 @@ INLINE void flood(struct __sk_buff *skb, const struct frame *f)
 
 	if (!is_to_group(f) || !same_mac(&mac, &f->eth.destination))
 		return;
-	if (set_destination(skb, (struct mac){{0xffff, 0xffff, 0xffff}}))
+	if (set_destination(skb, (struct mac){{0xffff, 0xffff, 0xffff}})) {
 		skb->tc_index = HINT_FLOODED | f->key.to.vlan;
+		bpf_skb_change_type(skb, PACKET_BROADCAST);
+	}
 }
 
-// restore undoes flood, and reports whether there was anything to undo.
-INLINE bool restore(struct __sk_buff *skb, const struct frame *f)
+// restore undoes flood.
+INLINE void restore(struct __sk_buff *skb, const struct frame *f)
 {
 	if (!has_broadcast_mac(f) || !is_to_group(f) || has_hint(skb, HINT_BROADCAST))
-		return false;
-	return set_destination(skb, group_mac(f));
+		return;
+	if (set_destination(skb, group_mac(f)))
+		bpf_skb_change_type(skb, PACKET_MULTICAST);
 }
 
 // flood_gate reads the byte from the frame each time: without CAP_PERFMON the

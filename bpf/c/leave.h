@@ -2,6 +2,7 @@
 #pragma once
 
 #include "flood.h"
+#include "passed.h"
 
 INLINE void count(struct __sk_buff *skb, struct frame *f)
 {
@@ -42,14 +43,17 @@ INLINE int send_unicast(struct __sk_buff *skb, const struct frame *f, const stru
 	return addressed ? NEXT : DROP;
 }
 
-INLINE int narrow(struct __sk_buff *skb, struct frame *f)
+INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 {
 	aim(&f->key.to, BITS_SOURCE, skb->ifindex);
 
 	const u8 *pass = bpf_map_lookup_elem(&rules, &f->key);
 
-	if (!pass || (*pass && !find(&unicast, &f->key.to, skb->ifindex)))
+	if (!pass || (*pass && !find(&unicast, &f->key.to, skb->ifindex))) {
+		if (skb->protocol == f->eth.type) // or the tag lacks the addresses
+			*slot_of(tag) = tag;
 		return NEXT;
+	}
 
 	const struct port *port = find_port(skb);
 
@@ -65,19 +69,12 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f)
 	return to ? send_unicast(skb, f, to) : NEXT;
 }
 
-INLINE int leave(struct __sk_buff *skb)
+INLINE int inspect(struct __sk_buff *skb, u64 tag)
 {
-	u64 mac = load_half(skb, 0);
-
-	if (!(mac & MAC_GROUP_BIT))
+	if (!(load_half(skb, 0) & MAC_GROUP_BIT))
 		return NEXT;
 
 	u8 open = port_gates(skb);
-	u8 other_family = skb->protocol == htons(ETH_IPV6) ? GATE_RULES_IPV4 : GATE_RULES_IPV6;
-
-	if (mac != MAC_BROADCAST && !(open & ~(other_family | GATE_VLANS)))
-		return NEXT;
-
 	struct frame f = {};
 
 	if (!parse(skb, &f) || !is_to_group(&f))
@@ -102,8 +99,28 @@ INLINE int leave(struct __sk_buff *skb)
 		}
 	}
 	if (snooped && !has_broadcast_mac(&f))
-		verdict = narrow(skb, &f);
+		verdict = narrow(skb, &f, tag);
 	if (verdict == NEXT && open & GATE_COUNT)
 		count(skb, &f);
 	return verdict;
+}
+
+INLINE int leave(struct __sk_buff *skb)
+{
+	u8 open = port_gates(skb);
+	u8 other_family = skb->protocol == htons(ETH_IPV6) ? GATE_RULES_IPV4 : GATE_RULES_IPV6;
+
+	// A flooded frame has another type, and so has one from the box itself.
+	if (!(open & ~(other_family | GATE_VLANS)) &&
+	    (skb->pkt_type == PACKET_MULTICAST || load_half(skb, 0) != MAC_BROADCAST))
+		return NEXT;
+
+	u64 tag = flow_tag(skb);
+
+	if (*slot_of(tag) == tag && skb->pkt_type != PACKET_BROADCAST && !(open & GATE_COUNT))
+		return NEXT;
+
+	// New values to clang, so that only the long way spills them to the stack.
+	asm volatile("" : "+r"(skb), "+r"(tag));
+	return inspect(skb, tag);
 }

@@ -22,13 +22,17 @@ enum gate {
 // Gates spare most frames every map lookup. A closed gate proves that the maps
 // hold nothing for the frame; an open one proves nothing.
 struct gates {
+	u64 epoch;           // random, and new after each change to the rules or ports; see passed.h
 	u8 port[PORT_SLOTS]; // enum gate, by ifindex modulo PORT_SLOTS
 	u8 flood[256];       // a bit for each family, by the second byte of the group
 };
 
-struct gates open_gates;
+// In a section of its own, which the daemon writes whole.
+struct gates open_gates SEC(".data.gates");
 
 struct port {
+	u64 paid_until; // see within_rate
+	u32 message_gap; // in nanoseconds; zero for no limit
 	u32 bridge;
 	u16 vlan_protocol;
 	u16 pvid;

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"strings"
 
@@ -32,5 +33,5 @@ func check(e *env, file string) error {
 	for i := range cfg.Bridges {
 		names[i] = cfg.Bridges[i].Name
 	}
-	return e.printf("%s is valid. It configures %s.\n", view.Text(file), strings.Join(names, ", "))
+	return e.printf("%s is valid. It configures %s.\n", view.Text(file), cmp.Or(strings.Join(names, ", "), "no bridge"))
 }

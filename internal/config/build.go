@@ -51,8 +51,8 @@ func buildConfig(root *section) (*Config, error) {
 	if err := root.apply(nil, "bridge"); err != nil {
 		return nil, err
 	}
-	if len(root.children) == 0 {
-		return nil, errorAt(0, "", `no bridge is configured; add [[bridge]] with name = "br0", or in UCI an enabled bridge section`)
+	if len(root.children)+root.disabled == 0 {
+		return nil, errorAt(0, "", `no bridge is configured; add [[bridge]] with name = "br0", or in UCI a bridge section`)
 	}
 	c := &Config{}
 	lines := map[string]int{}

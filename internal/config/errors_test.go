@@ -78,7 +78,7 @@ func TestErrorsNameFileLineAndKey(t *testing.T) {
 		{"config brigde", `f:1: unknown section type "brigde"; the nearest is "bridge"`},
 		{"config port\noption name lan1", "f:1: bridge: missing"},
 		{"config bridge a\nconfig port a", `f:2: the name "a" belongs to the section on line 1`},
-		{uci + "option enabled 0", "f: no bridge is configured"},
+		{"package snoopd", "f: no bridge is configured"},
 		{uci + "option enabled maybe", "f:3: enabled"},
 		{uci + "optoin querier off", `f:3: unknown statement "optoin"`},
 		{uci + "option queirer off", `f:3: unknown key "queirer" in a bridge section; did you mean "querier"?`},

@@ -11,6 +11,8 @@ type section struct {
 	line     int
 	options  []option
 	children []*section
+	// disabled counts the children that UCI has left out.
+	disabled int
 }
 
 // option is a key with its value as text: one item, or any number in a list.

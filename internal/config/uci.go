@@ -127,6 +127,8 @@ func nestUCI(sections []*section) (*section, error) {
 		}
 		if enabled {
 			root.children = append(root.children, s)
+		} else {
+			root.disabled++
 		}
 	}
 

@@ -39,3 +39,9 @@ func TestUCIMeansWhatTOMLDoes(t *testing.T) {
 		t.Run(name, func(t *testing.T) { same(t, mustParse(t, header+tc.toml), mustParse(t, tc.uci)) })
 	}
 }
+
+func TestEveryBridgeMayBeDisabled(t *testing.T) {
+	if bridges := mustParse(t, "config bridge\noption name br-lan\noption enabled 0").Bridges; len(bridges) > 0 {
+		t.Errorf("got %+v", bridges)
+	}
+}

@@ -43,7 +43,7 @@ type bridge struct {
 	taught taught
 
 	// The timers; zero is stopped.
-	settingsAt, refreshAt, describeAt, beliefAt time.Time
+	settingsAt, refreshAt, describeAt, beliefAt, attachmentAt, relearnAt time.Time
 }
 
 func newBridge(d *Daemon, link *ports.Bridge, wanted *config.Bridge) (*bridge, error) {
@@ -101,6 +101,7 @@ func (b *bridge) start() error {
 	}
 	b.countRegistered()
 	b.adoptEntries(found.Entries, true)
+	b.planAttachmentCheck()
 	b.log.Info("snooping", "bridge", b.link.Name, "ports", len(b.link.Ports))
 	b.conclude(nil)
 	return nil
@@ -157,7 +158,7 @@ func (b *bridge) deadline() time.Time {
 		return b.now
 	}
 	deadline, _ := b.engine.Deadline()
-	for _, timer := range [...]time.Time{b.settingsAt, b.refreshAt, b.describeAt, b.beliefAt, b.straysAt, b.resyncAt, b.restoreAt} {
+	for _, timer := range [...]time.Time{b.settingsAt, b.refreshAt, b.describeAt, b.beliefAt, b.straysAt, b.resyncAt, b.restoreAt, b.attachmentAt, b.relearnAt} {
 		deadline = sooner(deadline, timer)
 	}
 	return deadline
@@ -185,6 +186,12 @@ func (b *bridge) tick() {
 	}
 	if b.expired(&b.beliefAt) {
 		b.beliefDue = true
+	}
+	if b.expired(&b.attachmentAt) {
+		b.checkAttachments()
+	}
+	if b.expired(&b.relearnAt) {
+		b.followTopologyChange()
 	}
 	refresh := b.expired(&b.refreshAt)
 	if refresh {

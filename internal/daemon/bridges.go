@@ -3,6 +3,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -50,6 +51,7 @@ func (d *Daemon) lockBridges() error {
 		b, err := newBridge(d, link, wanted)
 		if err != nil {
 			errs = append(errs, err)
+			d.retryLater(link.Name)
 			continue
 		}
 		d.bridges = append(d.bridges, b)
@@ -77,10 +79,28 @@ func (d *Daemon) reconcile() error {
 	for _, b := range slices.Clone(d.bridges[known:]) {
 		if err := b.open(); err != nil {
 			errs = append(errs, err)
+			d.retryLater(b.link.Name)
 			d.abandon(b, nil)
 		}
 	}
 	return errors.Join(errs...)
+}
+
+func (d *Daemon) reconcileOrLog() {
+	if err := d.reconcile(); err != nil {
+		d.log.Error("cannot serve a bridge", "error", err)
+	}
+}
+
+func (d *Daemon) retryLater(name string) { d.retryAt[name] = d.now.Add(retryDelay) }
+
+// retry starts the bridges again whose pause is over.
+func (d *Daemon) retry() {
+	waiting := len(d.retryAt)
+	maps.DeleteFunc(d.retryAt, func(_ string, at time.Time) bool { return !at.After(d.now) })
+	if len(d.retryAt) < waiting {
+		d.reconcileOrLog()
+	}
 }
 
 func (d *Daemon) drop(b *bridge) {
@@ -93,7 +113,7 @@ func (d *Daemon) drop(b *bridge) {
 func (d *Daemon) abandon(b *bridge, cause error) {
 	if cause != nil {
 		d.log.Error("cannot serve a bridge", "bridge", b.link.Name, "error", cause)
-		d.retryAt[b.link.Name] = d.now.Add(retryDelay)
+		d.retryLater(b.link.Name)
 		b.conclude(fmt.Errorf("serve %s: %w", b.link.Name, cause))
 	}
 	d.drop(b)

@@ -59,7 +59,7 @@ type Daemon struct {
 	links   map[int]*ports.Bridge
 	bridges []*bridge
 	sockets map[*ports.Socket]*port
-	// retryAt is when an event may bring another try at a bridge that failed to start.
+	// retryAt is when to try again a bridge that failed to start.
 	retryAt map[string]time.Time
 
 	// now is read once for each piece of the loop's work.

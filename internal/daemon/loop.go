@@ -22,6 +22,7 @@ func (d *Daemon) turn() {
 		d.readClock()
 	}
 	d.tickAll()
+	d.retry() // the lease brings a turn often enough
 }
 
 func (d *Daemon) receive() {

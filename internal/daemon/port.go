@@ -32,6 +32,13 @@ type port struct {
 
 func (p *port) isBox() bool { return p == p.bridge.box }
 
+func (p *port) device() bpf.Device {
+	if p.isBox() {
+		return bpf.BridgeDevice
+	}
+	return bpf.PortDevice
+}
+
 func (p *port) name() string {
 	if p.isBox() {
 		return p.bridge.link.Name
@@ -49,6 +56,7 @@ func (p *port) transparent() bool {
 func (p *port) setProgramConfig(transparent bool) error {
 	link := p.bridge.link
 	config := bpf.PortConfig{Bridge: link.Index, VLANFiltering: link.VLANFiltering, VLANProtocol: link.VLANProtocol, Transparent: transparent}
+	config.MaxMessageRate = p.bridge.config.Port(p.name()).MaxMessageRate
 	for _, v := range p.bridge.snapshot(p).VLANs {
 		if v.PVID {
 			config.PVID = v.ID
@@ -61,12 +69,12 @@ func (b *bridge) addPort(p *port) {
 	b.ports[p.index] = p
 	b.attaching++
 	configErr := p.setProgramConfig(p.transparent())
-	stale, isBox, name := b.state.Programs, p.isBox(), p.name()
+	stale, device, name := b.state.Programs, p.device(), p.name()
 	b.devices.run(p.index, func(superseded bool) {
 		var socket *ports.Socket
 		var err error
 		if !superseded {
-			socket, err = b.attach(p.index, isBox, stale)
+			socket, err = b.attach(p.index, device, stale)
 		}
 		if err = errors.Join(configErr, err); err != nil {
 			err = fmt.Errorf("%s: %w", name, err)
@@ -81,8 +89,8 @@ func (b *bridge) addPort(p *port) {
 }
 
 // attach opens the socket first, so that no frame is hidden unheard.
-func (d *Daemon) attach(index int, isBox bool, stale []uint32) (socket *ports.Socket, err error) {
-	if isBox {
+func (d *Daemon) attach(index int, device bpf.Device, stale []uint32) (socket *ports.Socket, err error) {
+	if device == bpf.BridgeDevice {
 		socket, err = ports.ListenMarked(index, bpf.MarkDiverted)
 	} else {
 		socket, err = ports.Listen(index)
@@ -90,7 +98,7 @@ func (d *Daemon) attach(index int, isBox bool, stale []uint32) (socket *ports.So
 	if err != nil {
 		return nil, err
 	}
-	if err := d.programs.Attach(index, isBox, stale); err != nil {
+	if err := d.programs.Attach(index, device, stale); err != nil {
 		_ = socket.Close()
 		return nil, err
 	}

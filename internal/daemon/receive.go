@@ -22,8 +22,12 @@ func (p *port) receive() {
 	b := p.bridge
 	frames, err := b.reader.Read(p.socket)
 	b.warn("cannot read from a port", err)
+	limited := p.counters[dropRateLimit]
 	for _, frame := range frames {
 		p.hear(frame)
+	}
+	if p.counters[dropRateLimit] > limited {
+		b.log.Warn("a port exceeds its max_message_rate; ignoring the excess", "bridge", b.link.Name, "port", p.name())
 	}
 	if len(frames) == ports.BatchSize || len(frames) == 0 {
 		p.checkDrops()
@@ -44,7 +48,10 @@ func (p *port) hear(frame ports.Frame) {
 	}
 	vlan, ok := b.link.Classify(p.link, frame.Tag)
 	if !ok {
-		p.count(dropNotInVLAN, 1)
+		// Without VLAN filtering a tagged frame is flooded, not dropped.
+		if b.link.VLANFiltering || frame.Tag.VLAN == 0 {
+			p.count(dropNotInVLAN, 1)
+		}
 		return
 	}
 	sender := sender{vlan, wire.MAC(frame.Data[6:12])}

@@ -87,8 +87,7 @@ func (b *bridge) handBack() error {
 
 	// The flood list goes with the ingress programs, so the kernel had to be flooding by now.
 	for _, p := range b.ports {
-		isBox := p.isBox()
-		b.devices.run(p.index, func(bool) { b.warn("cannot detach from a port", b.programs.DetachIngress(p.index, isBox)) })
+		b.devices.run(p.index, func(bool) { b.warn("cannot detach from a port", b.programs.DetachIngress(p.index, p.device())) })
 	}
 	b.await(b.devices.wait)
 	// A querier may have spoken since, and the kernel has not heard all the answers.

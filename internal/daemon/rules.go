@@ -33,13 +33,13 @@ func (s *segment) narrow(family wire.Family, wanted narrowing) {
 		return
 	}
 	s.narrowing[family] = wanted
-	b, index, id, ipv6 := s.port.bridge, s.port.index, s.vlan.id, family == wire.IPv6
+	b, index, id := s.port.bridge, s.port.index, s.vlan.id
 	if wanted == open {
-		b.warn("cannot clear a port's egress rules", b.programs.ClearRules(index, id, ipv6))
+		b.warn("cannot clear a port's egress rules", b.programs.ClearRules(index, id, family))
 		return
 	}
 	if before == membersOnly {
-		b.warn("cannot open a port to all groups", b.programs.SetMembersOnly(index, id, ipv6, false))
+		b.warn("cannot open a port to all groups", b.programs.SetMembersOnly(index, id, family, false))
 	}
 	for entry := range b.engine.PortEntries(snoop.PortID(index), id, family) {
 		s.writeRule(&entry)
@@ -50,7 +50,7 @@ func (s *segment) narrow(family wire.Family, wanted narrowing) {
 		}
 	}
 	if wanted == membersOnly {
-		b.warn("cannot close a port to unregistered groups", b.programs.SetMembersOnly(index, id, ipv6, true))
+		b.warn("cannot close a port to unregistered groups", b.programs.SetMembersOnly(index, id, family, true))
 	}
 }
 
@@ -67,10 +67,7 @@ func (s *segment) writeRule(entry *snoop.Entry) {
 			b.spentRules = append(b.spentRules, key)
 			return
 		}
-		rule.Include, rule.Sources = entry.Mode == snoop.Include, entry.Sources
-		for _, mac := range entry.Unicast {
-			rule.Unicast = append(rule.Unicast, mac)
-		}
+		rule = bpf.Rule{Include: entry.Mode == snoop.Include, Sources: entry.Sources, Unicast: entry.Unicast}
 	}
 	if narrowing == filtered && len(rule.Sources) == 0 && len(rule.Unicast) == 0 {
 		b.warn("cannot delete an egress rule", b.programs.DeleteRule(key))

@@ -4,12 +4,16 @@ import (
 	"cmp"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
+
+// relearnInterval is below the 8 s that the shortest STP timers give a topology change.
+const relearnInterval = 7 * time.Second
 
 // follow takes a new snapshot of the bridge.
 func (b *bridge) follow(link *ports.Bridge) {
@@ -38,7 +42,7 @@ func (b *bridge) follow(link *ports.Bridge) {
 	}
 	b.describe(false)
 	if link.TopologyChange && !before.TopologyChange {
-		b.engine.RelearnAll(b.now)
+		b.followTopologyChange()
 	}
 	if link.Up && !before.Up {
 		// While a bridge is down the kernel refuses deletions and announces no settings.
@@ -50,6 +54,14 @@ func (b *bridge) follow(link *ports.Bridge) {
 		b.engine.Relearn(b.now, snoop.PortID(link.Index))
 	}
 	b.flush()
+}
+
+// followTopologyChange asks again for as long as STP signals a change, since a further one only prolongs the signal.
+func (b *bridge) followTopologyChange() {
+	if b.link.TopologyChange {
+		b.engine.RelearnAll(b.now)
+		b.relearnAt = b.now.Add(relearnInterval)
+	}
 }
 
 // snapshot returns how the kernel has a port, with the box dressed as one.

@@ -75,12 +75,11 @@ func (d *Daemon) hearBridge(event ports.Event) {
 	link := event.Bridge
 	if event.Gone {
 		delete(d.links, link.Index)
+		delete(d.retryAt, link.Name)
 	} else {
 		d.links[link.Index] = link
 	}
-	if err := d.reconcile(); err != nil {
-		d.log.Error("cannot serve a bridge", "error", err)
-	}
+	d.reconcileOrLog()
 	if b := d.served(link.Index); b != nil {
 		if event.Settings {
 			d.within(&b.settingsAt, settingsDelay)

@@ -33,7 +33,7 @@ func newCollection() *collection {
 	c.memberships = c.metric("memberships", "Groups that a port has joined, in all its VLANs.")
 	c.atLimit = c.metric("port_at_limit", "1 while max_groups refuses a port further joins.")
 	c.overloaded = c.metric("port_overloaded", "1 while a port is flooded for passing a safety limit.")
-	c.limitHits = c.metric("limit_hits_total", "Joins refused by max_groups, and times that a safety limit took effect.")
+	c.limitHits = c.metric("limit_hits_total", "Refusals by max_groups or max_message_rate, and times that a safety limit took effect.")
 	c.received = c.metric("messages_received_total", "Control messages received, by type.")
 	c.sent = c.metric("messages_sent_total", "Control frames sent or relayed, by type.")
 	c.dropped = c.metric("messages_dropped_total", "Control messages or records that were ignored, by reason.")
@@ -85,7 +85,7 @@ func (c *collection) addBridge(b *view.Bridge) {
 // addCount files a counter by the class that begins its name. It stays with its
 // port, because a sum over ports would fall when one of them leaves.
 func (c *collection) addCount(bridge, port, name string, value uint64) {
-	if name == snoop.DropMaxGroups.String() {
+	if name == snoop.DropMaxGroups.String() || name == "drop_rate_limit" {
 		c.limitHits.add(port, value)
 	}
 	switch class, rest, _ := strings.Cut(name, "_"); class {

@@ -141,6 +141,8 @@ func (l *link) hearQuery(query *wire.Message, frame Frame) {
 		general && query.Destination != allHosts[d.family], // the bridge drops these, so no host hears them
 		!general && !wire.IsGroup(query.Group):
 		l.refuse(DropInvalidQuery, query, Event{})
+	case query.Version == wire.IGMPv1 && d.settings.IgnoreIGMPv1:
+		l.refuse(DropIGMPv1, query, Event{})
 	case general:
 		l.hearGeneralQuery(query)
 	case query.Group == d.probeGroup:
