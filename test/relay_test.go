@@ -2,8 +2,10 @@ package test
 
 import (
 	"bytes"
+	"fmt"
 	"net"
 	"net/netip"
+	"syscall"
 	"testing"
 	"time"
 
@@ -146,5 +148,33 @@ func TestABadChecksumChangesNothingAndIsCounted(t *testing.T) {
 		}
 		n.expect(other, router)
 		n.keep(3*time.Second, joined, tv, router) // as long as a leave may take
+	})
+}
+
+func TestABurstIsRelayedWholeAndInOrder(t *testing.T) {
+	scenario(t, func(n *network) {
+		const burst, first = 300, 0x100
+		tv, router := n.host("lan1"), n.querier("wan")
+		d := n.start()
+		n.awaitPruning(router)
+
+		// The reports pile up, so that snoopd reads full batches and then a part of one.
+		d.Signal(syscall.SIGSTOP)
+		for i := range uint16(burst) {
+			tv.Send(joinOfAll(n.flowTo(first + i)))
+		}
+		d.Signal(syscall.SIGCONT)
+		n.eventually(func() error {
+			inOrder := uint16(0)
+			for _, report := range router.Tap().Frames(n.is(wire.Report)) {
+				if report.Mentions(n.flowTo(first + inOrder).Group) {
+					inOrder++
+				}
+			}
+			if inOrder < burst {
+				return fmt.Errorf("the router has had %d of %d reports in order", inOrder, burst)
+			}
+			return nil
+		})
 	})
 }

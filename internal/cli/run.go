@@ -18,9 +18,9 @@ import (
 	"github.com/snoopd/snoopd/internal/systemd"
 )
 
-// gcPercent halves the garbage that Go lets gather. Routers are short of memory,
+// gcPercent allows a quarter of the garbage that Go would. Routers are short of memory,
 // and a report that changes nothing makes no garbage, so collections stay rare.
-const gcPercent = 50
+const gcPercent = 25
 
 type runOptions struct {
 	bridges   []string

@@ -5,7 +5,7 @@ import "time"
 // Traffic shapers delete a port's qdisc, and before Linux 6.6 the programs with it.
 
 const (
-	attachmentInterval = 5 * time.Second
+	attachmentInterval = 10 * time.Second
 	// attachmentPerPort stretches the interval on a large bridge.
 	attachmentPerPort = 50 * time.Millisecond
 )

@@ -40,6 +40,7 @@ func (p *port) count(c counter, n uint64) { p.counters[c] += n }
 func (b *bridge) counts() []Count {
 	var counts []Count
 	for _, p := range b.ports {
+		p.count(dropSendFailed, p.failed.Swap(0))
 		for c, value := range p.counters {
 			if value > 0 {
 				counts = append(counts, Count{p.index, counterNames[c], value})

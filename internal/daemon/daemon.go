@@ -48,6 +48,7 @@ type Daemon struct {
 	poller   *ports.Poller
 	reader   *ports.Reader
 	writer   ports.Writer
+	courier  *courier
 	closers  []io.Closer
 
 	inbox      chan func()
@@ -167,7 +168,9 @@ func (d *Daemon) open() (err error) {
 	if d.poller, err = ports.NewPoller(); err != nil {
 		return err
 	}
-	d.closers = append(d.closers, d.poller)
+	d.courier = newCourier()
+	d.background.Go(d.courier.run)
+	d.closers = append(d.closers, d.poller, d.courier)
 	return nil
 }
 

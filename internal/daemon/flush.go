@@ -64,7 +64,7 @@ func (b *bridge) send(frames []snoop.Frame) {
 		}
 	}
 	for _, frame := range frames {
-		if p := b.ports[int(frame.Port)]; p != nil && len(p.outgoing) > 0 {
+		if p := b.ports[int(frame.Port)]; p != nil && len(p.queued) > 0 {
 			p.sendQueued()
 		}
 	}
@@ -78,7 +78,7 @@ func (p *port) queue(frame snoop.Frame) {
 	if tag.VLAN != 0 {
 		tag.Priority = frame.Priority
 	}
-	if p.outgoing = append(p.outgoing, ports.Frame{Data: frame.Data, Tag: tag}); len(p.outgoing) == ports.BatchSize {
+	if p.queued = append(p.queued, ports.Frame{Data: frame.Data, Tag: tag}); len(p.queued) == ports.BatchSize {
 		p.sendQueued()
 	}
 }
@@ -88,7 +88,12 @@ func (p *port) sendQueued() {
 	if p.isBox() {
 		mark = bpf.MarkToStack
 	}
-	p.count(dropSendFailed, uint64(p.bridge.writer.Write(p.socket, p.outgoing, mark)))
-	clear(p.outgoing)
-	p.outgoing = p.outgoing[:0]
+	// A lone frame goes at once, unless it would overtake a burst.
+	if len(p.queued) == ports.BatchSize || p.entrusted.Load() > 0 {
+		p.bridge.courier.entrust(&p.outbox, p.socket, mark)
+	} else {
+		p.failed.Add(uint64(p.bridge.writer.Write(p.socket, p.queued, mark)))
+	}
+	clear(p.queued)
+	p.queued = p.queued[:0]
 }

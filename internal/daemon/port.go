@@ -25,7 +25,7 @@ type port struct {
 	described *ports.Port
 
 	segments map[uint16]*segment
-	outgoing []ports.Frame
+	outbox
 	bucket   bucket
 	counters [counterCount]uint64
 }

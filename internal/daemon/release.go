@@ -25,6 +25,7 @@ func (b *bridge) release() error {
 	if b.started() {
 		b.engine.Stop(b.now)
 		b.flush()
+		b.courier.wait()
 	}
 	var err error
 	if b.changed {
