@@ -195,3 +195,21 @@ func TestProgramsThatSomeoneRemovedComeBack(t *testing.T) {
 		n.expect(wanted, tv)
 	})
 }
+
+func TestAPortThatCannotTakeTheProgramsBackGetsEverything(t *testing.T) {
+	s := newSite(t)
+	if s.hasTCX() {
+		t.Skip("needs a kernel without TCX, where an ingress qdisc shuts the programs out")
+	}
+	shaped := s.host("lan1")
+	s.host("lan2")
+	d := s.start(briskAnswers)
+	s.await(s.source, unjoined)
+
+	d.Signal(syscall.SIGSTOP)
+	s.removePrograms("lan1")
+	s.tool("tc", "qdisc", "add", "dev", "lan1", "ingress")
+	d.Signal(syscall.SIGCONT)
+	d.awaitLog("cannot attach to a port, so it gets all multicast")
+	s.await(s.source, unjoined, shaped)
+}

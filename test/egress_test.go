@@ -11,6 +11,7 @@ import (
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -163,9 +164,16 @@ func TestAStreamStaysMulticastWhereSomeoneUnknownMayWantIt(t *testing.T) {
 
 func TestUnicastCopiesWaitUntilEveryListenerHasHadTimeToAnswer(t *testing.T) {
 	scenario(t, func(n *network) {
-		n.start()
 		wifi := n.cell()
+		d := n.start()
+		wifi.awaitCopies(n.flow)
 		n.SetPort("wlan", lab.State, lab.Listening)
+		n.eventually(func() error {
+			if state := show[view.Port](d, "ports", "--port", "wlan")[0].State; state != "listening" {
+				return fmt.Errorf("snoopd takes the port for %s", state)
+			}
+			return nil
+		})
 		early, late := wifi.Host("early"), wifi.Host("late")
 		unheard := n.joinedEarlier(early, n.flow.Group)
 

@@ -1,6 +1,9 @@
 package daemon
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
 
 // Traffic shapers delete a port's qdisc, and before Linux 6.6 the programs with it.
 
@@ -49,10 +52,24 @@ func (p *port) reattach() {
 		if superseded {
 			return
 		}
-		if err := b.programs.Attach(p.index, p.device(), nil); err != nil {
-			b.log.Error("a port has lost snoopd's programs, so its filters do not hold", "bridge", bridge, "port", name, "error", err)
-		} else {
+		err := b.programs.Attach(p.index, p.device(), nil)
+		if err == nil {
 			b.log.Warn("a port had lost snoopd's programs; attached them again", "bridge", bridge, "port", name)
+			return
 		}
+		// In a goroutine of its own, since the loop may be waiting for the queue.
+		b.background.Go(func() { b.post(func() { p.leaveToKernel(err) }) })
 	})
+}
+
+// leaveToKernel treats a port like one that could not be attached to at all.
+func (p *port) leaveToKernel(cause error) {
+	b, socket := p.bridge, p.socket
+	if !b.started() || b.ports[p.index] != p || socket == nil {
+		return
+	}
+	p.stopListening()
+	b.background.Go(func() { _ = socket.Close() })
+	p.described = nil
+	p.attached(nil, fmt.Errorf("%s: %w", p.name(), cause))
 }

@@ -81,7 +81,11 @@ func (b *bridge) addPort(p *port) {
 		}
 		// In a goroutine of its own, since the loop may be waiting for the queue.
 		b.background.Go(func() {
-			if !b.post(func() { p.attached(socket, err) }) && socket != nil {
+			finish := func() {
+				b.attaching--
+				p.attached(socket, err)
+			}
+			if !b.post(finish) && socket != nil {
 				_ = socket.Close()
 			}
 		})
@@ -107,7 +111,6 @@ func (d *Daemon) attach(index int, device bpf.Device, stale []uint32) (socket *p
 
 func (p *port) attached(socket *ports.Socket, err error) {
 	b := p.bridge
-	b.attaching--
 	if b.ports[p.index] != p {
 		if socket != nil {
 			b.background.Go(func() { _ = socket.Close() })

@@ -15,7 +15,7 @@ func (m *model) snapshot(index int) *Bridge {
 		NoCarrier:      d.up && !d.running,
 		VLANFiltering:  d.bridge.filtering,
 		VLANProtocol:   d.bridge.protocol,
-		TopologyChange: d.bridge.topologyChange,
+		TopologyChange: d.bridge.stp && d.bridge.topologyChange, // the flag outlasts STP
 		Router:         d.bridge.router,
 		Ports:          make([]Port, 0, len(m.members[index])),
 	}

@@ -284,6 +284,11 @@ func TestTopologyChangeIsNoticed(t *testing.T) {
 	addPort(t, w.Bridge, "lan1")
 	w.until(func(b *ports.Bridge) bool { return b.TopologyChange })
 	w.until(func(b *ports.Bridge) bool { return !b.TopologyChange })
+
+	addPort(t, w.Bridge, "lan2")
+	w.until(func(b *ports.Bridge) bool { return b.TopologyChange })
+	w.Set(lab.STP, 0)
+	w.until(func(b *ports.Bridge) bool { return !b.TopologyChange })
 }
 
 func TestOverrunBringsFreshSnapshots(t *testing.T) {

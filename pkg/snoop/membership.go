@@ -221,6 +221,7 @@ func (m *membership) wanted(buffer []netip.Addr) filter {
 
 // wake runs the timers that are due, RFC 9776 sections 6.3 and 6.5 among them.
 func (m *membership) wake() {
+	m.catchUp()
 	now, was := m.now(), m.learned()
 	ranOut := m.groupTimer.due(now)
 	if ranOut {

@@ -9,9 +9,15 @@ type questions struct {
 	specific []specificQuery
 }
 
+// A specificQuery was made at one instant, and is to be answered by another.
 type specificQuery struct {
-	about *membership
-	at    instant
+	about        *membership
+	at, answered instant
+}
+
+func (m *membership) awaitAnswers(until instant) {
+	asking := &m.link.domain.engine.out.asking
+	asking.specific = append(asking.specific, specificQuery{m, m.now(), until})
 }
 
 func (q *questions) emptied() questions { return questions{reuse(q.links), reuse(q.specific)} }
@@ -25,7 +31,7 @@ func (e *Engine) Sent(now time.Time) {
 		l.postponeLearning(sent)
 	}
 	for _, query := range asked.specific {
-		query.about.postponeLeave(query.at, sent-query.at)
+		query.about.postponeLeave(query.answered, sent-query.at)
 	}
 	*asked = asked.emptied()
 }
@@ -46,10 +52,16 @@ func (l *link) postponeLearning(asked instant) {
 	l.schedule()
 }
 
+// catchUp keeps the time to answer whole when a query is made late.
+func (m *membership) catchUp() {
+	if r := m.rare; r != nil && r.nextQuery.due(m.now()) {
+		m.postponeLeave(r.nextQuery.add(m.timers().lastMemberQueryTime()), m.now()-r.nextQuery)
+	}
+}
+
 // postponeLeave moves the timers that wait for the answer to a query. The
 // schedule needs no change, since a sleeper may be woken early.
-func (m *membership) postponeLeave(asked, delay instant) {
-	answered := asked.add(m.timers().lastMemberQueryTime())
+func (m *membership) postponeLeave(answered, delay instant) {
 	postpone := func(timer *instant) {
 		if timer.due(answered) {
 			*timer += delay

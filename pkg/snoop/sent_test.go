@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -50,22 +51,39 @@ func olderListener(t *testing.T, engine *Engine, now time.Time) func(time.Time, 
 	return send
 }
 
-func TestListenersGetTheirFullTimeAfterAQueryThatLeftLate(t *testing.T) {
+func TestListenersGetTheirFullTimeAfterALateQuery(t *testing.T) {
 	const delay = 700 * time.Millisecond
-	engine, left := learnedEngine()
-	olderListener(t, engine, left)(left, wire.Leave)
-	engine.Flush()
-	engine.Sent(left.Add(delay))
-	for now := left; now.Sub(left) < time.Minute; now, _ = engine.Deadline() {
-		engine.Advance(now)
-		if len(engine.Flush().Entries) > 0 {
-			if got, want := now.Sub(left), delay+2*time.Second; got != want {
-				t.Errorf("the stream stopped after %v, want %v", got, want)
+	for name, holdUp := range map[string]func(engine *Engine, start time.Time, send func(time.Time, wire.Type)){
+		"the first query leaves late": func(engine *Engine, start time.Time, send func(time.Time, wire.Type)) {
+			send(start, wire.Leave)
+			engine.Flush()
+			engine.Sent(start.Add(delay))
+		},
+		"the second query is made late": func(engine *Engine, start time.Time, send func(time.Time, wire.Type)) {
+			send(start, wire.Leave)
+			send(start.Add(time.Second+delay), wire.Solicitation)
+		},
+		"the querier's query is relayed late": func(engine *Engine, start time.Time, _ func(time.Time, wire.Type)) {
+			for _, group := range []netip.Addr{{}, staleGroup} {
+				query := wire.Message{Type: wire.Query, SourceMAC: wire.MAC{2, 5: 1}, Source: netip.MustParseAddr("192.0.2.1"), Group: group, MaxResponse: time.Second}
+				data, _ := query.Append(nil)
+				engine.Receive(start, Frame{Port: 2, Data: data})
 			}
-			return
+			engine.Flush()
+			engine.Sent(start.Add(delay))
+		},
+	} {
+		engine, start := learnedEngine()
+		holdUp(engine, start, olderListener(t, engine, start))
+		end := start.Add(2*time.Second + delay)
+		for at, member := range []bool{true, false} {
+			engine.Advance(end.Add(time.Duration(at - 1)))
+			engine.Flush()
+			if _, found := engine.Lookup(1, 0, staleGroup); found != member {
+				t.Errorf("%s: the membership does not end after %v", name, end.Sub(start))
+			}
 		}
 	}
-	t.Error("the stream never stopped")
 }
 
 func TestAnAnswerThatIsReadLateStillCountsFromThen(t *testing.T) {

@@ -69,6 +69,7 @@ func (m *membership) overhear(sources []netip.Addr, deadline instant) {
 	default:
 		m.lowerSources(only(sources), deadline, 0)
 	}
+	m.awaitAnswers(deadline)
 	m.changed()
 }
 
@@ -123,8 +124,7 @@ func (m *membership) sendQueries() {
 	for part := range slices.Chunk(unclaimed, size) {
 		m.sendSpecific(part, false)
 	}
-	asking := &m.link.domain.engine.out.asking
-	asking.specific = append(asking.specific, specificQuery{m, m.now()})
+	m.awaitAnswers(answered)
 	r.nextQuery = stopped
 	if pending {
 		r.nextQuery = m.now().add(timers.LastMemberQueryInterval)
