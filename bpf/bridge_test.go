@@ -248,9 +248,7 @@ func TestEachListenerButTheSenderGetsAUnicastCopy(t *testing.T) {
 		key, multicast := Key{n.Index("a"), 0, flow.Group}, wire.MulticastMAC(flow.Group)
 		send := func(rule Rule, macs []wire.MAC, want ...wire.MAC) {
 			t.Helper()
-			for _, mac := range macs {
-				rule.Unicast = append(rule.Unicast, mac)
-			}
+			rule.Unicast = append(rule.Unicast, macs...)
 			must(t, n.SetRule(key, rule))
 			n.source.Burst(flow, 1)
 			n.expectDestinations(n.a, flow.Group, want...)
