@@ -74,7 +74,7 @@ func (d *domain) readSettings() {
 }
 
 func (d *domain) configure(maxGroupsChanged bool) {
-	before := d.settings
+	before, lifeBefore := d.settings, d.timers.groupMembershipInterval()
 	d.readSettings()
 	d.discovery.Configure(d.time(), d.settings.MRD)
 	d.readInterface()
@@ -83,6 +83,12 @@ func (d *domain) configure(maxGroupsChanged bool) {
 	}
 	listsChanged := !slices.Equal(before.Flood, d.settings.Flood) || !slices.Equal(before.SSM, d.settings.SSM)
 	for _, l := range d.links {
+		if d.timers.groupMembershipInterval() > lifeBefore {
+			// What was learned under the short timers must last until the slower queries are answered.
+			for _, m := range l.members {
+				m.renewListeners()
+			}
+		}
 		if listsChanged {
 			// Listeners of a group that was flooded or ignored may be unknown.
 			l.learn()

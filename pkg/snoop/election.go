@@ -250,7 +250,7 @@ func (d *domain) runElection() {
 		for _, l := range d.links {
 			// A snooping switch behind the link has kept its hosts' answers until now.
 			if l.learnedAt != stopped {
-				l.learnedAt = max(l.learnedAt, now.add(response+answerSlack))
+				l.setLearnedAt(max(l.learnedAt, now.add(response+answerSlack)))
 			}
 		}
 	}

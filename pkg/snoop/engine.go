@@ -119,7 +119,7 @@ func (e *Engine) Clear(now time.Time) {
 	for _, d := range e.sortedDomains() {
 		d.departed, d.departedCount = nil, 0
 		for _, l := range d.links {
-			l.greeted = false
+			l.greeted, l.doubting = false, true
 			l.startLearning()
 			for _, m := range l.members {
 				m.doubt(l.learnedAt)

@@ -24,6 +24,8 @@ type learning struct {
 	learnedAt instant
 	// again asks for another round, because frames were lost during this one.
 	again bool
+	// doubting tells that the memberships which nobody confirms end with this round.
+	doubting bool
 	// greeted tells that the link has had its first general query.
 	greeted bool
 
@@ -62,7 +64,7 @@ func (l *link) runLearning() {
 	if l.queryAt.due(now) {
 		d.runElection()
 		l.queryAt = stopped
-		l.learnedAt = now.add(d.quickResponse() + answerSlack)
+		l.setLearnedAt(now.add(d.quickResponse() + answerSlack))
 		l.ask()
 		d.engine.out.asking.links = append(d.engine.out.asking.links, l)
 	}
@@ -75,9 +77,19 @@ func (l *link) runLearning() {
 	case l.again:
 		l.startLearning()
 	default:
-		l.learnedAt = stopped
+		l.learnedAt, l.doubting = stopped, false
 		l.touch()
 	}
+}
+
+// setLearnedAt moves the end of the round under way.
+func (l *link) setLearnedAt(at instant) {
+	if l.doubting && at > l.learnedAt {
+		for _, m := range l.members {
+			m.postponeDoubt(l.learnedAt, at-l.learnedAt)
+		}
+	}
+	l.learnedAt = at
 }
 
 // ask sends a general query out of turn, unless one is about to go or the

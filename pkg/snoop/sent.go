@@ -45,7 +45,7 @@ func (l *link) postponeLearning(asked instant) {
 		asked = l.queryAt
 	}
 	answered := asked.add(l.domain.quickResponse() + answerSlack)
-	l.learnedAt = max(l.learnedAt, answered)
+	l.setLearnedAt(max(l.learnedAt, answered))
 	if l.trackedAt != stopped {
 		l.trackedAt = max(l.trackedAt, answered)
 	}
@@ -73,5 +73,15 @@ func (m *membership) postponeLeave(answered, delay instant) {
 	}
 	if m.rare != nil {
 		postpone(&m.rare.nextQuery)
+	}
+}
+
+// postponeDoubt is postponeLeave for a question to every listener.
+func (m *membership) postponeDoubt(answered, delay instant) {
+	m.postponeLeave(answered, delay)
+	for i := range m.listeners {
+		if l := &m.listeners[i]; l.expires.due(answered) {
+			l.expires += delay
+		}
 	}
 }

@@ -101,3 +101,24 @@ func TestAnAnswerThatIsReadLateStillCountsFromThen(t *testing.T) {
 		t.Errorf("the membership was cut short: %+v", entries)
 	}
 }
+
+func TestClearWaitsAsMuchLongerAsItsQuestionsLeftLate(t *testing.T) {
+	const delay = 700 * time.Millisecond
+	for name, late := range map[string]time.Duration{"probe": 0, "query": probeWait} {
+		engine, start := learnedEngine()
+		olderListener(t, engine, start)
+		engine.Clear(start)
+		engine.Advance(start.Add(late))
+		engine.Flush()
+		engine.Sent(start.Add(late + delay))
+
+		end := start.Add(probeWait + quickResponse + answerSlack + delay)
+		for at, listeners := range []int{1, 0} {
+			engine.Advance(end.Add(time.Duration(at - 1)))
+			engine.Flush()
+			if m, found := engine.Lookup(1, 0, staleGroup); found != (listeners > 0) || len(m.Listeners) != listeners {
+				t.Errorf("late %s: the membership does not end after %v", name, end.Sub(start))
+			}
+		}
+	}
+}

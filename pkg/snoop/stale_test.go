@@ -58,3 +58,15 @@ func TestClearForgetsListenersWhosePortWentAway(t *testing.T) {
 		}
 	}
 }
+
+func TestLongerTimersHoldForWhatWasLearnedUnderShorterOnes(t *testing.T) {
+	engine, now := learnedEngine()
+	short := DefaultConfig()
+	short.Settings.Timers.QueryInterval, short.Settings.Timers.QueryResponseInterval = time.Second, 500*time.Millisecond
+	engine.Configure(now, short)
+	receiveRecord(t, engine, now, wire.Record{Type: wire.ChangeToExclude, Group: staleGroup})
+	engine.Configure(now, DefaultConfig())
+	if got, _ := engine.Lookup(1, 0, staleGroup); got.Expires.Sub(now) != 270*time.Second {
+		t.Errorf("the membership lasts %v, want 270 s", got.Expires.Sub(now))
+	}
+}
