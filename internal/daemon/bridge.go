@@ -195,6 +195,8 @@ func (b *bridge) tick() {
 	}
 	refresh := b.expired(&b.refreshAt)
 	if refresh {
+		// Before the belief too, or a crash right after it would cut the routers off for a whole refresh interval.
+		b.rewriteMarks()
 		b.settingsDue = true
 		b.renewBeliefs()
 	}
