@@ -295,12 +295,12 @@ func TestDoctorFindsAHungDaemon(t *testing.T) {
 func TestDoctorIsQuietAboutAHealthyDaemonAndItsBridgeAlone(t *testing.T) {
 	scenario(t, func(n *network) {
 		n.Namespace.Bridge("docker0")
-		tv := n.host("lan1")
+		tv, router := n.host("lan1"), n.host("wan")
 		tv.Join(n.flow.Group)
 		d := n.start()
 		n.awaitDiagnosis(d)
 		n.await(n.flow, tv)
-		router := n.querier("wan")
+		router.Querier(wire.Message{Family: n.family})
 		n.await(n.flow, tv, router)
 		n.eventually(func() error {
 			if r := d.try("doctor"); r != (result{stdout: "No problems found on br0, where snoopd runs.\n"}) {
@@ -382,6 +382,7 @@ func TestDoctorWarnsBeforeALimitRefusesJoins(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv := n.host("lan1")
 		d := n.start(tomlPort("lan1", "max_groups = 10"))
+		n.awaitPruning()
 		for group := range uint16(8) {
 			tv.Join(n.flowTo(1 + group).Group)
 		}

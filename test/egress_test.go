@@ -11,7 +11,6 @@ import (
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
-	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -74,6 +73,7 @@ func TestEachListenerGetsOneUnicastCopyInPlaceOfTheMulticast(t *testing.T) {
 		phone, tablet := wifi.Host("phone"), wifi.Host("tablet")
 		stays, leaves := n.joinedEarlier(phone, n.flow.Group), n.joinedEarlier(tablet, n.flow.Group)
 		wired.Join(n.flow.Group)
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, 100)
 		n.start()
 
@@ -164,16 +164,12 @@ func TestAStreamStaysMulticastWhereSomeoneUnknownMayWantIt(t *testing.T) {
 
 func TestUnicastCopiesWaitUntilEveryListenerHasHadTimeToAnswer(t *testing.T) {
 	scenario(t, func(n *network) {
+		n.Set(lab.ForwardDelay, 0) // even without STP, its timer would move a listening port on
 		wifi := n.cell()
 		d := n.start()
 		wifi.awaitCopies(n.flow)
 		n.SetPort("wlan", lab.State, lab.Listening)
-		n.eventually(func() error {
-			if state := show[view.Port](d, "ports", "--port", "wlan")[0].State; state != "listening" {
-				return fmt.Errorf("snoopd takes the port for %s", state)
-			}
-			return nil
-		})
+		d.awaitPortState("wlan", "listening")
 		early, late := wifi.Host("early"), wifi.Host("late")
 		unheard := n.joinedEarlier(early, n.flow.Group)
 

@@ -213,6 +213,17 @@ func show[Row any](d *daemon, table string, flags ...string) []Row {
 	return decode[[]Row](d, slices.Concat([]string{"show", table}, flags)...)
 }
 
+// awaitPortState waits until snoopd knows of a port's STP state.
+func (d *daemon) awaitPortState(port, want string) {
+	d.t.Helper()
+	labtest.Eventually(d.t, labtest.Patience, func() error {
+		if rows := show[view.Port](d, "ports", "--port", port); len(rows) == 0 || rows[0].State != want {
+			return fmt.Errorf("snoopd does not take %s for %s: %+v", port, want, rows)
+		}
+		return nil
+	})
+}
+
 // counter sums a counter over the rows that the flags select.
 func (d *daemon) counter(name string, flags ...string) (sum uint64) {
 	d.t.Helper()

@@ -81,6 +81,13 @@ func (s site) within(limit time.Duration, from *lab.Host, group uint16, to ...*l
 	labtest.Eventually(s.t, limit, func() error { return s.reaches(from, group, to...) })
 }
 
+// awaitServed waits until a group reaches exactly its members, and no longer by flooding.
+// Ports begin and end their learning one by one, so either check alone can pass early.
+func (s site) awaitServed(from *lab.Host, group uint16, members ...*lab.Host) {
+	s.t.Helper()
+	s.eventually(func() error { return errors.Join(s.reaches(from, unjoined), s.reaches(from, group, members...)) })
+}
+
 // A frameKind describes frames of either family.
 type frameKind struct {
 	name  string

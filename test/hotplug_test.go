@@ -31,7 +31,7 @@ func TestOneDaemonServesBridgesThatComeAndGo(t *testing.T) {
 				late.AddPort(port)
 			}
 		})
-		s.await(source, 2, other)
+		s.awaitServed(source, 2, other)
 		s.expect(source, 1)
 		s.await(s.source, 2)
 
@@ -98,11 +98,13 @@ func TestPortsComeGoFlapAndAreRenamed(t *testing.T) {
 	served()
 
 	// The kernel drops the port's entries each time, however short the absence.
+	for range 4 {
+		s.RemovePort("lan2")
+		s.AddPort("lan2")
+	}
 	s.greeted(tv, func() {
-		for range 5 {
-			s.RemovePort("lan2")
-			s.AddPort("lan2")
-		}
+		s.RemovePort("lan2")
+		s.AddPort("lan2")
 	})
 	served()
 	s.greeted(tv, func() {
@@ -155,8 +157,7 @@ func TestABridgeThatWasDownIsServedAgain(t *testing.T) {
 
 	s.SetUp(s.Name, false)
 	s.greeted(tv, func() { s.SetUp(s.Name, true) })
-	s.await(s.source, 1, tv)
-	s.expect(s.source, unjoined)
+	s.awaitServed(s.source, 1, tv)
 }
 
 func TestABridgeWithoutACarrierIsServedOnceItHasOne(t *testing.T) {

@@ -50,7 +50,9 @@ func TestChurnLeaksNoGoroutinesOrDescriptors(t *testing.T) {
 	for round := range rounds {
 		second := n.Namespace.Bridge("br1")
 		deleted, removed, fleeting := fmt.Sprint("deleted", round), fmt.Sprint("removed", round), fmt.Sprint("fleeting", round)
-		n.barrier(n.Host(deleted))
+		member := n.Host(deleted)
+		d.awaitPortState(deleted, "forwarding")
+		n.barrier(member)
 		n.Host(removed)
 		second.Host(fmt.Sprint("other", round))
 		n.Veth(fleeting, n.Namespace, "peer")

@@ -21,8 +21,10 @@ const metricsAddress = "127.0.0.1:9100"
 func (n *network) startWithFlags(flags string, lines ...string) *daemon {
 	n.t.Helper()
 	d := newDaemon(n.t, n.Namespace, n.config(lines...))
-	d.launch("sh", "-c", `exec "$@" `+flags, "sh")
-	d.awaitLog("serving metrics")
+	takeTurn(func() {
+		d.launch("sh", "-c", `exec "$@" `+flags, "sh")
+		d.awaitLog("serving metrics")
+	})
 	return d
 }
 

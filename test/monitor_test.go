@@ -105,10 +105,11 @@ func TestMonitorPrintsEachKindOfEvent(t *testing.T) {
 }
 
 func TestAStoppedMonitorLosesEventsAndIsToldButSlowsNobody(t *testing.T) {
-	const joins = 8000
+	// More than fits into the backlog being written, the one being filled, and the socket.
+	const joins = 12000
 	s := newSite(t)
 	busy, tv := s.host("busy"), s.host("tv")
-	d := s.start()
+	d := s.start("max_groups = 20000")
 	s.awaitPruning()
 	slow := d.monitor("--json", "--group", "239.200.0.0/16", "--port", "busy")
 	slow.Signal(syscall.SIGSTOP)

@@ -75,6 +75,7 @@ func TestFRROnTheBoxRoutesToJustTheJoinedPort(t *testing.T) {
 	stays := n.joinedEarlier(tv, news.Group)
 	box.awaitRouted(news, tv, zapper)
 
+	n.addQdiscs()
 	stream := box.headend.Stream(news, 50)
 	d := n.start()
 	n.awaitPruning(box.Host)
@@ -95,6 +96,7 @@ func TestASilentRouterOnTheBoxGetsUnregisteredGroupsWhileItRoutes(t *testing.T) 
 		router := box.startSMCRoute(n.flow.Group, "")
 		n.await(n.flow, idle, box.Host, box.headend)
 
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, 50)
 		n.start()
 		n.await(n.flow, box.Host, box.headend)

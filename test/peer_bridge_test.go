@@ -113,6 +113,7 @@ func TestHostsBehindALinuxSnoopingBridgeAreServed(t *testing.T) {
 		news, sport := n.flow, n.flowTo(2)
 		watching, watchingOlder := n.joinedEarlier(viewer, news.Group), n.joinedEarlier(older, sport.Group)
 
+		n.addQdiscs()
 		newsStream, sportStream := n.source.Stream(news, 100), n.source.Stream(sport, 100)
 		n.start()
 		n.await(news, viewer)

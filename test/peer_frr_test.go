@@ -88,6 +88,7 @@ func TestFRRThatWasThereFirstIsNotCutOffAndActsOnProxyReports(t *testing.T) {
 // joined anything, so none of them reveals an address on FRR's subnet.
 func (g *gateway) expectNotCutOff() *daemon {
 	n := g.n
+	n.addQdiscs()
 	stream := n.source.Stream(n.flowTo(9), 50)
 	d := n.start()
 	n.awaitPruning(g.Host)
@@ -147,6 +148,7 @@ func TestAPIMRouterThatIsNotTheQuerierIsNotCutOffBetweenItsHellos(t *testing.T) 
 		pim := n.joinedEarlier(router, allPIMRouters)
 		n.joinedEarlier(guarded, allPIMRouters)
 
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, 50)
 		n.start("[[bridge.port]]", `name = "lan1"`, `router = "never"`)
 		n.awaitPruning(querier, router)

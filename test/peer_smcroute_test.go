@@ -21,6 +21,7 @@ func TestSMCRouteAnswersTheSolicitationAndIsNotCutOff(t *testing.T) {
 		})
 		n.await(n.flow, append([]*lab.Host{router.headend}, n.hosts...)...)
 
+		n.addQdiscs()
 		stream := n.source.Stream(n.flow, 50)
 		d := n.start()
 		n.awaitPruning(router.Host)

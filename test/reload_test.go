@@ -205,6 +205,7 @@ func TestAReloadAddsAndRemovesBridges(t *testing.T) {
 		second.source = second.Host("source2")
 		tv, other := second.host("tv"), second.host("other")
 		listener := second.joinedEarlier(tv, n.flow.Group)
+		second.addQdiscs()
 		stream := second.source.Stream(n.flow, labtest.Rate(100))
 		untouched := second.MulticastSettings()
 		const relayToAll = `reports = "flood"`

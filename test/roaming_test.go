@@ -41,8 +41,7 @@ func TestStreamsFollowAListenerToAnotherPortWithoutAReport(t *testing.T) {
 			n.expect(flow, before, router)
 
 			n.barrier(before) // snoopd tells the FDB of the reports' sender last
-			after.Inject(firstFrame(mac))
-			n.awaitArrival(after, flow, channel)
+			n.roam(after, firstFrame(mac), flow, channel)
 			flows = append(flows, flow, channel)
 		}
 		for _, flow := range flows {
@@ -54,18 +53,21 @@ func TestStreamsFollowAListenerToAnotherPortWithoutAReport(t *testing.T) {
 		// A listener may also lose its port first, as a Wi-Fi station with an interface of its own does.
 		n.SetUp(after.Name, false)
 		n.await(flows[0], router)
-		before.Inject(broadcast(wire.MAC{2, 0, 0, 0, 0, 1}))
-		n.awaitArrival(before, flows[:2]...)
+		n.roam(before, broadcast(wire.MAC{2, 0, 0, 0, 0, 1}), flows[:2]...)
 	})
 }
 
-func (n *network) awaitArrival(at *lab.Host, flows ...lab.Flow) {
+// roam sends a listener's first frame from its new place, and asserts that its flows follow at once.
+func (n *network) roam(to *lab.Host, frame []byte, flows ...lab.Flow) {
 	n.t.Helper()
 	only := *n
 	only.hosts = nil
-	for _, flow := range flows {
-		only.within(time.Second/2, flow, at)
-	}
+	undisturbed(func() {
+		to.Inject(frame)
+		for _, flow := range flows {
+			only.within(time.Second/2, flow, to)
+		}
+	})
 }
 
 func TestAForgedMoveDoesNotCutTheListenerOff(t *testing.T) {

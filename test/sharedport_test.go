@@ -101,9 +101,11 @@ func TestTheStreamStopsAtOnceWhenTheLastTrackedListenerLeaves(t *testing.T) {
 		viewers.expectNoLoss()
 
 		n.awaitTracking(d, "lan1")
-		last.Leave()
-		// Waiting for the answer to a query would take 2 s.
-		n.within(time.Second/2, n.flow, router)
+		undisturbed(func() {
+			last.Leave()
+			// Waiting for the answer to a query would take 2 s.
+			n.within(time.Second/2, n.flow, router)
+		})
 		awaitListeners()
 	})
 }

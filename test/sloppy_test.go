@@ -97,6 +97,7 @@ func TestAListenerThatIgnoresQueriesFromZeroIsFoundAtTheStart(t *testing.T) {
 	fussy := n.host("lan1")
 	n.host("lan2")
 	n.answerOnly(fussy, func(f lab.Frame) bool { return !f.Source.IsUnspecified() })
+	n.addQdiscs()
 	viewers := n.play(n.flow, fussy)
 	n.start()
 	n.await(n.flow, fussy)
@@ -105,6 +106,7 @@ func TestAListenerThatIgnoresQueriesFromZeroIsFoundAtTheStart(t *testing.T) {
 
 func TestAHostThatJoinedBehindABlockedPortGetsItsStream(t *testing.T) {
 	scenario(t, func(n *network) {
+		n.Set(lab.ForwardDelay, 0) // even without STP, its timer would move a listening port on
 		tv, router := n.host("lan1"), n.querier("wan")
 		n.host("lan2")
 		n.SetPort(tv.Name, lab.State, lab.Listening)
@@ -116,8 +118,10 @@ func TestAHostThatJoinedBehindABlockedPortGetsItsStream(t *testing.T) {
 			n.t.Fatalf("learned on a blocked port: %+v", rows)
 		}
 
-		n.SetPort(tv.Name, lab.State, lab.Forwarding)
-		n.within(time.Second, n.flow, tv, router)
+		undisturbed(func() {
+			n.SetPort(tv.Name, lab.State, lab.Forwarding)
+			n.within(time.Second, n.flow, tv, router)
+		})
 		viewers := n.play(n.flow, tv)
 		n.awaitFrame(router, "the host's report", reportOf(n.flow.Group))
 		n.awaitPruning(router)

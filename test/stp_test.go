@@ -1,6 +1,7 @@
 package test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -16,10 +18,12 @@ func TestAPortThatDoesNotForwardIsLeftOut(t *testing.T) {
 	for name, state := range map[string]uint64{"listening": lab.Listening, "learning": lab.Listening + 1} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t)
+			s.Set(lab.ForwardDelay, 0) // even without STP, its timer would move the port on
 			blocked, tv, router := s.host("lan1"), s.host("lan2"), s.query(s.host("wan"))
-			s.start(briskAnswers, `reports = "flood"`)
+			d := s.start(briskAnswers, `reports = "flood"`)
 			s.await(s.source, unjoined, router)
 			s.SetPort("lan1", lab.State, state)
+			d.awaitPortState("lan1", name)
 			s.awaitBarrier(tv, 3, router)
 
 			since := time.Now()
@@ -131,6 +135,20 @@ func (r *ring) awaitQuerier(candidates ...int) {
 	}
 }
 
+// awaitSteadyTopology waits until the root has stopped signalling a topology change.
+func (r *ring) awaitSteadyTopology() {
+	r.t.Helper()
+	r.eventually(func() error {
+		return r.bridges[0].Do(func() error {
+			root, err := ports.Lookup(r.Name)
+			if err == nil && root.TopologyChange {
+				return errors.New("STP still signals a topology change")
+			}
+			return err
+		})
+	})
+}
+
 func (r *ring) queriedBy(b *lab.Bridge, family wire.Family, since time.Time) error {
 	const rounds = 3
 	mac := wire.MAC(b.Link(r.Name).Attrs().HardwareAddr)
@@ -189,6 +207,9 @@ func TestTheNextLowestAddressTakesOverFromADeadQuerier(t *testing.T) {
 	r.join(r.hosts[2], 1)
 	r.await(r.hosts[1], 1, r.hosts[2])
 	r.awaitQuerier(0)
+	// A port that is being learned again when its daemon dies stays flooded.
+	r.awaitSteadyTopology()
+	r.await(r.hosts[1], 1, r.hosts[2])
 
 	r.daemons[0].kill()
 	r.awaitQuerier(1)

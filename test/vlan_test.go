@@ -1,6 +1,7 @@
 package test
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -152,8 +153,9 @@ func TestAFrameCountsOnlyInAVLANThatItsPortIsIn(t *testing.T) {
 	s.heardNo(neighbour, controlFrames.from(tv.MAC))
 
 	// Had the report or the query been learned, it would show once the port is in that VLAN.
+	added := time.Now()
 	s.AddVLAN("lan1", 20, lab.Tagged)
-	s.hears(tv, solicitations.since(time.Now()))
+	s.hears(tv, solicitations.since(added))
 	s.await(router20, 1)
 }
 
@@ -234,6 +236,12 @@ func TestVLANFilteringIsToggledAtRunTime(t *testing.T) {
 		group := uint16(2 + i)
 		toggled := time.Now()
 		s.Set(lab.VLANFiltering, filtering)
+		s.eventually(func() error {
+			if strings.Count(d.Output(), "msg=snooping ") < 2+i {
+				return errors.New("snoopd has not begun afresh")
+			}
+			return nil
+		})
 		s.hears(tv, solicitations.since(toggled))
 		s.join(tv, group)
 		s.await(s.source, group, tv, router)
@@ -380,7 +388,7 @@ func TestAVLANTunnelPortIsARouterPortOnWhichNothingIsHidden(t *testing.T) {
 	s.report(tv, 3)
 	s.await(source, 3, tv, remote, router)
 	for _, family := range siteFamilies {
-		remote.Send(wire.Message{Type: wire.Query, Version: wire.IGMPv2, Group: labtest.Group(family, 3), MaxResponse: 500 * time.Millisecond})
+		remote.Send(wire.Message{Type: wire.Query, Version: wire.IGMPv2, Group: labtest.Group(family, 3), MaxResponse: labtest.Scale(500 * time.Millisecond)})
 	}
-	labtest.Consistently(t, 2500*time.Millisecond, func() error { return s.reaches(source, 3, tv, remote, router) })
+	labtest.Consistently(t, labtest.Scale(2500*time.Millisecond), func() error { return s.reaches(source, 3, tv, remote, router) })
 }
