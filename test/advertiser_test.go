@@ -100,7 +100,9 @@ func TestOtherSwitchesLearnTheRouterPortFromTheAdvertiser(t *testing.T) {
 				d := newDaemon(n.t, box.Namespace, config("auto"))
 				d.start()
 				snoop(n)
-				querier := n.querier("lan1")
+				querier := n.host("lan1")
+				// The kernel ignores an MLD query in the moment after its snooping begins, so one is not enough.
+				querier.Querier(wire.Message{Family: n.family, QueryInterval: 5 * time.Second})
 				n.awaitPruning(querier)
 
 				d.reloadWith(config("always"))
