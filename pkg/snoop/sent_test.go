@@ -59,7 +59,7 @@ func TestListenersGetTheirFullTimeAfterALateQuery(t *testing.T) {
 			engine.Flush()
 			engine.Sent(start.Add(delay))
 		},
-		"the second query is made late": func(engine *Engine, start time.Time, send func(time.Time, wire.Type)) {
+		"the second query is made late": func(_ *Engine, start time.Time, send func(time.Time, wire.Type)) {
 			send(start, wire.Leave)
 			send(start.Add(time.Second+delay), wire.Solicitation)
 		},

@@ -62,7 +62,7 @@ func TestClearForgetsListenersWhosePortWentAway(t *testing.T) {
 func TestLongerTimersHoldForWhatWasLearnedUnderShorterOnes(t *testing.T) {
 	engine, now := learnedEngine()
 	short := DefaultConfig()
-	short.Settings.Timers.QueryInterval, short.Settings.Timers.QueryResponseInterval = time.Second, 500*time.Millisecond
+	short.Timers.QueryInterval, short.Timers.QueryResponseInterval = time.Second, 500*time.Millisecond
 	engine.Configure(now, short)
 	receiveRecord(t, engine, now, wire.Record{Type: wire.ChangeToExclude, Group: staleGroup})
 	engine.Configure(now, DefaultConfig())
