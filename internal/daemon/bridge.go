@@ -195,16 +195,15 @@ func (b *bridge) tick() {
 	}
 	refresh := b.expired(&b.refreshAt)
 	if refresh {
-		// Before the belief too, or a crash right after it would cut the routers off for a whole refresh interval.
+		// Before the belief, or a crash right after it would cut the routers off. writeBeliefs renews the marks again.
 		b.rewriteMarks()
 		b.settingsDue = true
 		b.renewBeliefs()
 	}
 	b.flush()
 	if refresh {
-		// After the belief, so that marks and entries outlive it.
 		b.refreshAt = b.now.Add(b.refreshInterval)
-		b.rewriteMarks()
+		// After the belief, so that the entries outlive it.
 		b.startSweep(false)
 	}
 	b.continueSweep()
