@@ -82,8 +82,9 @@ func (d *domain) configure(maxGroupsChanged bool) {
 		d.nextQuery = min(d.nextQuery, d.engine.now.add(d.timers.QueryInterval))
 	}
 	listsChanged := !slices.Equal(before.Flood, d.settings.Flood) || !slices.Equal(before.SSM, d.settings.SSM)
+	lifeGrew := d.timers.groupMembershipInterval() > lifeBefore
 	for _, l := range d.links {
-		if d.timers.groupMembershipInterval() > lifeBefore {
+		if lifeGrew {
 			// What was learned under the short timers must last until the slower queries are answered.
 			for _, m := range l.members {
 				m.renewListeners()
