@@ -56,6 +56,8 @@ var (
 	PortRouter         = PortSetting{"mcast_router", unix.IFLA_BRPORT_MULTICAST_ROUTER, 1}
 	FastLeave          = PortSetting{"fastleave", unix.IFLA_BRPORT_FAST_LEAVE, 1}
 	MulticastFlood     = PortSetting{"mcast_flood", unix.IFLA_BRPORT_MCAST_FLOOD, 1}
+	BroadcastFlood     = PortSetting{"bcast_flood", unix.IFLA_BRPORT_BCAST_FLOOD, 1}
+	ProxyARP           = PortSetting{"proxy_arp", unix.IFLA_BRPORT_PROXYARP, 1}
 	MulticastToUnicast = PortSetting{"mcast_to_unicast", unix.IFLA_BRPORT_MCAST_TO_UCAST, 1}
 	VLANTunnel         = PortSetting{"vlan_tunnel", unix.IFLA_BRPORT_VLAN_TUNNEL, 1}
 )
