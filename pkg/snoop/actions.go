@@ -15,6 +15,15 @@ type Actions struct {
 	Pruning []Pruning
 	Frames  []Frame
 	Events  []Event
+	// Lookups ask what the bridge's forwarding database has for a MAC address. Answer with Seen.
+	Lookups []Station
+}
+
+// Station is a MAC address on a port.
+type Station struct {
+	Port PortID
+	VLAN uint16
+	MAC  wire.MAC
 }
 
 // Frame is an Ethernet frame without its VLAN tag, received or to be sent.
@@ -23,6 +32,8 @@ type Frame struct {
 	VLAN     uint16
 	Priority uint8 // of the tag, 0 to 7
 	Data     []byte
+	// NotTo names a port to which a received frame is never relayed.
+	NotTo PortID
 }
 
 // Pruning turns pruning on or off in one VLAN and family. While it is off,

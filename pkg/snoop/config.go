@@ -35,6 +35,8 @@ type Settings struct {
 	Flood []netip.Prefix
 	// SSM lists the groups in which only source-specific joins count (RFC 4604).
 	SSM []netip.Prefix
+	// AnySourceInSSM counts any-source joins of those groups too.
+	AnySourceInSSM bool
 	// MaxVLANGroups refuses joins past this many memberships in the VLAN. Zero is no limit.
 	MaxVLANGroups int
 

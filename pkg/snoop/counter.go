@@ -51,6 +51,10 @@ const (
 	LimitSources
 	LimitListeners
 	LimitRouters
+
+	ToleratedAnySourceInSSM
+
+	counterCount
 )
 
 var counterNames = []string{
@@ -87,6 +91,7 @@ var counterNames = []string{
 	ToleratedNoSource:         "tolerated_no_source",
 	ToleratedNoRouterAlert:    "tolerated_no_router_alert",
 	ToleratedWrongDestination: "tolerated_wrong_destination",
+	ToleratedAnySourceInSSM:   "tolerated_any_source_in_ssm",
 
 	PolicyFastLeave:  "policy_fast_leave",
 	PolicyStickyKept: "policy_sticky_kept",

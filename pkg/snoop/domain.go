@@ -81,7 +81,8 @@ func (d *domain) configure(maxGroupsChanged bool) {
 	if d.querying {
 		d.nextQuery = min(d.nextQuery, d.engine.now.add(d.timers.QueryInterval))
 	}
-	listsChanged := !slices.Equal(before.Flood, d.settings.Flood) || !slices.Equal(before.SSM, d.settings.SSM)
+	listsChanged := !slices.Equal(before.Flood, d.settings.Flood) || !slices.Equal(before.SSM, d.settings.SSM) ||
+		before.AnySourceInSSM != d.settings.AnySourceInSSM
 	lifeGrew := d.timers.groupMembershipInterval() > lifeBefore
 	for _, l := range d.links {
 		if lifeGrew {

@@ -41,7 +41,7 @@ func (e *Engine) Flush() *Actions {
 
 	spent := out.flushed
 	out.flushed = out.Actions
-	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events)}
+	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events), reuse(spent.Lookups)}
 	out.asking, out.flushedAsking = out.flushedAsking.emptied(), out.asking
 	out.arena, out.flushedArena = out.flushedArena[:0], out.arena
 	if cap(out.arena) > 64*keptCapacity {
@@ -179,7 +179,7 @@ func (l *link) relay(frame Frame, among []*link, wanted func(*link) bool) {
 	out := &l.domain.engine.out
 	copied := false
 	for _, to := range among {
-		if !l.port.reaches(to.port) || !wanted(to) {
+		if to.port.ID == frame.NotTo || !l.port.reaches(to.port) || !wanted(to) {
 			continue
 		}
 		if !copied {
@@ -187,8 +187,7 @@ func (l *link) relay(frame Frame, among []*link, wanted func(*link) bool) {
 			out.arena = append(out.arena, frame.Data...)
 			frame.Data, copied = slices.Clip(out.arena[start:]), true
 		}
-		frame.Port = to.port.ID
-		out.Frames = append(out.Frames, frame)
+		out.Frames = append(out.Frames, Frame{Port: to.port.ID, VLAN: frame.VLAN, Priority: frame.Priority, Data: frame.Data})
 		to.count(TxRelayed)
 	}
 }

@@ -18,7 +18,7 @@ type port struct {
 	overload
 }
 
-type counts [LimitRouters + 1]uint64
+type counts [counterCount]uint64
 
 // SetPort adds a port or changes it. In each VLAN that is new to it, the port
 // is flooded until its listeners have been asked.
@@ -104,5 +104,8 @@ func (p *port) countsIn(key domainKey) *counts {
 
 // reaches reports whether the bridge would forward a frame from p to another port.
 func (p *port) reaches(other *port) bool {
+	if other.Closed == ClosedToAll || other.Closed == ClosedToPorts && !p.Local {
+		return false
+	}
 	return (p != other || p.Hairpin) && (!p.Isolated || !other.Isolated)
 }

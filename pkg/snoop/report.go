@@ -175,9 +175,14 @@ func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
 		return unlearned
 	case alwaysFlooded(group), group.IsInterfaceLocalMulticast():
 		return learned // there is nothing to keep, and no router needs it
-	case (anySource || message.Type == wire.Leave) && covers(d.settings.SSM, group): // RFC 4604 section 3
-		l.refuse(DropAnySourceInSSM, message, Event{Group: group})
-		return unlearned
+	case (anySource || message.Type == wire.Leave) && covers(d.settings.SSM, group):
+		if !d.settings.AnySourceInSSM { // RFC 4604 section 3
+			l.refuse(DropAnySourceInSSM, message, Event{Group: group})
+			return unlearned
+		}
+		if anySource {
+			l.count(ToleratedAnySourceInSSM)
+		}
 	}
 
 	m := l.members[group]

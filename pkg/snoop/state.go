@@ -29,6 +29,11 @@ type Listener struct {
 	Expires time.Time // zero on a sticky port
 	// Silent tells that it let a general query pass unanswered.
 	Silent bool
+	// Answered tells that it has answered a query for this group.
+	Answered bool
+	// KeptAlive tells that it never has and has missed one. The engine keeps it
+	// while it shows signs of life, and speaks for it.
+	KeptAlive bool
 }
 
 // Evidence is a reason to believe in a router.

@@ -16,6 +16,7 @@ type Port struct {
 	Local    bool
 	Isolated bool
 	Hairpin  bool
+	Closed   Closure
 	// Unicast asks for the listeners' MAC addresses in each Entry of this port.
 	Unicast bool
 	// MaxGroups refuses joins past this many memberships on the port, in all
@@ -25,6 +26,16 @@ type Port struct {
 	// blocked, and VLAN 0 alone on a bridge without VLAN filtering.
 	VLANs []PortVLAN
 }
+
+// Closure says whose multicast the bridge keeps from a port. Relays obey it.
+type Closure uint8
+
+// The closures.
+const (
+	Open          Closure = iota
+	ClosedToPorts         // it gets only the box's own
+	ClosedToAll
+)
 
 // PortVLAN is a port's part in one VLAN.
 type PortVLAN struct {
