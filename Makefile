@@ -8,9 +8,11 @@ FUZZTIME ?= 30s
 
 CLI := github.com/snoopd/snoopd/internal/cli
 LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
+# The packages that the build tag small changes.
+TAGGED := ./internal/cli
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo generate lint check-generated test test-kernels fuzz clean
+.PHONY: help build demo generate lint check-generated test test-small test-kernels fuzz clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -32,7 +34,9 @@ check-generated: ## Check that the committed eBPF objects match their source
 lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 	@scripts/setup lint
 	go vet ./...
+	go vet -tags small $(TAGGED)
 	scripts/tool golangci-lint run ./...
+	scripts/tool golangci-lint run --build-tags small $(TAGGED)
 	git grep -lE '^#!.*[/ ](ba)?sh( |$$)' -- ':!*.md' ':!*.go' | xargs shellcheck
 
 # One package at a time: all of them queue for the kernel's network lock.
@@ -43,6 +47,12 @@ test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 	CGO_ENABLED=1 SNOOPD_BINARY='$(CURDIR)/build/snoopd' SNOOPD_RACE_BINARY='$(CURDIR)/build/snoopd-race' \
 		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
 		-race -p 1 -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
+
+test-small: ## Run the tests that the build tag small changes (uses sudo; RUN)
+	@scripts/setup test
+	@mkdir -p build/results
+	CGO_ENABLED=0 scripts/tool gotestsum --jsonfile build/results/small.json -- \
+		-tags small -count=1 -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(TAGGED)
 
 test-kernels: ## Run the tests that depend on the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN, ALL=1)
 	@scripts/setup test kernels

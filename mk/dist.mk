@@ -11,11 +11,17 @@ NATIVE = $(patsubst arm,armv7,$(shell go env GOHOSTARCH))
 # The settings that change the code are all given, whatever the builder's own are.
 TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7 GOMIPS=softfloat GORISCV64=rva20u64
 
-build/release/%/snoopd: FORCE
-	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(if $(filter mips%,$*),$(SMALL_FLAGS)) -trimpath -buildvcs=false \
-		-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@ ./cmd/snoopd
+RELEASE_BUILD = $(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(if $(filter mips%,$*),$(MIPS_FLAGS)) -trimpath -buildvcs=false \
+	-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@
 
-dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build static binaries, .deb packages and checksums in dist/ (ARCHES)
+build/release/%/snoopd: FORCE
+	$(RELEASE_BUILD) ./cmd/snoopd
+
+build/release/%/snoopd-small: FORCE
+	$(RELEASE_BUILD) -tags small ./cmd/snoopd
+
+dist: $(ARCHES:%=build/release/%/snoopd-small)
+dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build full and small static binaries, .deb packages and checksums in dist/ (ARCHES)
 	$(RELEASE) scripts/dist build/release/$(NATIVE)/snoopd $(ARCHES)
 
 image: build/release/$(NATIVE)/snoopd ## Build the container image, with podman or Docker (ENGINE, IMAGE)
@@ -37,6 +43,6 @@ check-reproducible: ## Build a copy of the tree with an empty cache, and compare
 # qemu-user has no bpf() and mistranslates netlink. A user namespace takes root away, so those tests skip.
 test-mips: ## Run the unit tests for big-endian 32-bit mips under qemu-user (PACKAGES, RUN)
 	@scripts/setup mips
-	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 SNOOPD_CAPTURES= go test $(SMALL_FLAGS) -trimpath -vet=off -short -count=1 \
+	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 SNOOPD_CAPTURES= go test $(MIPS_FLAGS) -trimpath -vet=off -short -count=1 \
 		-exec '$(if $(filter 0,$(shell id -u)),unshare --user )qemu-mips' -run '$(value RUN)' \
 		$$(go list $(PACKAGES) | grep -vE '/(test|bench)$$')

@@ -1,16 +1,14 @@
-# A router's flash is small, so SMALL_FLAGS turn inlining off, except where the
+# A router's flash is small, so MIPS_FLAGS turn inlining off, except where the
 # daemon spends its time. If the binary outgrows the limit, look first for
 # net.Dial and net.Listen (the resolver, 280 kB), the ready-made calls of
 # vishvananda/netlink (500 kB), slices.SortFunc on a new type (25 kB each), and
 # anything that calls reflect's MethodByName, such as text/template (2 MB).
 INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire ./pkg/snoop
-SMALL_FLAGS := -gcflags=all=-l $(INLINED:%=-gcflags=%=)
+MIPS_FLAGS := -gcflags=all=-l $(INLINED:%=-gcflags=%=)
 SIZE_LIMIT := 8000000
 
 .PHONY: check-size
-check-size: ## Check that the stripped mips binary is under 8 MB
-	CGO_ENABLED=0 GOOS=linux GOARCH=mips GOMIPS=softfloat \
-		go build -trimpath $(SMALL_FLAGS) -ldflags '-s -w $(LDFLAGS)' -o build/snoopd-mips ./cmd/snoopd
-	@size=$$(wc -c <build/snoopd-mips); \
-		echo "build/snoopd-mips has $$size bytes; the limit is $(SIZE_LIMIT)."; \
+check-size: build/release/mips/snoopd-small ## Check that the small mips binary is under 8 MB
+	@size=$$(wc -c <$<); \
+		echo "$< has $$size bytes; the limit is $(SIZE_LIMIT)."; \
 		[ "$$size" -lt $(SIZE_LIMIT) ]

@@ -134,7 +134,7 @@ func TestShippedBinariesAreStaticAndHaveChecksums(t *testing.T) {
 		if name != "SHA256SUMS" && !strings.Contains(string(checked), name+":") {
 			t.Errorf("%s has no checksum", name)
 		}
-		arch, isBinary := strings.CutPrefix(name, "snoopd-linux-")
+		arch, isBinary := strings.CutPrefix(strings.Replace(name, "-small", "", 1), "snoopd-linux-")
 		if !isBinary {
 			continue
 		}

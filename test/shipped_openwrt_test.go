@@ -18,12 +18,17 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
+// smallBinary returns the small build of the binary under test.
+func smallBinary(t *testing.T) string {
+	return filepath.Join(distDir(t), strings.Replace(filepath.Base(binary(t)), "snoopd", "snoopd-small", 1))
+}
+
 // installOnFlash runs the package's recipes into a root laid out as OpenWrt's: /var is /tmp, and there is no /run.
 func installOnFlash(n *network) (root string) {
 	root = shortTempDir(n.t)
 	n.tool("env", "GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=safe.directory", "GIT_CONFIG_VALUE_0="+repoPath(n.t, "."),
 		"make", "-C", repoPath(n.t, "deploy/openwrt/snoopd"), "install", "TOPDIR="+repoPath(n.t, "test/testdata/openwrt"),
-		"PKG_BUILD_DIR="+n.t.TempDir(), "BINARY="+binary(n.t), "ROOT="+root)
+		"PKG_BUILD_DIR="+n.t.TempDir(), "BINARY="+smallBinary(n.t), "ROOT="+root)
 	n.tool("sh", "-ec", `cd "$1"; mkdir tmp proc sys; ln -s tmp var`, "sh", root)
 	return root
 }

@@ -41,6 +41,14 @@ type argument struct {
 	offer              offer
 }
 
+// fullOnly adds a warning to the help of what a small build lacks.
+func fullOnly(help string) string {
+	if small {
+		return help + " Not in this small build."
+	}
+	return help
+}
+
 // link tells every command its parent.
 func link(c *command) *command {
 	for _, sub := range c.commands {

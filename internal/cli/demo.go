@@ -1,22 +1,12 @@
 package cli
 
-import (
-	"context"
-
-	"github.com/snoopd/snoopd/internal/demo"
-)
-
 func demoCommand() *command {
 	return &command{
 		name:    "demo",
-		summary: "Watch snoopd work on a private test network.",
+		summary: fullOnly("Watch snoopd work on a private test network."),
 		help: "It builds a switch, a router and hosts in private network namespaces, runs snoopd there, " +
 			"counts the packets that each port gets, and cleans up. The machine's own network is not touched.",
 		examples: []string{"sudo snoopd demo"},
-		run: func(ctx context.Context, e *env) error {
-			ctx, stop := untilStopped(ctx)
-			defer stop()
-			return demo.Run(ctx, e.stdout)
-		},
+		run:      runDemo,
 	}
 }

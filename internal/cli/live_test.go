@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"strings"
@@ -104,5 +105,17 @@ func TestTopFitsATerminalAndGivesItBackOnQ(t *testing.T) {
 	modes, err := unix.IoctlGetTermios(int(program.Fd()), unix.TCGETS)
 	if status := <-code; status != 0 || err != nil || modes.Lflag&unix.ECHO == 0 {
 		t.Errorf("top exits with %d and leaves the terminal as %+v, %v", status, modes, err)
+	}
+}
+
+func TestMetricsAddressesAreLiteral(t *testing.T) {
+	for text, want := range map[string]string{
+		":9100": ":9100", "localhost:1": "127.0.0.1:1", "192.0.2.1:9100": "192.0.2.1:9100", "[fe80::1%br0]:9100": "[fe80::1%br0]:9100",
+		"9100": "", ":": "", ":65536": "", "::1:9100": "", "example.org:9100": "", "localhost": "", "": "",
+	} {
+		var got *net.TCPAddr
+		if err := listenAddress(&got)(text); (err != nil) != (want == "") || err == nil && got.String() != want {
+			t.Errorf("%q gives %v, %v; want %q", text, got, err, want)
+		}
 	}
 }

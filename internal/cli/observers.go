@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/control"
-	"github.com/snoopd/snoopd/internal/metrics"
 	"github.com/snoopd/snoopd/internal/monitor"
 	"github.com/snoopd/snoopd/internal/traffic"
 	"github.com/snoopd/snoopd/internal/view"
@@ -32,13 +33,28 @@ func (o *observers) flags() []flag {
 	return []flag{
 		{
 			name: "metrics", value: "ADDRESS",
-			help: "Serve /metrics and /healthz over HTTP, to anyone who can reach it, such as localhost:9793 or :9793.",
-			set: func(word string) (err error) {
-				o.address, err = metrics.ParseAddress(word)
-				return err
-			},
+			help: fullOnly("Serve /metrics and /healthz over HTTP, to anyone who can reach it, such as localhost:9793 or :9793."),
+			set:  listenAddress(&o.address),
 		},
-		{name: "metrics-traffic", help: "Add packets and bytes for each group and port, which keeps counting on.", set: toggle(&o.groupMetrics)},
+		{name: "metrics-traffic", help: fullOnly("Add packets and bytes for each group and port, which keeps counting on."), set: toggle(&o.groupMetrics)},
+	}
+}
+
+// listenAddress takes ":PORT" for every address, "localhost:PORT", or a literal address and port.
+func listenAddress(to **net.TCPAddr) setter {
+	return func(word string) error {
+		literal, everywhere := word, strings.HasPrefix(word, ":")
+		if everywhere || strings.HasPrefix(word, "localhost:") {
+			literal = "127.0.0.1" + strings.TrimPrefix(word, "localhost")
+		}
+		parsed, err := netip.ParseAddrPort(literal)
+		if err != nil {
+			return fmt.Errorf("%q is not like :9793, localhost:9793, 192.0.2.1:9793 or [::1]:9793", word)
+		}
+		if *to = net.TCPAddrFromAddrPort(parsed); everywhere {
+			(*to).IP = nil
+		}
+		return nil
 	}
 }
 
@@ -51,7 +67,7 @@ func (o *observers) validate() error {
 
 // listen comes before the daemon's start, so that a taken port leaves the bridges untouched.
 func (o *observers) listen() error {
-	if o.address == nil {
+	if small || o.address == nil {
 		return nil
 	}
 	listener, err := net.ListenTCP("tcp", o.address)
@@ -80,22 +96,6 @@ func (o *observers) handle(server *control.Server, s *service) {
 	control.Handle(server, control.Health, func(ctx context.Context, _ control.None, _ func(control.None) error) error {
 		return s.daemon.Ping(ctx)
 	})
-}
-
-func (o *observers) serveMetrics(ctx context.Context) {
-	if o.listener == nil {
-		return
-	}
-	source := metrics.Source{Daemon: o.service, Ping: o.service.daemon.Ping}
-	source.Version, source.Commit = versionAndCommit()
-	if o.groupMetrics {
-		source.Meter = o.meter
-		if err := o.meter.Hold(); err != nil {
-			o.service.log.Error("cannot count traffic for the metrics", "error", err)
-		}
-	}
-	o.service.log.Info("serving metrics", "address", o.listener.Addr().String())
-	source.Serve(ctx, o.listener)
 }
 
 func (o *observers) explain(ctx context.Context, q view.Question, send func(view.Answer) error) error {

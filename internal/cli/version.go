@@ -23,7 +23,11 @@ func versionCommand() *command {
 
 func versionLine() string {
 	number, revision := versionAndCommit()
-	return fmt.Sprintf("snoopd %s (commit %s, %s, %s/%s)", number, revision, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	platform := runtime.GOOS + "/" + runtime.GOARCH
+	if small {
+		platform += ", small build"
+	}
+	return fmt.Sprintf("snoopd %s (commit %s, %s, %s)", number, revision, runtime.Version(), platform)
 }
 
 func versionAndCommit() (string, string) {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
 	"strings"
 	"sync"
 	"time"
@@ -26,22 +25,6 @@ const (
 
 	plainText = "text/plain; charset=utf-8"
 )
-
-// ParseAddress takes ":PORT" for every address, "localhost:PORT", or a literal address and port.
-func ParseAddress(text string) (*net.TCPAddr, error) {
-	literal, everywhere := text, strings.HasPrefix(text, ":")
-	if everywhere || strings.HasPrefix(text, "localhost:") {
-		literal = "127.0.0.1" + strings.TrimPrefix(text, "localhost")
-	}
-	parsed, err := netip.ParseAddrPort(literal)
-	if err != nil {
-		return nil, fmt.Errorf("%q is not like :9793, localhost:9793, 192.0.2.1:9793 or [::1]:9793", text)
-	}
-	if everywhere {
-		return &net.TCPAddr{Port: int(parsed.Port())}, nil
-	}
-	return net.TCPAddrFromAddrPort(parsed), nil
-}
 
 type response struct {
 	status      string

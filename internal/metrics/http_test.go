@@ -114,17 +114,6 @@ func TestIdleClientsAreBoundedInNumberAndTime(t *testing.T) {
 	}
 }
 
-func TestAddressesAreLiteral(t *testing.T) {
-	for text, want := range map[string]string{
-		":9100": ":9100", "localhost:1": "127.0.0.1:1", "192.0.2.1:9100": "192.0.2.1:9100", "[fe80::1%br0]:9100": "[fe80::1%br0]:9100",
-		"9100": "", ":": "", ":65536": "", "::1:9100": "", "example.org:9100": "", "localhost": "", "": "",
-	} {
-		if got, err := ParseAddress(text); (err != nil) != (want == "") || err == nil && got.String() != want {
-			t.Errorf("%q gives %v, %v; want %q", text, got, err, want)
-		}
-	}
-}
-
 func FuzzAnyRequestGetsOneWellFormedAnswerOrNone(f *testing.F) {
 	for request := range requests {
 		f.Add(request)

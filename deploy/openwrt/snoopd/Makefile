@@ -18,6 +18,7 @@ SNOOPD_CHECKOUT:=$(realpath $(CURDIR)/../../..)
 
 GO_PKG:=github.com/snoopd/snoopd
 GO_PKG_BUILD_PKG:=$(GO_PKG)/cmd/snoopd
+GO_PKG_TAGS:=small
 # The binary embeds eBPF objects and completion scripts, which the default leaves out.
 GO_PKG_INSTALL_ALL:=1
 GO_PKG_LDFLAGS_X:= \
