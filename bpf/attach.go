@@ -129,6 +129,17 @@ func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
 	return true, nil
 }
 
+// Shared reports whether another tc program or filter sees the frames that enter
+// the bridge by a device, and so the MAC that the programs lend them.
+func (p *Programs) Shared(ifindex int, device Device) (bool, error) {
+	h := p.hooksOf(device).enter
+	if chain, err := queryTCX(ifindex, h.direction); err == nil && len(chain.ids) > 1 {
+		return true, nil
+	}
+	filters, err := listFilters(ifindex, h.direction)
+	return slices.ContainsFunc(filters, func(f filter) bool { return f.programID != h.id }), describe(err, "list the filters of", ifindex)
+}
+
 // DetachIngress detaches only the hook for frames that enter the bridge, which
 // hides and floods: a port's ingress, or the bridge device's egress. Do so on
 // all of a bridge's devices before Detach, so that every flooded frame gets its

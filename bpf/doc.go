@@ -5,7 +5,7 @@
 //
 //   - Port ingress hides reports, leaves, specific queries and MRD from the
 //     bridge, guards against routers, and makes the bridge flood some groups by
-//     giving their frames the broadcast MAC.
+//     giving their frames the broadcast MAC, unless [PortConfig] asks for true MACs.
 //   - Port egress restores that MAC, narrows what the MDB sends, converts
 //     multicast to unicast and counts.
 //   - Bridge egress treats the box's own stack like a port, and diverts its
@@ -20,4 +20,4 @@
 // `go generate` needs clang.
 package bpf
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel,bpfeb -output-stem objects -type mark -type gate -type key_bits -type flooding -type limit tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel,bpfeb -output-stem objects -type mark -type gate -type key_bits -type flooding -type limit -type closure tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing

@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -30,7 +31,7 @@ func TestFloodListGoesByAddressAndIgnoresTheLease(t *testing.T) {
 		frame := data(addr(group))
 		r.entering(group, frame, want)
 		r.expect(r.bridgeHooks.enter, group, frame, want)
-		r.entering(group+" to another MAC", sentTo(wire.MAC{1, 0, 0x5e, 9, 9, 9}, frame), passed)
+		r.entering(group+" to another MAC", sentTo(wire.MAC{1, 0, 0x5e, 9, 9, 9}, frame), want)
 		for _, h := range []hook{r.portHooks.leave, r.bridgeHooks.leave} {
 			if got := r.run(h, sentTo(broadcast, frame), 0); got.verdict != next || !slices.Equal(got.frame, frame) {
 				t.Errorf("%s did not restore %s: %+v", h.name, group, got)
@@ -153,4 +154,59 @@ func TestInvalidPrefixKeepsTheFloodList(t *testing.T) {
 		t.Error("the zero prefix was accepted")
 	}
 	r.entering("the listed group", data(group), flooded)
+}
+
+func TestFramesToNoGroupAreFloodedUnlessTheBridgeKeepsThem(t *testing.T) {
+	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
+		r := newRig(t)
+		frame := data(sourceOf(f, 100))
+		r.entering("a host's address under a multicast MAC", frame, flooded)
+		r.entering("a header that is cut short", frame[:30], flooded)
+		r.entering("a link-local MAC", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), passed)
+		r.entering("the MAC above those", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x10}, frame), flooded)
+	})
+}
+
+func TestTrueMACsAreKeptAndClosuresHold(t *testing.T) {
+	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
+		r := newRig(t)
+		listed, joined, other := groupOf(f, 1), groupOf(f, 2), groupOf(f, 3)
+		must(t, r.SetFlood(testBridge, only(listed), nil), r.SetRule(Key{Port: testPort, Group: joined}, Rule{}), r.SetMembersOnly(testPort, 0, f, true))
+		frames := [...][]byte{data(listed), data(joined), data(other), data(sourceOf(f, 100))}
+		for closure, want := range map[Closure][len(frames)]fate{
+			ClosedToNone:   {passed, passed, dropped, passed},
+			ClosedToFloods: {dropped, passed, dropped, dropped},
+			ClosedToPorts:  {dropped, dropped, dropped, dropped},
+			ClosedToAll:    {dropped, dropped, dropped, dropped},
+		} {
+			must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, TrueMACs: true, Closure: closure}))
+			for i, frame := range frames {
+				what := fmt.Sprintf("frame %d under closure %d", i, closure)
+				r.entering(what, frame, passed)
+				r.leaving(what, frame, want[i])
+			}
+		}
+	})
+}
+
+func TestFramesThatBypassTheBridgeAreLeftAlone(t *testing.T) {
+	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
+		r := newRig(t)
+		group, report := groupOf(f, 1), build(t, controlMessages(f)["report"])
+		must(t, r.SetVLANDevices(testPort, []VLANDevice{{lab.Dot1Q, 10}, {lab.Dot1AD, 20}}))
+		r.entering("a VLAN device's stream", lab.Tag(data(group), lab.Dot1Q, 10), passed)
+		r.entering("that VLAN in the other protocol", lab.Tag(data(group), lab.Dot1AD, 10), flooded)
+		r.entering("the other device's stream", lab.Tag(data(group), lab.Dot1AD, 20), passed)
+		r.leaving("its broadcast to a group", lab.Tag(sentTo(broadcast, data(group)), lab.Dot1Q, 10), passed)
+
+		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true}))
+		r.entering("a VLAN device's report", lab.Tag(report, lab.Dot1Q, 10), passed)
+		must(t, r.SetVLANDevices(testPort, nil))
+		r.entering("that report without the device", lab.Tag(report, lab.Dot1Q, 10), dropped)
+
+		must(t, r.SetMembersOnly(testPort, 0, f, true))
+		r.leaving("a bridged stream", data(group), dropped)
+		r.cameFrom = 0
+		r.leaving("a stream sent on the port itself", data(group), passed)
+	})
 }

@@ -81,6 +81,8 @@ type rig struct {
 	*Programs
 	tb        testing.TB
 	namespace *lab.Namespace
+	// cameFrom is the port by which each frame entered the bridge.
+	cameFrom uint32
 }
 
 func newRig(tb testing.TB, edits ...func(*ebpf.CollectionSpec)) *rig {
@@ -90,7 +92,7 @@ func newRig(tb testing.TB, edits ...func(*ebpf.CollectionSpec)) *rig {
 	loopback := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	loopback.Index = testPort
 	must(tb, acknowledged(unix.RTM_SETLINK, 0, loopback, nl.NewRtAttr(unix.IFLA_BROADCAST, broadcast[:])))
-	r := &rig{loadIn(tb, n, edits...), tb, n}
+	r := &rig{Programs: loadIn(tb, n, edits...), tb: tb, namespace: n, cameFrom: testPort + 1}
 	must(tb, r.SetPort(testPort, PortConfig{Bridge: testBridge}), r.Renew(time.Hour))
 	return r
 }
@@ -123,10 +125,10 @@ type outcome struct {
 
 func (r *rig) run(h hook, frame []byte, mark uint32) outcome {
 	r.tb.Helper()
-	const markField = 2
+	const markField, ingressField = 2, 9
 	var in, out [64]uint32 // at least a struct __sk_buff
-	in[markField] = mark
-	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: in[:markField+1], ContextOut: &out}
+	in[markField], in[ingressField] = mark, r.cameFrom
+	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: in[:ingressField+1], ContextOut: &out}
 	result, err := h.program.Run(&options)
 	must(r.tb, err)
 	return outcome{verdict(result), out[markField], options.DataOut}

@@ -13,6 +13,15 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type tcClosure uint32
+
+const (
+	tcClosureCLOSED_TO_NONE   tcClosure = 0
+	tcClosureCLOSED_TO_FLOODS tcClosure = 1
+	tcClosureCLOSED_TO_PORTS  tcClosure = 2
+	tcClosureCLOSED_TO_ALL    tcClosure = 3
+)
+
 type tcFlooding uint32
 
 const (
@@ -28,6 +37,7 @@ const (
 	tcGateGATE_RULES_IPV6 tcGate = 2
 	tcGateGATE_VLANS      tcGate = 4
 	tcGateGATE_COUNT      tcGate = 8
+	tcGateGATE_TRUE_MACS  tcGate = 16
 )
 
 type tcGates struct {
@@ -88,7 +98,8 @@ type tcPort struct {
 	Pvid          uint16
 	VlanFiltering bool
 	Transparent   bool
-	Pad           [2]uint8
+	TrueMacs      bool
+	Closure       uint8
 }
 
 type tcSourceKey struct {
@@ -116,12 +127,14 @@ const (
 	tcMapRules          = "rules"
 	tcMapTraffic        = "traffic"
 	tcMapUnicast        = "unicast"
+	tcMapVlanDevices    = "vlan_devices"
 	tcProgSnoopdBrIn    = "snoopd_br_in"
 	tcProgSnoopdBrOut   = "snoopd_br_out"
 	tcProgSnoopdPortIn  = "snoopd_port_in"
 	tcProgSnoopdPortOut = "snoopd_port_out"
 	tcVarDescribed      = "described"
 	tcVarOpenGates      = "open_gates"
+	tcVarParkedMacs     = "parked_macs"
 	tcVarPassed         = "passed"
 )
 
@@ -177,23 +190,25 @@ type tcProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcMapSpecs struct {
-	Floods     *ebpf.MapSpec `ebpf:"floods"`
-	Guards     *ebpf.MapSpec `ebpf:"guards"`
-	Lease      *ebpf.MapSpec `ebpf:"lease"`
-	Ports      *ebpf.MapSpec `ebpf:"ports"`
-	Registered *ebpf.MapSpec `ebpf:"registered"`
-	Rules      *ebpf.MapSpec `ebpf:"rules"`
-	Traffic    *ebpf.MapSpec `ebpf:"traffic"`
-	Unicast    *ebpf.MapSpec `ebpf:"unicast"`
+	Floods      *ebpf.MapSpec `ebpf:"floods"`
+	Guards      *ebpf.MapSpec `ebpf:"guards"`
+	Lease       *ebpf.MapSpec `ebpf:"lease"`
+	Ports       *ebpf.MapSpec `ebpf:"ports"`
+	Registered  *ebpf.MapSpec `ebpf:"registered"`
+	Rules       *ebpf.MapSpec `ebpf:"rules"`
+	Traffic     *ebpf.MapSpec `ebpf:"traffic"`
+	Unicast     *ebpf.MapSpec `ebpf:"unicast"`
+	VlanDevices *ebpf.MapSpec `ebpf:"vlan_devices"`
 }
 
 // tcVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
-	Described *ebpf.VariableSpec `ebpf:"described"`
-	OpenGates *ebpf.VariableSpec `ebpf:"open_gates"`
-	Passed    *ebpf.VariableSpec `ebpf:"passed"`
+	Described  *ebpf.VariableSpec `ebpf:"described"`
+	OpenGates  *ebpf.VariableSpec `ebpf:"open_gates"`
+	ParkedMacs *ebpf.VariableSpec `ebpf:"parked_macs"`
+	Passed     *ebpf.VariableSpec `ebpf:"passed"`
 }
 
 // tcObjects contains all objects after they have been loaded into the kernel.
@@ -216,14 +231,15 @@ func (o *tcObjects) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcMaps struct {
-	Floods     *ebpf.Map `ebpf:"floods"`
-	Guards     *ebpf.Map `ebpf:"guards"`
-	Lease      *ebpf.Map `ebpf:"lease"`
-	Ports      *ebpf.Map `ebpf:"ports"`
-	Registered *ebpf.Map `ebpf:"registered"`
-	Rules      *ebpf.Map `ebpf:"rules"`
-	Traffic    *ebpf.Map `ebpf:"traffic"`
-	Unicast    *ebpf.Map `ebpf:"unicast"`
+	Floods      *ebpf.Map `ebpf:"floods"`
+	Guards      *ebpf.Map `ebpf:"guards"`
+	Lease       *ebpf.Map `ebpf:"lease"`
+	Ports       *ebpf.Map `ebpf:"ports"`
+	Registered  *ebpf.Map `ebpf:"registered"`
+	Rules       *ebpf.Map `ebpf:"rules"`
+	Traffic     *ebpf.Map `ebpf:"traffic"`
+	Unicast     *ebpf.Map `ebpf:"unicast"`
+	VlanDevices *ebpf.Map `ebpf:"vlan_devices"`
 }
 
 func (m *tcMaps) Close() error {
@@ -236,6 +252,7 @@ func (m *tcMaps) Close() error {
 		m.Rules,
 		m.Traffic,
 		m.Unicast,
+		m.VlanDevices,
 	)
 }
 
@@ -243,9 +260,10 @@ func (m *tcMaps) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
-	Described *ebpf.Variable `ebpf:"described"`
-	OpenGates *ebpf.Variable `ebpf:"open_gates"`
-	Passed    *ebpf.Variable `ebpf:"passed"`
+	Described  *ebpf.Variable `ebpf:"described"`
+	OpenGates  *ebpf.Variable `ebpf:"open_gates"`
+	ParkedMacs *ebpf.Variable `ebpf:"parked_macs"`
+	Passed     *ebpf.Variable `ebpf:"passed"`
 }
 
 // tcPrograms contains all programs after they have been loaded into the kernel.

@@ -2,6 +2,7 @@ package bpf
 
 import (
 	"cmp"
+	"slices"
 	"time"
 )
 
@@ -18,6 +19,32 @@ type PortConfig struct {
 	// MaxMessageRate bounds the general queries, PIM Hellos and DVMRP probes
 	// that enter the bridge in a second. Zero is no limit.
 	MaxMessageRate int
+	// TrueMACs keeps the programs from flooding a frame by lending it the broadcast
+	// MAC. The bridge must then send every port everything, and each be members-only.
+	TrueMACs bool
+	// Closure applies to a port with TrueMACs, with or without the lease.
+	Closure Closure
+}
+
+// Closure is the IP multicast that a port is not to send. The bridge heeds a
+// port's flood flags only when it floods, not when it sends to a router port.
+type Closure uint8
+
+// The closures.
+const (
+	ClosedToNone Closure = iota
+	// ClosedToFloods, on a members-only port, passes the flood list only where the port has a Rule, or from the box.
+	ClosedToFloods
+	// ClosedToPorts passes only what the box itself sends.
+	ClosedToPorts
+	ClosedToAll
+)
+
+// VLANDevice is the tag of a VLAN device on a port.
+type VLANDevice struct {
+	// Protocol is 0x8100 or 0x88a8.
+	Protocol uint16
+	VLAN     uint16
 }
 
 const protocol8021Q = 0x8100
@@ -25,6 +52,8 @@ const protocol8021Q = 0x8100
 // port is what the maps hold for one device.
 type port struct {
 	vlanFiltering bool
+	trueMACs      bool
+	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
 	scopes        map[scopeID]*scope
 }
@@ -50,6 +79,8 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Pvid:          config.PVID,
 		VlanFiltering: config.VLANFiltering,
 		Transparent:   config.Transparent,
+		TrueMacs:      config.TrueMACs,
+		Closure:       uint8(config.Closure),
 	}
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
@@ -57,12 +88,48 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 	if value.VlanProtocol == 0 {
 		value.VlanProtocol = protocol8021Q
 	}
-	if state := p.port(ifindex); state.vlanFiltering != config.VLANFiltering {
-		state.vlanFiltering = config.VLANFiltering
-		p.gates.use(ifindex, tcGateGATE_VLANS, config.VLANFiltering)
-	}
+	p.setPortGates(ifindex, config)
 	err := cmp.Or(p.writeGates(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
 	return describe(err, "configure", ifindex)
+}
+
+func (p *Programs) setPortGates(ifindex int, config PortConfig) {
+	set := func(held *bool, gate tcGate, on bool) {
+		if *held != on {
+			*held = on
+			p.gates.use(ifindex, gate, on)
+		}
+	}
+	state := p.port(ifindex)
+	set(&state.vlanFiltering, tcGateGATE_VLANS, config.VLANFiltering)
+	set(&state.trueMACs, tcGateGATE_TRUE_MACS, config.TrueMACs)
+}
+
+// SetVLANDevices names the VLAN devices on a port. Their frames never cross the
+// bridge, and the programs leave them alone.
+func (p *Programs) SetVLANDevices(ifindex int, devices []VLANDevice) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return describe(p.setVLANDevices(ifindex, devices), "list the VLAN devices on", ifindex)
+}
+
+func (p *Programs) setVLANDevices(ifindex int, devices []VLANDevice) (err error) {
+	state := p.port(ifindex)
+	known := state.vlanDevices
+	if slices.Equal(known, devices) {
+		return nil
+	}
+	for _, device := range slices.Concat(devices, known) {
+		var protocol uint8
+		if device.Protocol != protocol8021Q {
+			protocol = 1
+		}
+		err = cmp.Or(err, setMember(p.maps.VlanDevices, familyKey(ifindex, device.VLAN, protocol), slices.Contains(devices, device)))
+	}
+	if state.vlanDevices = slices.Clone(devices); err != nil {
+		state.vlanDevices = append(state.vlanDevices, append(known, VLANDevice{})...) // so that the next call writes all again
+	}
+	return err
 }
 
 // RemovePort forgets a device with its rules and guards.
@@ -74,16 +141,14 @@ func (p *Programs) RemovePort(ifindex int) error {
 	if state == nil {
 		return nil
 	}
-	err := remove(p.maps.Ports, new(uint32(ifindex)))
+	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil))
 	for vlan := range state.guards {
 		err = cmp.Or(err, setMember(p.maps.Guards, vlanKey(ifindex, vlan), false))
 	}
 	for _, s := range state.scopes {
 		err = cmp.Or(err, p.clearScope(s))
 	}
-	if state.vlanFiltering {
-		p.gates.use(ifindex, tcGateGATE_VLANS, false)
-	}
+	p.setPortGates(ifindex, PortConfig{})
 	delete(p.ports, ifindex)
 	return describe(cmp.Or(err, p.writeGates()), "forget", ifindex)
 }

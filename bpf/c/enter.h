@@ -5,19 +5,21 @@
 
 enum { SECOND = 1000000000 };
 
-// needs_nothing picks out unicast, and UDP that no map can concern.
-INLINE bool needs_nothing(struct __sk_buff *skb)
+// needs_nothing picks out unicast, and a port's UDP to a group that no map can concern.
+INLINE bool needs_nothing(struct __sk_buff *skb, bool from_stack)
 {
 	u64 mac = load_half(skb, 0);
 
 	if (!(mac & MAC_GROUP_BIT))
 		return true;
-	if (skb->vlan_present || port_gates(skb) & GATE_VLANS)
+	if (from_stack || skb->vlan_present || port_gates(skb) & (GATE_VLANS | GATE_TRUE_MACS))
 		return false;
 	if (mac == MAC_IPV4 && skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
-		return load_byte(skb, ETH_LEN + 9) == PROTO_UDP && !flood_gate(skb, ETH_LEN, IPV4);
+		return load_byte(skb, ETH_LEN + 9) == PROTO_UDP && load_byte(skb, ETH_LEN + 16) >> 4 == 0xe &&
+		       !flood_gate(skb, ETH_LEN, IPV4);
 	if (mac == MAC_IPV6 && skb->protocol == htons(ETH_IPV6) && skb->len >= ETH_LEN + IPV6_LEN)
-		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && !flood_gate(skb, ETH_LEN, IPV6);
+		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && load_byte(skb, ETH_LEN + 24) == 0xff &&
+		       !flood_gate(skb, ETH_LEN, IPV6);
 	return false;
 }
 
@@ -75,12 +77,12 @@ INLINE int enter_control(struct __sk_buff *skb, struct frame *f, struct port *po
 
 INLINE int enter(struct __sk_buff *skb, bool from_stack)
 {
-	if (needs_nothing(skb))
+	if (needs_nothing(skb, from_stack))
 		return NEXT;
 
 	struct frame f = {};
 
-	if (!parse(skb, &f))
+	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
 		return NEXT;
 
 	struct port *port = find_port(skb);
@@ -93,23 +95,23 @@ INLINE int enter(struct __sk_buff *skb, bool from_stack)
 			return NEXT;
 		f.key.to.vlan = f.tag_vlan ?: port->pvid;
 	}
-	leave_hint(skb, &f);
+	leave_hint(skb, &f, from_stack);
 
 	// Without filtering the bridge would snoop on all VLANs as if they were one.
-	if (f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering)) {
-		flood(skb, &f);
-		return NEXT;
-	}
-	if (f.kind >= MEMBERSHIP && lease_is_fresh()) {
+	bool unsnooped = f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering);
+
+	if (!unsnooped && f.kind >= MEMBERSHIP && lease_is_fresh()) {
 		int verdict = enter_control(skb, &f, port, from_stack);
 
-		if (verdict != NEXT)
+		if (verdict != NEXT || skb->mark == MARK_KERNEL_ONLY)
 			return verdict;
 	}
+
 	// To the bridge an IPv6 Hello is data, which it would prune.
-	if (f.kind != DATA && !(f.kind == HELLO && f.key.to.family == IPV6))
-		return NEXT;
-	if (!is_to_everyone(&f) && wants_flooding(skb, &f, port))
-		flood(skb, &f);
+	bool data = f.kind == DATA || (f.kind == HELLO && f.key.to.family == IPV6);
+
+	// The bridge prunes by IP destination, even one that is no group.
+	if (unsnooped || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))
+		flood(skb, &f, port);
 	return NEXT;
 }

@@ -25,8 +25,8 @@ enum { MAC_GROUP_BIT = 0x0100, MAC_IPV4 = 0x0100, MAC_IPV6 = 0x3333, MAC_BROADCA
 
 enum kind {
 	DATA,
-	// What snoopd does not interpret but the bridge might: other IGMP types,
-	// and control messages in fragments or behind too many headers.
+	// What snoopd does not interpret but the bridge might: other IGMP types, control
+	// messages in fragments or behind too many headers, and headers that are not IP's.
 	OPAQUE,
 	TRUNCATED,
 	MEMBERSHIP, // a report or a leave
@@ -70,6 +70,14 @@ INLINE bool is_to_group(const struct frame *f)
 	u8 first = f->key.to.group[0];
 
 	return f->key.to.family == IPV4 ? first >> 4 == 0xe : first == 0xff;
+}
+
+// has_link_local_mac matches 01:80:c2:00:00:0x, which a bridge does not forward.
+INLINE bool has_link_local_mac(const struct frame *f)
+{
+	const u16 *half = f->eth.destination.half;
+
+	return half[0] == htons(0x0180) && half[1] == htons(0xc200) && !(half[2] & htons(0xfff0));
 }
 
 // is_to_everyone matches 224.0.0.0/24 and ff02::1, which the bridge never prunes.
@@ -235,7 +243,7 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 	return true;
 }
 
-// parse fills a zeroed frame, and reports whether it is IP under at most one tag.
+// parse fills a zeroed frame, and reports whether it claims to be IP, under at most one tag.
 INLINE bool parse(struct __sk_buff *skb, struct frame *f)
 {
 	u32 at = ETH_LEN;
@@ -259,7 +267,27 @@ INLINE bool parse(struct __sk_buff *skb, struct frame *f)
 		at += TAG_LEN;
 	}
 	f->ip = at;
-	if (type == ETH_IPV4)
-		return parse_ipv4(skb, f, at);
-	return type == ETH_IPV6 && parse_ipv6(skb, f, at);
+	if (type != ETH_IPV4 && type != ETH_IPV6)
+		return false;
+	if (!(type == ETH_IPV4 ? parse_ipv4(skb, f, at) : parse_ipv6(skb, f, at)))
+		f->kind = OPAQUE;
+	return true;
+}
+
+// is_for_vlan_device tells a frame that shares the port with the bridge, but never crosses it.
+INLINE bool is_for_vlan_device(struct __sk_buff *skb, struct frame *f)
+{
+	struct group_key *key = &f->key.to;
+	u8 family = key->family;
+
+	if (!f->tag_protocol)
+		return false;
+	key->vlan = f->tag_vlan;
+	key->family = f->tag_protocol == ETH_8021AD;
+
+	bool found = find(&vlan_devices, key, skb->ifindex);
+
+	key->vlan = 0;
+	key->family = family;
+	return found;
 }

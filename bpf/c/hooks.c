@@ -53,7 +53,8 @@ SEC("tc") int snoopd_br_in(struct __sk_buff *skb)
 	if (!parse(skb, &f))
 		return NEXT;
 	if (mark != MARK_TO_STACK) {
-		restore(skb, &f);
+		if (restore(skb, &f))
+			bpf_skb_change_type(skb, PACKET_MULTICAST);
 	} else if (f.kind == MEMBERSHIP) {
 		// A report that came as multicast would suppress the box's own
 		// (RFC 2236 section 3), and its membership would run out.

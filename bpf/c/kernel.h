@@ -41,7 +41,7 @@ struct __sk_buff {
 // Verdicts that mean the same to TCX and to clsact.
 enum { NEXT = -1, DROP = 2 };
 
-enum { PACKET_HOST = 0, PACKET_BROADCAST = 1, PACKET_MULTICAST = 2, PACKET_OTHERHOST = 3 };
+enum { PACKET_HOST = 0, PACKET_MULTICAST = 2, PACKET_OTHERHOST = 3 };
 enum { BPF_NOEXIST = 1, BPF_F_INGRESS = 1, BPF_F_NO_PREALLOC = 1 };
 enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_HASH = 5, MAP_LPM_TRIE = 11 };
 

@@ -57,8 +57,11 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 
 	const struct port *port = find_port(skb);
 
-	// A listed group can get here without the broadcast MAC: see flood.
-	if (!port || is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
+	if (!port)
+		return NEXT;
+	if (!*pass && port->closure == CLOSED_TO_FLOODS && !has_hint(skb, HINT_FROM_BOX))
+		return is_to_everyone(f) || lease_is_fresh() || wants_flooding(skb, f, port) ? DROP : NEXT;
+	if (is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
 		return NEXT;
 	if (!*pass)
 		return DROP;
@@ -69,35 +72,51 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 	return to ? send_unicast(skb, f, to) : NEXT;
 }
 
+// is_shut_out applies a port's flags to what the bridge sends it as to a router.
+INLINE bool is_shut_out(struct __sk_buff *skb, const struct frame *f, const struct port *port)
+{
+	if (port->closure == CLOSED_TO_NONE || has_broadcast_mac(f))
+		return false;
+	if (port->closure == CLOSED_TO_ALL)
+		return true;
+	if (has_hint(skb, HINT_FROM_BOX))
+		return false;
+	return port->closure == CLOSED_TO_PORTS || !is_to_group(f) || (f->tag_vlan && !port->vlan_filtering);
+}
+
 INLINE int inspect(struct __sk_buff *skb, u64 tag)
 {
-	if (!(load_half(skb, 0) & MAC_GROUP_BIT))
+	if (!(load_half(skb, 0) & MAC_GROUP_BIT) || !has_crossed_bridge(skb))
 		return NEXT;
 
 	u8 open = port_gates(skb);
 	struct frame f = {};
 
-	if (!parse(skb, &f) || !is_to_group(&f))
+	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
 		return NEXT;
 	restore(skb, &f);
 
 	// The bridge keeps its own tag out of line. One in the frame is payload to it.
-	if (f.kind != DATA || f.ip != ETH_LEN || !(open & ~GATE_VLANS))
+	if (f.ip != ETH_LEN || !(open & ~GATE_VLANS))
 		return NEXT;
 
 	bool snooped = !f.tag_vlan;
 	int verdict = NEXT;
 
-	if (open & (GATE_VLANS | GATE_COUNT)) {
+	if (open & (GATE_VLANS | GATE_COUNT | GATE_TRUE_MACS)) {
 		const struct port *port = find_port(skb);
 
 		if (!port)
 			return NEXT;
+		if (is_shut_out(skb, &f, port))
+			return DROP;
 		if (port->vlan_filtering) {
 			f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->pvid;
 			snooped = true;
 		}
 	}
+	if (f.kind != DATA || !is_to_group(&f))
+		return NEXT;
 	if (snooped && !has_broadcast_mac(&f))
 		verdict = narrow(skb, &f, tag);
 	if (verdict == NEXT && open & GATE_COUNT)
@@ -107,17 +126,16 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 
 INLINE int leave(struct __sk_buff *skb)
 {
+	bool broadcast = load_half(skb, 0) == MAC_BROADCAST;
 	u8 open = port_gates(skb);
 	u8 other_family = skb->protocol == htons(ETH_IPV6) ? GATE_RULES_IPV4 : GATE_RULES_IPV6;
 
-	// A flooded frame has another type, and so has one from the box itself.
-	if (!(open & ~(other_family | GATE_VLANS)) &&
-	    (skb->pkt_type == PACKET_MULTICAST || load_half(skb, 0) != MAC_BROADCAST))
+	if (!(open & ~(other_family | GATE_VLANS)) && !broadcast)
 		return NEXT;
 
 	u64 tag = flow_tag(skb);
 
-	if (*slot_of(tag) == tag && skb->pkt_type != PACKET_BROADCAST && !(open & GATE_COUNT))
+	if (*slot_of(tag) == tag && !broadcast && !(open & GATE_COUNT))
 		return NEXT;
 
 	// New values to clang, so that only the long way spills them to the stack.

@@ -17,6 +17,7 @@ enum gate {
 	GATE_RULES_IPV6 = 2,
 	GATE_VLANS = 4,
 	GATE_COUNT = 8,
+	GATE_TRUE_MACS = 16,
 };
 
 // Gates spare most frames every map lookup. A closed gate proves that the maps
@@ -30,6 +31,14 @@ struct gates {
 // In a section of its own, which the daemon writes whole.
 struct gates open_gates SEC(".data.gates");
 
+// What a port's flags keep from it. The bridge heeds them only when it floods.
+enum closure {
+	CLOSED_TO_NONE,
+	CLOSED_TO_FLOODS, // from other ports, it gets only what it has a rule for
+	CLOSED_TO_PORTS,
+	CLOSED_TO_ALL,
+};
+
 struct port {
 	u64 paid_until; // see within_rate
 	u32 message_gap; // in nanoseconds; zero for no limit
@@ -38,7 +47,8 @@ struct port {
 	u16 pvid;
 	bool vlan_filtering;
 	bool transparent;
-	u8 pad[2];
+	bool true_macs;
+	u8 closure;
 };
 
 // An IPv4 address fills the first four bytes of its field.
@@ -84,6 +94,7 @@ struct {
 	enum gate gate;
 	enum key_bits key_bits;
 	enum flooding flooding;
+	enum closure closure;
 } const described = {};
 
 // A trie, unlike a hash table, costs nothing while it is empty, and frees an
@@ -95,6 +106,8 @@ MAP(lease, MAP_ARRAY, u32, u64, 1, 0);
 MAP(ports, MAP_HASH, u32, struct port, 16384, BPF_F_NO_PREALLOC);
 // By port and VLAN.
 TRIE(guards, struct group_key, u8);
+// By port and VLAN: the tags of the VLAN devices on it, with 802.1ad in the place of IPv6.
+TRIE(vlan_devices, struct group_key, u8);
 // By bridge: an enum flooding for each VLAN with a policy, and for each prefix.
 TRIE(floods, struct group_key, u8);
 // By bridge.

@@ -1,19 +1,17 @@
 package doctor
 
 import (
-	"bufio"
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/box"
 )
 
 func ask(protocol int, kind netlink.HeaderType, flags netlink.HeaderFlags, request []byte) ([]netlink.Message, error) {
@@ -56,7 +54,7 @@ func readQueryInterval(bridge int) (time.Duration, error) {
 
 // bridgeRuleTables returns the nftables tables of the bridge family that hold rules.
 func bridgeRuleTables() ([]string, error) {
-	if !nftablesLoaded() {
+	if !box.HasNftables() {
 		return nil, nil
 	}
 	header := []byte{unix.NFPROTO_BRIDGE, unix.NFNETLINK_V0, 0, 0}
@@ -69,38 +67,4 @@ func bridgeRuleTables() ([]string, error) {
 		tables = append(tables, strings.TrimRight(string(attribute(rule, len(header), unix.NFTA_RULE_TABLE)), "\x00"))
 	}
 	return slices.Compact(tables), err
-}
-
-// nftablesLoaded keeps the question about rules from making the kernel load the module.
-func nftablesLoaded() bool {
-	if _, err := os.Stat("/sys/module/nf_tables"); err == nil {
-		return true
-	}
-	if _, err := os.Stat("/proc/modules"); errors.Is(err, fs.ErrNotExist) {
-		return true
-	}
-	var system unix.Utsname
-	_ = unix.Uname(&system)
-	builtIn := "/lib/modules/" + unix.ByteSliceToString(system.Release[:]) + "/modules.builtin"
-	if found, err := hasLine(builtIn, func(line []byte) bool { return bytes.HasSuffix(line, []byte("/nf_tables.ko")) }); err == nil {
-		return found
-	}
-	// A container has no such list. The symbols tell too, but are slow to read.
-	found, err := hasLine("/proc/kallsyms", func(line []byte) bool { return bytes.Contains(line, []byte(" nft_do_chain")) })
-	return found || err != nil
-}
-
-func hasLine(path string, match func([]byte) bool) (bool, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return false, err
-	}
-	defer file.Close()
-	lines := bufio.NewScanner(file)
-	for lines.Scan() {
-		if match(lines.Bytes()) {
-			return true, nil
-		}
-	}
-	return false, lines.Err()
 }

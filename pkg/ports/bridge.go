@@ -56,6 +56,12 @@ type Port struct {
 	VLANTunnel         bool
 	// NoMulticastFlood and NoBroadcastFlood are set while mcast_flood and bcast_flood are off.
 	NoMulticastFlood, NoBroadcastFlood bool
+	// ProxyARP is set on a port to which the bridge floods nothing.
+	ProxyARP bool
+	// ActiveSlave is the index of the link that a bond uses, if the port is a bond or a VLAN device on one.
+	ActiveSlave int
+	// VLANDevices are the tags of the VLAN devices on the port, whose frames never reach the bridge.
+	VLANDevices []Tag
 	// Offloaded is set on a port of a switch chip.
 	Offloaded bool
 	// Router is mcast_router. A temporary mark ends unannounced, so it is
@@ -122,6 +128,12 @@ func (b *Bridge) Port(index int) *Port {
 		return nil
 	}
 	return &b.Ports[i]
+}
+
+// Diverts reports whether a VLAN device on the port takes the frames with a tag before the bridge sees them.
+func (p *Port) Diverts(tag Tag) bool {
+	tag.Priority = 0
+	return slices.Contains(p.VLANDevices, tag)
 }
 
 // Classify returns the VLAN of a frame that arrives on p with the given tag. A
@@ -195,6 +207,7 @@ func samePort(p, o Port) bool {
 		p.Isolated == o.Isolated && p.Hairpin == o.Hairpin && p.Locked == o.Locked && p.Learning == o.Learning &&
 		p.MulticastToUnicast == o.MulticastToUnicast && p.VLANTunnel == o.VLANTunnel &&
 		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&
+		p.ProxyARP == o.ProxyARP && p.ActiveSlave == o.ActiveSlave && slices.Equal(p.VLANDevices, o.VLANDevices) &&
 		p.Offloaded == o.Offloaded && p.Router == o.Router && sameVLANs(p.VLANs, o.VLANs)
 }
 

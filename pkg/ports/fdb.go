@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"time"
 
 	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -32,6 +33,7 @@ type fdbEntry struct {
 	local, static bool
 	// locked marks a host that waits for MAC authentication bypass.
 	locked bool
+	idle   time.Duration
 }
 
 // parseFDBEntry is not ok for the entries of a device's own table, such as VXLAN's.
@@ -50,6 +52,9 @@ func parseFDBEntry(body value) (e fdbEntry, ok bool) {
 			e.Bridge = v.int()
 		case unix.NDA_VLAN:
 			e.VLAN = v.uint16()
+		case unix.NDA_CACHEINFO:
+			const updated, tick = 8, 10 * time.Millisecond // ndm_updated, in USER_HZ
+			e.idle = time.Duration(uint32(v[min(updated, len(v)):].int())) * tick
 		case neighbourExtendedFlags:
 			e.locked = v.int()&neighbourLocked != 0
 		}
@@ -99,17 +104,33 @@ func (f *FDB) Authorized(bridge, port int, vlan uint16, mac wire.MAC) (bool, err
 	return found && e.Port == port && !e.local && !e.locked, err
 }
 
+// Locate returns the port on which the bridge has mac, or 0 if on none, and how
+// long ago a frame from it last came by.
+func (f *FDB) Locate(bridge int, vlan uint16, mac wire.MAC) (port int, idle time.Duration, err error) {
+	e, _, err := f.get(bridge, vlan, mac)
+	return e.Port, e.idle, err
+}
+
+// Renew is Refresh for an entry that is on the port already. It neither makes nor moves one.
+func (f *FDB) Renew(bridge, port int, vlan uint16, mac wire.MAC) error {
+	return f.use(bridge, port, vlan, mac, false)
+}
+
 // Refresh learns mac on the port, or restarts its ageing, as a frame from it
 // would. It leaves static and local entries alone, and ignores an address that
 // no host can have. The caller checks that the port learns, and, since an entry
 // opens a locked port, that mac is Authorized there.
 func (f *FDB) Refresh(bridge, port int, vlan uint16, mac wire.MAC) error {
+	return f.use(bridge, port, vlan, mac, true)
+}
+
+func (f *FDB) use(bridge, port int, vlan uint16, mac wire.MAC, learn bool) error {
 	if mac[0]&1 != 0 || mac == (wire.MAC{}) {
 		return nil
 	}
 	// NTF_USE alone would move a static entry.
 	e, _, err := f.get(bridge, vlan, mac)
-	if err != nil || e.local || e.static {
+	if err != nil || e.local || e.static || !learn && e.Port != port {
 		return err
 	}
 	request := fdbRequest(port, unix.NUD_REACHABLE, unix.NTF_MASTER|unix.NTF_USE, vlan, mac)

@@ -20,15 +20,17 @@ const (
 
 // Filter returns the socket filter of Listen. It accepts IGMP, MLD, MRD and PIM
 // Hellos to any MAC address, behind up to four IPv6 hop-by-hop, destination
-// options or routing headers. It rejects fragments and everything else. The
+// options or routing headers, and the replies to snoopd's liveness probes: ARP
+// replies to 0.0.0.0 and Neighbor Advertisements to fe80::ffff:ffff:ffff:ffff. It rejects fragments and everything else. The
 // kernel has taken off the outer VLAN tag by the time that it runs.
 func Filter() []bpf.Instruction {
 	const (
-		moreFragmentsOrOffset = 0x3fff
-		pimHello              = 0x20 // version 2, type 0
-		mldQuery, mldDone     = 130, 132
-		mldv2Report           = 143
-		mrdFirst, mrdLast     = 151, 153
+		moreFragmentsOrOffset           = 0x3fff
+		pimHello                        = 0x20 // version 2, type 0
+		mldQuery, mldDone               = 130, 132
+		mldv2Report                     = 143
+		mrdFirst, mrdLast               = 151, 153
+		arpReply, neighborAdvertisement = 2, 136
 	)
 	var p program
 	p.add(bpf.LoadAbsolute{Off: etherTypeOffset, Size: 2})
@@ -45,7 +47,7 @@ func Filter() []bpf.Instruction {
 
 	// From here A is the type of the next header, and X its offset.
 	p.place(ipv6)
-	p.jump(bpf.JumpEqual, unix.ETH_P_IPV6, next, reject)
+	p.jump(bpf.JumpEqual, unix.ETH_P_IPV6, next, arp)
 	p.add(bpf.LoadAbsolute{Off: ethernetHeader + 6, Size: 1})
 	p.jump(bpf.JumpEqual, unix.IPPROTO_TCP, reject, next)
 	p.jump(bpf.JumpEqual, unix.IPPROTO_UDP, reject, next)
@@ -75,10 +77,26 @@ func Filter() []bpf.Instruction {
 	p.place(icmpv6)
 	p.add(bpf.LoadIndirect{Size: 1})
 	p.jump(bpf.JumpEqual, mldv2Report, accept, next)
+	p.jump(bpf.JumpEqual, neighborAdvertisement, advertisement, next)
 	p.jump(bpf.JumpGreaterOrEqual, mldQuery, next, reject)
 	p.jump(bpf.JumpGreaterThan, mldDone, next, accept)
 	p.jump(bpf.JumpGreaterOrEqual, mrdFirst, next, reject)
 	p.jump(bpf.JumpGreaterThan, mrdLast, reject, accept)
+
+	p.place(advertisement)
+	for i, word := range [...]uint32{0xfe800000, 0, math.MaxUint32} {
+		p.add(bpf.LoadAbsolute{Off: ethernetHeader + 24 + 4*uint32(i), Size: 4})
+		p.jump(bpf.JumpEqual, word, next, reject)
+	}
+	p.add(bpf.LoadAbsolute{Off: ethernetHeader + 36, Size: 4})
+	p.jump(bpf.JumpEqual, math.MaxUint32, accept, reject)
+
+	p.place(arp)
+	p.jump(bpf.JumpEqual, unix.ETH_P_ARP, next, reject)
+	p.add(bpf.LoadAbsolute{Off: ethernetHeader + 6, Size: 2})
+	p.jump(bpf.JumpEqual, arpReply, next, reject)
+	p.add(bpf.LoadAbsolute{Off: ethernetHeader + 24, Size: 4})
+	p.jump(bpf.JumpEqual, 0, accept, reject)
 
 	p.place(accept)
 	p.add(bpf.RetConstant{Val: wholePacket})
@@ -104,6 +122,8 @@ const (
 	extension
 	upperLayer
 	icmpv6
+	advertisement
+	arp
 	accept
 	reject
 	labels

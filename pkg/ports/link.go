@@ -11,6 +11,7 @@ import (
 const (
 	kindBridge = "bridge"
 	kindVLAN   = "vlan"
+	kindBond   = "bond"
 
 	kernelSTP  = 1      // BR_KERNEL_STP
 	mstEnabled = 1 << 2 // BR_BOOLOPT_MST_ENABLE
@@ -36,6 +37,8 @@ type link struct {
 	vlan         uint16
 	vlanProtocol uint16
 
+	activeSlave int
+
 	bridge bridgeOptions
 }
 
@@ -45,7 +48,7 @@ type portOptions struct {
 	isolated, hairpin, locked bool
 	learning, unicast, tunnel bool
 
-	noMulticastFlood, noBroadcastFlood bool
+	noMulticastFlood, noBroadcastFlood, proxyARP bool
 }
 
 type bridgeOptions struct {
@@ -115,6 +118,8 @@ func (l *link) parseInfo(info value) (isPort bool) {
 			l.bridge = parseBridgeOptions(v)
 		case kind == unix.IFLA_INFO_DATA && l.kind == kindVLAN:
 			l.parseVLANDevice(v)
+		case kind == unix.IFLA_INFO_DATA && l.kind == kindBond:
+			l.parseBond(v)
 		case kind == unix.IFLA_INFO_SLAVE_KIND:
 			masterKind = v.string()
 		case kind == unix.IFLA_INFO_SLAVE_DATA && masterKind == kindBridge:
@@ -135,6 +140,14 @@ func (l *link) parseVLANDevice(data value) {
 	}
 }
 
+func (l *link) parseBond(data value) {
+	for kind, v := range data.attributes() {
+		if kind == unix.IFLA_BOND_ACTIVE_SLAVE {
+			l.activeSlave = v.int()
+		}
+	}
+}
+
 // parsePortOptions is not ok without a state: a network card's embedded switch
 // announces itself in the same format, but has none.
 func parsePortOptions(data value) (o portOptions, ok bool) {
@@ -150,6 +163,8 @@ func parsePortOptions(data value) (o portOptions, ok bool) {
 			o.noMulticastFlood = !v.bool()
 		case unix.IFLA_BRPORT_BCAST_FLOOD:
 			o.noBroadcastFlood = !v.bool()
+		case unix.IFLA_BRPORT_PROXYARP:
+			o.proxyARP = v.bool()
 		case unix.IFLA_BRPORT_MODE:
 			o.hairpin = v.bool()
 		case unix.IFLA_BRPORT_LOCKED:

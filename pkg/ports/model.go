@@ -157,9 +157,21 @@ func (m *model) touch(l *link, how change) {
 
 // markBridges marks every bridge in whose snapshot l may appear.
 func (m *model) markBridges(l *link) {
-	for _, index := range [...]int{l.master, l.parent, l.index} {
-		if _, marked := m.dirty[index]; !marked && index != 0 && (index != l.index || l.isBridge()) {
+	mark := func(index int) {
+		if _, marked := m.dirty[index]; !marked && index != 0 {
 			m.dirty[index] = false
+		}
+	}
+	mark(l.master)
+	mark(l.parent)
+	if parent := m.devices[l.parent]; parent != nil {
+		mark(parent.master)
+	}
+	if l.isBridge() {
+		mark(l.index)
+	} else if l.kind == kindBond {
+		for _, upper := range m.members[l.index] {
+			mark(m.devices[upper].master)
 		}
 	}
 }

@@ -28,7 +28,7 @@ func (m *model) snapshot(index int) *Bridge {
 	for _, i := range m.members[index] {
 		switch member := m.devices[i]; {
 		case member.master == index:
-			b.Ports = append(b.Ports, member.asPort(&d.link))
+			b.Ports = append(b.Ports, m.asPort(member, &d.link))
 		case b.VLANFiltering && member.up && member.vlan != 0 && member.vlanProtocol == b.VLANProtocol:
 			b.Interfaces = append(b.Interfaces, member.asInterface(member.vlan))
 		}
@@ -36,7 +36,7 @@ func (m *model) snapshot(index int) *Bridge {
 	return b
 }
 
-func (d *device) asPort(master *link) Port {
+func (m *model) asPort(d *device, master *link) Port {
 	p := Port{
 		Index:              d.index,
 		Name:               d.name,
@@ -45,6 +45,8 @@ func (d *device) asPort(master *link) Port {
 		Isolated:           d.port.isolated,
 		NoMulticastFlood:   d.port.noMulticastFlood,
 		NoBroadcastFlood:   d.port.noBroadcastFlood,
+		ProxyARP:           d.port.proxyARP,
+		ActiveSlave:        d.activeSlave,
 		Hairpin:            d.port.hairpin,
 		Locked:             d.port.locked,
 		Learning:           d.port.learning,
@@ -52,6 +54,13 @@ func (d *device) asPort(master *link) Port {
 		VLANTunnel:         d.port.tunnel,
 		Offloaded:          d.offloaded,
 		Router:             d.port.router,
+	}
+	if parent := m.devices[d.parent]; parent != nil {
+		p.ActiveSlave = parent.activeSlave
+	}
+	for _, i := range m.members[d.index] {
+		upper := m.devices[i]
+		p.VLANDevices = append(p.VLANDevices, Tag{Protocol: upper.vlanProtocol, VLAN: upper.vlan})
 	}
 	if master.bridge.filtering {
 		p.VLANs = d.vlans

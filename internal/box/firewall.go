@@ -1,0 +1,184 @@
+package box
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"os"
+	"sync"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	nftablesMessage = unix.NFNL_SUBSYS_NFTABLES << 8
+	inetIngress     = 5 // NF_INET_INGRESS
+	headerSize      = 4 // struct nfgenmsg
+)
+
+// firewall finds the rules that could tell a frame's MAC from another.
+type firewall struct {
+	changed chan struct{}
+	// nftables is what the chains were last found to be; stale asks to look again.
+	nftables string
+	stale    bool
+
+	mutex  sync.Mutex
+	events *netlink.Conn // nil until the kernel has nftables
+	closed bool
+}
+
+func (f *firewall) open() { f.changed = make(chan struct{}, 1) }
+
+func (f *firewall) name() string {
+	if f.subscribe() || f.stale {
+		found, err := layer2Chains()
+		if f.stale = err != nil; err == nil {
+			f.nftables = found
+		}
+	}
+	if f.nftables != "" {
+		return f.nftables
+	}
+	// Asking the old ebtables for a table would create it.
+	for _, table := range [...]string{"filter", "nat", "broute"} {
+		if _, err := os.Stat("/sys/module/ebtable_" + table); err == nil {
+			return "ebtables"
+		}
+	}
+	return ""
+}
+
+// subscribe reports whether it has just begun to follow nftables.
+func (f *firewall) subscribe() bool {
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	if f.events != nil || f.closed || !HasNftables() {
+		return false
+	}
+	events, err := netlink.Dial(unix.NETLINK_NETFILTER, &netlink.Config{Groups: 1 << (unix.NFNLGRP_NFTABLES - 1)})
+	if err != nil {
+		return false
+	}
+	f.events = events
+	go f.listen()
+	return true
+}
+
+func (f *firewall) listen() {
+	for {
+		messages, err := f.events.Receive()
+		if err != nil && !errors.Is(err, unix.ENOBUFS) {
+			return
+		}
+		matters := err != nil
+		for _, message := range messages {
+			kind := message.Header.Type &^ nftablesMessage
+			matters = matters || kind == unix.NFT_MSG_NEWCHAIN || kind == unix.NFT_MSG_DELCHAIN || kind == unix.NFT_MSG_DELTABLE
+		}
+		if matters {
+			select {
+			case f.changed <- struct{}{}:
+			default:
+			}
+		}
+	}
+}
+
+func (f *firewall) close() error {
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	if f.closed = true; f.events == nil {
+		return nil
+	}
+	return f.events.Close()
+}
+
+// layer2Chains names the first table with a chain that sees frames before or in the bridge.
+func layer2Chains() (string, error) {
+	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	chains, err := conn.Execute(netlink.Message{
+		Header: netlink.Header{Type: nftablesMessage | unix.NFT_MSG_GETCHAIN, Flags: netlink.Request | netlink.Dump},
+		Data:   make([]byte, headerSize),
+	})
+	for _, chain := range chains {
+		table, hook, hooked := parseChain(chain.Data)
+		switch {
+		case !hooked:
+		case chain.Data[0] == unix.NFPROTO_BRIDGE:
+			return "nftables table bridge " + table, nil
+		case chain.Data[0] == unix.NFPROTO_NETDEV:
+			return "nftables table netdev " + table, nil
+		case chain.Data[0] == unix.NFPROTO_INET && hook == inetIngress:
+			return "nftables table inet " + table, nil
+		}
+	}
+	return "", err
+}
+
+func parseChain(message []byte) (table string, hook uint32, hooked bool) {
+	chain, err := netlink.NewAttributeDecoder(message[min(headerSize, len(message)):])
+	if err != nil {
+		return "", 0, false
+	}
+	chain.ByteOrder = binary.BigEndian
+	for chain.Next() {
+		switch chain.Type() {
+		case unix.NFTA_CHAIN_TABLE:
+			table = chain.String()
+		case unix.NFTA_CHAIN_HOOK:
+			chain.Nested(func(inner *netlink.AttributeDecoder) error {
+				for inner.Next() {
+					if inner.Type() == unix.NFTA_HOOK_HOOKNUM {
+						hook, hooked = inner.Uint32(), true
+					}
+				}
+				return nil
+			})
+		}
+	}
+	return table, hook, hooked
+}
+
+// HasNftables tells whether a question about nftables can be put without making the kernel load its module.
+func HasNftables() bool {
+	_, err := os.Stat("/sys/module/nf_tables")
+	return err == nil || nftablesBuiltIn()
+}
+
+var nftablesBuiltIn = sync.OnceValue(func() bool {
+	if _, err := os.Stat("/proc/modules"); errors.Is(err, fs.ErrNotExist) {
+		return true
+	}
+	var system unix.Utsname
+	_ = unix.Uname(&system)
+	builtIn := "/lib/modules/" + unix.ByteSliceToString(system.Release[:]) + "/modules.builtin"
+	if found, err := hasLine(builtIn, func(line []byte) bool { return bytes.HasSuffix(line, []byte("/nf_tables.ko")) }); err == nil {
+		return found
+	}
+	// A container has no such list. The symbols tell too, but are slow to read.
+	found, err := hasLine("/proc/kallsyms", func(line []byte) bool { return bytes.Contains(line, []byte(" nft_do_chain")) })
+	return found || err != nil
+})
+
+func hasLine(path string, match func([]byte) bool) (bool, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return false, err
+	}
+	defer file.Close()
+	lines := bufio.NewScanner(file)
+	for lines.Scan() {
+		if match(lines.Bytes()) {
+			return true, nil
+		}
+	}
+	return false, lines.Err()
+}

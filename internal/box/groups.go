@@ -1,0 +1,44 @@
+package box
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// readGroups finds none where a file is missing, as one is without IPv6. Reports then tell all that is known.
+func readGroups() map[int][]netip.Addr {
+	ipv4, _ := os.ReadFile("/proc/self/net/igmp")
+	ipv6, _ := os.ReadFile("/proc/self/net/igmp6")
+	return parseGroups(string(ipv4), string(ipv6))
+}
+
+func parseGroups(ipv4, ipv6 string) map[int][]netip.Addr {
+	groups := map[int][]netip.Addr{}
+	// A line with a device's index is followed by an indented one for each group.
+	var device int
+	for line := range strings.Lines(ipv4) {
+		first, _, _ := strings.Cut(strings.TrimSpace(strings.ReplaceAll(line, "\t", " ")), " ")
+		if line[0] != '\t' {
+			device, _ = strconv.Atoi(first)
+		} else if word, err := strconv.ParseUint(first, 16, 32); err == nil {
+			groups[device] = append(groups[device], netip.AddrFrom4([4]byte(binary.NativeEndian.AppendUint32(nil, uint32(word)))))
+		}
+	}
+	for line := range strings.Lines(ipv6) {
+		if fields := strings.Fields(line); len(fields) > 2 {
+			device, _ = strconv.Atoi(fields[0])
+			if raw, _ := hex.DecodeString(fields[2]); len(raw) == 16 {
+				groups[device] = append(groups[device], netip.AddrFrom16([16]byte(raw)))
+			}
+		}
+	}
+	for _, joined := range groups {
+		slices.SortFunc(joined, netip.Addr.Compare)
+	}
+	return groups
+}
