@@ -161,7 +161,7 @@ func TestFramesToNoGroupAreFloodedUnlessTheBridgeKeepsThem(t *testing.T) {
 		r := newRig(t)
 		frame := data(sourceOf(f, 100))
 		r.entering("a host's address under a multicast MAC", frame, flooded)
-		r.entering("a header that is cut short", frame[:30], flooded)
+		r.entering("a header that is not IP's", slices.Concat(frame[:14], make([]byte, 60)), flooded)
 		r.entering("a link-local MAC", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), passed)
 		r.entering("the MAC above those", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x10}, frame), flooded)
 	})

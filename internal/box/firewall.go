@@ -36,7 +36,8 @@ func (f *firewall) open() { f.changed = make(chan struct{}, 1) }
 func (f *firewall) name() string {
 	if f.subscribe() || f.stale {
 		found, err := layer2Chains()
-		if f.stale = err != nil; err == nil {
+		// EINVAL is the answer of a kernel without nftables.
+		if f.stale = err != nil && !errors.Is(err, unix.EINVAL); !f.stale {
 			f.nftables = found
 		}
 	}

@@ -27,7 +27,9 @@ func (b *bridge) checkAttachments() {
 	}
 	b.background.Go(func() {
 		var bare []*port
-		for _, p := range attached {
+		shared := make([]bool, len(attached))
+		for i, p := range attached {
+			shared[i], _ = b.programs.Shared(p.index, p.device())
 			// An error means that the device has gone.
 			if found, err := b.programs.Attached(p.index, p.device()); err == nil && !found {
 				bare = append(bare, p)
@@ -35,6 +37,12 @@ func (b *bridge) checkAttachments() {
 		}
 		b.post(func() {
 			b.planAttachmentCheck()
+			for i, p := range attached {
+				p.shared = shared[i]
+			}
+			if b.started() {
+				b.chooseStrategy()
+			}
 			for _, p := range bare {
 				p.reattach()
 			}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
@@ -42,6 +43,11 @@ type bridge struct {
 	resync
 	taught taught
 
+	// witness is why every port is a router port to the kernel, if it is.
+	witness     string
+	trueMACs    bool
+	localGroups map[uint16][]netip.Addr
+
 	// The timers; zero is stopped.
 	settingsAt, refreshAt, describeAt, beliefAt, attachmentAt, relearnAt time.Time
 }
@@ -73,6 +79,8 @@ func (b *bridge) open() (err error) {
 	if err := b.setFlood(); err != nil {
 		return err
 	}
+	b.witness = b.findWitness()
+	b.trueMACs = b.witness != ""
 	b.addPort(b.box)
 	b.follow(b.link)
 	return nil
@@ -99,8 +107,11 @@ func (b *bridge) start() error {
 	if b.settingsErr != nil {
 		return b.settingsErr
 	}
+	b.chooseStrategy()
 	b.countRegistered()
 	b.adoptEntries(found.Entries, true)
+	b.describeGroups()
+	b.flush()
 	b.planAttachmentCheck()
 	b.log.Info("snooping", "bridge", b.link.Name, "ports", len(b.link.Ports))
 	b.conclude(nil)

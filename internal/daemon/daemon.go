@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/box"
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -55,6 +56,8 @@ type Daemon struct {
 	done       chan struct{}
 	background sync.WaitGroup
 	devices    deviceQueue
+
+	facts box.Facts
 
 	// links holds every bridge of the namespace, and bridges those that are served.
 	links   map[int]*ports.Bridge
@@ -168,6 +171,16 @@ func (d *Daemon) open() (err error) {
 	if d.poller, err = ports.NewPoller(); err != nil {
 		return err
 	}
+	watcher, facts := box.Watch()
+	d.facts, d.closers = facts, append(d.closers, watcher)
+	d.background.Go(func() {
+		for {
+			facts, err := watcher.Next()
+			if err != nil || !d.post(func() { d.hearBox(facts) }) {
+				return
+			}
+		}
+	})
 	d.courier = newCourier()
 	d.background.Go(d.courier.run)
 	d.closers = append(d.closers, d.poller, d.courier)

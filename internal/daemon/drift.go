@@ -65,7 +65,7 @@ func (b *bridge) hearEntry(event mdb.Event) {
 		if !policy.Permits(&settings, key.Group) {
 			b.deleteEntry(key)
 		}
-	case from == byKernel && !p.transparent():
+	case from == byKernel && !p.transparent() && b.witness == "":
 		b.resyncSoon()
 	}
 }

@@ -107,13 +107,14 @@ func (b *bridge) gatherVLAN(q view.Question, id uint16) *explain.VLAN {
 	kernel, _ := b.settingsOf(id)
 	v := &explain.VLAN{
 		Bridge: b.link, ID: id, Group: q.Group, Source: q.Source, Settings: b.config.Engine.For(id),
+		Witness:       b.witness,
 		Pruning:       b.vlans[id] != nil && b.vlans[id].pruning[family],
 		Registered:    b.registered[vlanGroup{id, q.Group}] > 0,
 		KernelFilters: [...]bool{kernel.IGMPVersion == 3, kernel.MLDVersion == 2}[family],
 	}
 	for _, p := range b.ports {
 		link := b.snapshot(p)
-		facts := explain.Port{Link: link, STP: link.State, Unattached: p.transparent()}
+		facts := explain.Port{Closure: p.closure(), Link: link, STP: link.State, Unattached: p.transparent()}
 		if i, found := findVLAN(link.VLANs, id); !found {
 			facts.Absent = b.link.VLANFiltering
 		} else if facts.STP == ports.Forwarding {

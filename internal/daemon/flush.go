@@ -54,6 +54,15 @@ func (b *bridge) flush() {
 		b.engine.Sent(time.Now())
 	}
 	b.publish(actions.Events)
+	if len(actions.Lookups) > 0 {
+		for _, station := range actions.Lookups {
+			if port, idle, _ := b.fdb.Locate(b.link.Index, station.VLAN, station.MAC); port != 0 {
+				station.Port = snoop.PortID(port)
+				b.engine.Seen(b.now, station, b.now.Add(-idle))
+			}
+		}
+		b.flush()
+	}
 }
 
 // send gathers the frames by port, in their order, so that a burst takes few system calls.

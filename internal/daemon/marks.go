@@ -26,7 +26,7 @@ type marks struct {
 }
 
 func (s *segment) marked() bool {
-	return s.flooded[wire.IPv4] || s.flooded[wire.IPv6] || s.held && s.forwards
+	return s.flooded[wire.IPv4] || s.flooded[wire.IPv6] || s.held && s.forwards || s.port.bridge.witness != ""
 }
 
 func (s *segment) wantedMode() mdb.RouterMode {
@@ -35,7 +35,7 @@ func (s *segment) wantedMode() mdb.RouterMode {
 		return s.base
 	case !s.marked():
 		return min(s.base, mdb.RouterAuto)
-	case s.policy == snoop.RouterAlways, s.port.isBox(), s.port.bridge.solid:
+	case s.policy == snoop.RouterAlways, s.port.isBox(), s.port.bridge.solid, s.port.bridge.witness != "":
 		// A static router outlasts a crash, and the bridge device takes no temporary mark.
 		return mdb.RouterPermanent
 	default:

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -21,6 +22,8 @@ type port struct {
 	socket *ports.Socket // nil until attached, and if that failed
 	// ready tells that the attempt to attach is over.
 	ready bool
+	// shared tells that another tc filter sees its frames.
+	shared bool
 	// described is what the engine was last told of.
 	described *ports.Port
 
@@ -62,7 +65,16 @@ func (p *port) setProgramConfig(transparent bool) error {
 			config.PVID = v.ID
 		}
 	}
-	return p.bridge.programs.SetPort(p.index, config)
+	var devices []bpf.VLANDevice
+	for _, tag := range p.bridge.snapshot(p).VLANDevices {
+		devices = append(devices, bpf.VLANDevice{Protocol: tag.Protocol, VLAN: tag.VLAN})
+	}
+	config.TrueMACs, config.Closure = p.bridge.trueMACs, p.closure()
+	return errors.Join(p.bridge.programs.SetVLANDevices(p.index, devices), p.bridge.programs.SetPort(p.index, config))
+}
+
+func (p *port) closure() bpf.Closure {
+	return plan.Closure(p.bridge.snapshot(p), p.bridge.state.Settings.Snooping)
 }
 
 func (b *bridge) addPort(p *port) {
@@ -79,10 +91,12 @@ func (b *bridge) addPort(p *port) {
 		if err = errors.Join(configErr, err); err != nil {
 			err = fmt.Errorf("%s: %w", name, err)
 		}
+		shared, _ := b.programs.Shared(p.index, device)
 		// In a goroutine of its own, since the loop may be waiting for the queue.
 		b.background.Go(func() {
 			finish := func() {
 				b.attaching--
+				p.shared = shared
 				p.attached(socket, err)
 			}
 			if !b.post(finish) && socket != nil {
@@ -135,6 +149,7 @@ func (p *port) attached(socket *ports.Socket, err error) {
 	}
 	p.listen()
 	b.describe(false)
+	b.chooseStrategy()
 	b.flush()
 }
 

@@ -38,6 +38,9 @@ func (p *port) receive() {
 
 func (p *port) hear(frame ports.Frame) {
 	b := p.bridge
+	if p.link != nil && p.link.Diverts(frame.Tag) {
+		return
+	}
 	if !p.bucket.take(b.now) {
 		p.count(dropRateLimit, 1)
 		return
@@ -63,7 +66,14 @@ func (p *port) hear(frame ports.Frame) {
 			return
 		}
 	}
-	valid := b.engine.Receive(b.now, snoop.Frame{Port: snoop.PortID(p.index), VLAN: vlan, Priority: frame.Tag.Priority, Data: frame.Data})
+	var home int
+	if b.facts.Firewall != "" {
+		// The firewall may be there to stop a forged address, which would mislead a switch on its owner's port.
+		if home, _, _ = b.fdb.Locate(b.link.Index, vlan, sender.mac); home == p.index || home == b.link.Index {
+			home = 0
+		}
+	}
+	valid := b.engine.Receive(b.now, snoop.Frame{NotTo: snoop.PortID(home), Port: snoop.PortID(p.index), VLAN: vlan, Priority: frame.Tag.Priority, Data: frame.Data})
 	if valid && p.link != nil && p.link.Learning {
 		b.taught.heard(b.now, sender, p.index)
 	}
@@ -138,7 +148,7 @@ func (t *taught) moved(move *ports.Move) {
 func (b *bridge) teach() {
 	for _, s := range b.taught.pending {
 		// It fails if the port has just stopped forwarding, and costs at worst some unicast flooding.
-		if err := b.fdb.Refresh(b.link.Index, b.taught.ports[s], s.vlan, s.mac); err != nil {
+		if err := b.fdb.Renew(b.link.Index, b.taught.ports[s], s.vlan, s.mac); err != nil {
 			b.log.Debug("cannot refresh an FDB entry", "bridge", b.link.Name, "mac", s.mac, "error", err)
 		}
 	}

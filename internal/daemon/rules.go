@@ -20,7 +20,7 @@ func (s *segment) wantedNarrowing(family wire.Family) narrowing {
 	switch {
 	case s.port.isBox(), s.flooded[family], !s.vlan.pruning[family], !s.forwards:
 		return open
-	case s.flooded[1-family]:
+	case s.flooded[1-family], s.port.bridge.witness != "":
 		return membersOnly
 	default:
 		return filtered

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -27,6 +28,12 @@ func (b *bridge) follow(link *ports.Bridge) {
 	for i := range link.Ports {
 		current := &link.Ports[i]
 		if p := b.ports[current.Index]; p != nil {
+			if b.started() && current.ActiveSlave != p.link.ActiveSlave && current.ActiveSlave != 0 {
+				defer func() {
+					b.engine.Failover(b.now, snoop.PortID(p.index))
+					b.flush()
+				}()
+			}
 			p.link = current
 		} else {
 			b.addPort(&port{bridge: b, index: current.Index, link: current})
@@ -41,6 +48,8 @@ func (b *bridge) follow(link *ports.Bridge) {
 		}
 	}
 	b.describe(false)
+	b.chooseStrategy()
+	b.describeGroups()
 	if link.TopologyChange && !before.TopologyChange {
 		b.followTopologyChange()
 	}
@@ -134,6 +143,7 @@ func (p *port) describe(current *ports.Port) {
 	described := snoop.Port{
 		ID: snoop.PortID(p.index), Local: p.isBox(), MaxGroups: limits.MaxGroups,
 		Isolated: current.Isolated, Hairpin: current.Hairpin, Unicast: current.MulticastToUnicast,
+		Closed: plan.RelayClosure(p.closure()),
 	}
 	for _, v := range vlans {
 		s := p.segment(v.ID, v.Router)

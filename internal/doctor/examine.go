@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -100,9 +101,8 @@ func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 
 // locked reports whether a daemon holds the abstract socket by which it claims a bridge.
 func locked(link *ports.Bridge) bool {
-	name := fmt.Appendf(nil, " @snoopd/%d", link.Index)
-	found, _ := hasLine("/proc/thread-self/net/unix", func(line []byte) bool { return bytes.HasSuffix(line, name) })
-	return found
+	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
+	return bytes.Contains(sockets, fmt.Appendf(nil, " @snoopd/%d\n", link.Index))
 }
 
 // unreachable is for a bridge whose daemon said nothing about it.

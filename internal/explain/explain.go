@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -24,6 +25,8 @@ type VLAN struct {
 	Settings snoop.Settings
 
 	Pruning, HasQuerier bool
+	// Witness is why the kernel sends every port everything, if it does.
+	Witness string
 	// Registered tells that some port has a membership of the group.
 	Registered bool
 	// Kernel holds the group's entries in the MDB, whoever made them.
@@ -44,6 +47,7 @@ type Port struct {
 	STP ports.State
 	// Unattached tells that snoopd cannot snoop on the port.
 	Unattached bool
+	Closure    bpf.Closure
 
 	State      snoop.PortState
 	Routers    []snoop.Router
@@ -73,7 +77,7 @@ func (v *VLAN) Answers() []view.Answer {
 	answers := make([]view.Answer, len(v.Ports))
 	for i := range v.Ports {
 		p := &v.Ports[i]
-		found := v.judge(p)
+		found := v.heedFlags(p, v.judge(p))
 		if found.forward && p.Link.Isolated {
 			found.reason += "; isolated, so not from another isolated port"
 		}
@@ -86,6 +90,24 @@ func (v *VLAN) Answers() []view.Answer {
 }
 
 func (v *VLAN) isBox(p *Port) bool { return p.Link.Index == v.Bridge.Index }
+
+// heedFlags applies mcast_flood and proxy_arp to a stream from another port.
+func (v *VLAN) heedFlags(p *Port, found verdict) verdict {
+	flag := "mcast_flood off"
+	if p.Link.ProxyARP {
+		flag = "proxy_arp on"
+	}
+	switch {
+	case !found.forward, p.Closure == bpf.ClosedToNone:
+		return found
+	case p.Closure != bpf.ClosedToFloods:
+		return no("flood_off", "the port has "+flag+", which on a bridge that did not snoop keeps all multicast from it")
+	case !v.Pruning, found.cause == "tagged", new(snoop.Settings).Floods(v.Group),
+		p.MembersOnly && p.Membership == nil && !p.OperatorsEntry:
+		return no("flood_off", "the group is flooded, but the port has "+flag)
+	}
+	return found
+}
 
 func (v *VLAN) judge(p *Port) verdict {
 	switch {
@@ -115,6 +137,8 @@ func (v *VLAN) judge(p *Port) verdict {
 	switch {
 	case p.MarkedByOperator:
 		return yes("router", "a router port: its mcast_router is 2")
+	case v.Witness != "":
+		return yes("unsnooped", "this box gets every group, because of "+v.Witness)
 	case p.Held:
 		return yes("repair", "gets every group while snoopd writes its entries again")
 	}
@@ -123,36 +147,23 @@ func (v *VLAN) judge(p *Port) verdict {
 
 // flooding covers the frames that the MDB has no say in.
 func (v *VLAN) flooding(p *Port) (verdict, bool) {
-	// snoopd floods a frame by lending it the broadcast MAC.
-	asBroadcast := func(cause, reason string) (verdict, bool) {
-		if p.Link.NoBroadcastFlood {
-			return no("flood_off", "the group is flooded, but the port has bcast_flood off"), true
-		}
-		return yes(cause, reason), true
-	}
-	asMulticast := func(cause, reason string) (verdict, bool) {
-		if p.Link.NoMulticastFlood {
-			return no("flood_off", "the group is flooded, but the port has mcast_flood off"), true
-		}
-		return yes(cause, reason), true
-	}
 	switch {
 	case v.ID != 0 && !v.Bridge.VLANFiltering:
-		return asBroadcast("tagged", "a bridge without VLAN filtering floods tagged frames")
+		return yes("tagged", "a bridge without VLAN filtering floods tagged frames"), true
 	case new(snoop.Settings).Floods(v.Group):
-		return asMulticast("flood_list", "this group always goes to every port")
+		return yes("flood_list", "this group always goes to every port"), true
 	case v.Settings.Floods(v.Group):
-		return asBroadcast("flood_list", "the group is on the flood list")
+		return yes("flood_list", "the group is on the flood list"), true
 	case v.Settings.FloodUnregistered && !v.Registered:
-		return asBroadcast("unregistered", `nobody has joined, and unregistered = "flood"`)
+		return yes("unregistered", `nobody has joined, and unregistered = "flood"`), true
 	case v.Pruning:
 		return verdict{}, false
 	case !v.HasQuerier && v.Settings.Querier == snoop.QuerierOff:
-		return asMulticast("no_querier", `no querier and querier = "off", so every group floods`)
+		return yes("no_querier", `no querier and querier = "off", so every group floods`), true
 	case !v.HasQuerier:
-		return asMulticast("no_querier", "no querier yet, so every group floods")
+		return yes("no_querier", "no querier yet, so every group floods"), true
 	}
-	return asMulticast("learning", "every group floods until the hosts have answered a query")
+	return yes("learning", "every group floods until the hosts have answered a query"), true
 }
 
 func (v *VLAN) router(p *Port) verdict {
@@ -235,9 +246,14 @@ func (v *VLAN) kernelSends(p *Port) bool {
 }
 
 func (v *VLAN) describe(m *snoop.Membership) string {
-	var listeners []netip.Addr
-	for i := range m.Listeners {
-		listeners = append(listeners, m.Listeners[i].Address)
+	var listeners, kept, stopped []netip.Addr
+	for _, l := range m.Listeners {
+		listeners = append(listeners, l.Address)
+		if l.KeptAlive {
+			kept = append(kept, l.Address)
+		} else if l.Silent && l.Answered {
+			stopped = append(stopped, l.Address)
+		}
 	}
 	reason := view.Addresses("joined by", listeners)
 	switch {
@@ -248,13 +264,18 @@ func (v *VLAN) describe(m *snoop.Membership) string {
 	case reason == "":
 		reason = "joined; no listener is known by name"
 	}
-	switch {
-	case len(m.Sources) == 0:
-		return reason
-	case m.Mode == snoop.Include:
-		return reason + view.Addresses(", only from", m.Sources)
+	if m.Mode == snoop.Include {
+		reason += view.Addresses(", only from", m.Sources)
+	} else {
+		reason += view.Addresses(", not from", m.Sources)
 	}
-	return reason + view.Addresses(", not from", m.Sources)
+	if len(kept) > 0 {
+		reason += view.Addresses(";", kept) + " never answered a query, and is kept while it shows signs of life"
+	}
+	if len(stopped) > 0 {
+		reason += view.Addresses(";", stopped) + " has stopped answering, and will expire"
+	}
+	return reason
 }
 
 // absence tells why a port has no membership.
@@ -268,7 +289,7 @@ func (v *VLAN) absence(p *Port) verdict {
 		return no("denied", "joins are refused: allow does not list the group")
 	case p.State.AtLimit:
 		return no("max_groups", "not joined, and joins are refused: max_groups is reached")
-	case v.covering(v.Settings.SSM).IsValid():
+	case v.covering(v.Settings.SSM).IsValid() && !v.Settings.AnySourceInSSM:
 		return no("ssm", "nobody has joined with a source, as this range requires")
 	}
 	return no("no_listener", "nobody has joined")

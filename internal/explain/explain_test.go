@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -53,7 +54,18 @@ func TestRareStatesAreExplained(t *testing.T) {
 		}, false, "mdb_entry", "joined, but"},
 		{"bcast_flood off", func(v *VLAN, p *Port) {
 			v.Settings.FloodUnregistered, p.Link.NoBroadcastFlood = true, true
-		}, false, "flood_off", "bcast_flood"},
+		}, true, "unregistered", "nobody has joined"},
+		{"closed though joined", func(v *VLAN, p *Port) {
+			p.Closure, p.Link.ProxyARP = bpf.ClosedToAll, true
+			join(v, p, snoop.Exclude)
+		}, false, "flood_off", "proxy_arp"},
+		{"closed to floods", func(v *VLAN, p *Port) {
+			v.Settings.FloodUnregistered, p.Closure, p.MembersOnly = true, bpf.ClosedToFloods, true
+		}, false, "flood_off", "mcast_flood"},
+		{"kept alive", func(v *VLAN, p *Port) {
+			join(v, p, snoop.Exclude)
+			p.Membership.Listeners = []snoop.Listener{{Address: source, KeptAlive: true}}
+		}, true, "member", "192.0.2.9 never answered"},
 		{"always flooded", func(v *VLAN, _ *Port) { v.Group = netip.MustParseAddr("224.0.0.251") }, true, "flood_list", "always"},
 		{"not allowed", func(_ *VLAN, p *Port) {
 			p.State.Policy.Allow = []netip.Prefix{netip.MustParsePrefix("238.0.0.0/8")}

@@ -43,30 +43,43 @@ func ipv6Frame(first byte, chain ...byte) []byte {
 func filterCases() (accepted, rejected map[string][]byte) {
 	const igmp, pim, icmp, udp = unix.IPPROTO_IGMP, unix.IPPROTO_PIM, unix.IPPROTO_ICMPV6, unix.IPPROTO_UDP
 	const hop, options, routing = unix.IPPROTO_HOPOPTS, unix.IPPROTO_DSTOPTS, unix.IPPROTO_ROUTING
+	arp := func(operation, target byte) []byte {
+		return slices.Concat(report[:12], []byte{8, 6, 0, 1, 8, 0, 6, 4, 0, operation}, make([]byte, 19), []byte{target})
+	}
+	advertisement := func(to string) []byte {
+		frame := ipv6Frame(136, icmp)
+		copy(frame[38:], netip.MustParseAddr(to).AsSlice())
+		return frame
+	}
 	accepted = map[string][]byte{
-		"IGMP":                   report,
-		"IGMP, don't fragment":   ipv4Frame(igmp, 0, 0x4000, 0x30),
-		"IGMP to a unicast MAC":  append([]byte{2}, report[1:]...),
-		"PIM Hello":              ipv4Frame(pim, 0, 0, 0x20),
-		"PIM Hello with options": ipv4Frame(pim, 10, 0, 0x20),
-		"IPv6 PIM Hello":         ipv6Frame(0x20, pim),
-		"bare MLD":               ipv6Frame(131, icmp),
-		"four extension headers": ipv6Frame(143, hop, options, routing, options, icmp),
+		"ARP reply to a probe":     arp(2, 0),
+		"advertisement to a probe": advertisement("fe80::ffff:ffff:ffff:ffff"),
+		"IGMP":                     report,
+		"IGMP, don't fragment":     ipv4Frame(igmp, 0, 0x4000, 0x30),
+		"IGMP to a unicast MAC":    append([]byte{2}, report[1:]...),
+		"PIM Hello":                ipv4Frame(pim, 0, 0, 0x20),
+		"PIM Hello with options":   ipv4Frame(pim, 10, 0, 0x20),
+		"IPv6 PIM Hello":           ipv6Frame(0x20, pim),
+		"bare MLD":                 ipv6Frame(131, icmp),
+		"four extension headers":   ipv6Frame(143, hop, options, routing, options, icmp),
 	}
 	rejected = map[string][]byte{
-		"UDP":                    ipv4Frame(udp, 0, 0, 0x20),
-		"first IGMP fragment":    ipv4Frame(igmp, 1, 0x2000, 0x16),
-		"last IGMP fragment":     ipv4Frame(igmp, 1, 1, 0x16),
-		"PIM fragment":           ipv4Frame(pim, 0, 1, 0x20),
-		"PIM Register":           ipv4Frame(pim, 0, 0, 0x21),
-		"IPv6 PIM Join":          ipv6Frame(0x23, pim),
-		"IPv6 UDP":               ipv6Frame(143, udp),
-		"IPv6 TCP":               ipv6Frame(143, unix.IPPROTO_TCP),
-		"IPv6 UDP with options":  ipv6Frame(143, hop, udp),
-		"IPv6 fragment":          ipv6Frame(143, hop, unix.IPPROTO_FRAGMENT, icmp),
-		"five extension headers": ipv6Frame(143, hop, options, routing, options, options, icmp),
-		"cut in the chain":       ipv6Frame(143, hop, icmp)[:55],
-		"ARP":                    slices.Concat(report[:12], []byte{8, 6}, report[14:]),
+		"ARP reply to a host":     arp(2, 7),
+		"ARP request":             arp(1, 0),
+		"advertisement to a host": advertisement("fe80::ffff:ffff:ffff:fffe"),
+		"UDP":                     ipv4Frame(udp, 0, 0, 0x20),
+		"first IGMP fragment":     ipv4Frame(igmp, 1, 0x2000, 0x16),
+		"last IGMP fragment":      ipv4Frame(igmp, 1, 1, 0x16),
+		"PIM fragment":            ipv4Frame(pim, 0, 1, 0x20),
+		"PIM Register":            ipv4Frame(pim, 0, 0, 0x21),
+		"IPv6 PIM Join":           ipv6Frame(0x23, pim),
+		"IPv6 UDP":                ipv6Frame(143, udp),
+		"IPv6 TCP":                ipv6Frame(143, unix.IPPROTO_TCP),
+		"IPv6 UDP with options":   ipv6Frame(143, hop, udp),
+		"IPv6 fragment":           ipv6Frame(143, hop, unix.IPPROTO_FRAGMENT, icmp),
+		"five extension headers":  ipv6Frame(143, hop, options, routing, options, options, icmp),
+		"cut in the chain":        ipv6Frame(143, hop, icmp)[:55],
+		"ARP":                     slices.Concat(report[:12], []byte{8, 6}, report[14:]),
 	}
 	for kind := range 256 {
 		cases := rejected
