@@ -71,7 +71,7 @@ func buildConfig(root *section) (*Config, error) {
 }
 
 func buildBridge(s *section) (*Bridge, error) {
-	b := &Bridge{Engine: snoop.DefaultConfig()}
+	b := &Bridge{Engine: Defaults()}
 	if err := s.apply(bridgeKeys(b), "mrd", "vlan", "port", "static"); err != nil {
 		return nil, err
 	}
@@ -99,9 +99,12 @@ func buildBridge(s *section) (*Bridge, error) {
 	return b, nil
 }
 
-// finishSettings applies the mrd section of a bridge or VLAN, and checks the
-// values that bound each other.
+// finishSettings applies the mrd section of a bridge or VLAN and what its keys
+// imply, and checks the values that bound each other.
 func finishSettings(s *section, settings *snoop.Settings) error {
+	if s.option("ssm_range") != nil {
+		settings.AnySourceInSSM = false
+	}
 	sections := s.all("mrd")
 	if len(sections) > 1 {
 		return errorAt(sections[1].line, "mrd", "already given on line %d", sections[0].line)

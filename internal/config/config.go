@@ -33,12 +33,21 @@ type Bridge struct {
 	written map[uint16]map[string]string // by VLAN; 0 is the bridge
 }
 
+// Defaults returns the engine's configuration where a file says nothing. Unlike
+// snoop.DefaultConfig it serves any-source joins in the SSM range, as a bridge
+// without snooping does.
+func Defaults() snoop.Config {
+	c := snoop.DefaultConfig()
+	c.AnySourceInSSM = true
+	return c
+}
+
 // ForBridges returns the default configuration of the named bridges.
 func ForBridges(names []string) *Config {
 	c := &Config{}
 	for _, name := range names {
 		if c.Bridge(name) == nil {
-			c.Bridges = append(c.Bridges, Bridge{Name: name, Engine: snoop.DefaultConfig()})
+			c.Bridges = append(c.Bridges, Bridge{Name: name, Engine: Defaults()})
 		}
 	}
 	return c

@@ -108,6 +108,24 @@ func TestANameAloneIsTheDefaults(t *testing.T) {
 	same(t, ForBridges([]string{"br0", "br0"}), mustParse(t, header))
 }
 
+func TestOnlyAConfiguredSSMRangeIsStrict(t *testing.T) {
+	const uci = "config bridge\n option name br0\n"
+	for text, strict := range map[string][3]bool{ // on the bridge, in VLAN 10 and in VLAN 20
+		header + `vlan = [{id = 10}]`:                                       {},
+		header + `vlan = [{id = 10, ssm_range = "232.0.0.0/8"}, {id = 20}]`: {false, true, false},
+		header + "ssm_range = \"232.0.0.0/8\"\nvlan = [{id = 10}]":          {true, true, true},
+		uci + "config vlan\n option id 10\n list ssm_range 232.0.0.0/8":     {false, true, false},
+		uci + " list ssm_range 232.0.0.0/8\nconfig vlan\n option id 10":     {true, true, true},
+	} {
+		engine := mustParse(t, text).Bridges[0].Engine
+		for i, vlan := range []uint16{0, 10, 20} {
+			if got := !engine.For(vlan).AnySourceInSSM; got != strict[i] {
+				t.Errorf("in VLAN %d strict is %t, after\n%s", vlan, got, text)
+			}
+		}
+	}
+}
+
 func TestLaterPortEntriesWinKeyByKey(t *testing.T) {
 	b := mustParse(t, header+`port = [
 		{name = "*", router = "never", sticky = true, allow = "239.0.0.0/8", deny = "239.1.0.0/16", max_groups = 5, max_message_rate = 9},

@@ -22,10 +22,14 @@ func TestTheReferenceShowsTheRealDefaults(t *testing.T) {
 	reference := read(t, referenceFile)
 	for _, text := range []string{reference, withDefaults(reference)} {
 		b := mustParse(t, text).Bridges[0]
-		same(t, snoop.DefaultConfig(), b.Engine)
+		same(t, Defaults(), b.Engine)
 		same(t, snoop.Policy{}, b.Policy("lan1", 0))
 		same(t, PortSettings{}, b.Port("lan1"))
 	}
+}
+
+func TestTheOpenWrtSampleHasTheDefaults(t *testing.T) {
+	same(t, Defaults(), mustParse(t, read(t, "../../deploy/openwrt/snoopd/files/snoopd.config")).Bridges[0].Engine)
 }
 
 func TestTheReferenceHasEveryKey(t *testing.T) {

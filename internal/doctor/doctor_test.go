@@ -188,14 +188,21 @@ func everyFinding(t *testing.T) []Finding {
 	r.wait(time.Second)
 	r.query(1, 125*time.Second)
 	r.query(2, 20*time.Second)
-	r.hear(4, wire.Message{Type: wire.Report, Version: wire.IGMPv1, Group: group(1)})
+	r.hear(4, wire.Message{Type: wire.Report, Version: wire.IGMPv2, Group: group(10)})
+	r.hear(2, wire.Message{Type: wire.Report, Records: []wire.Record{
+		{Type: wire.ModeIsExclude, Group: group(10), Sources: []netip.Addr{netip.MustParseAddr("192.0.2.9")}},
+	}})
 	for host := range byte(10) {
-		r.hear(5+host, wire.Message{Type: wire.Report, Version: wire.IGMPv2, Group: group(9)})
+		r.hear(5+host, wire.Message{Type: wire.Report, Version: wire.IGMPv1, Group: group(9)})
 	}
 	r.wait(3 * time.Second)
 	r.join(1, 100, 8100)
 	served := r.examine()
 	served.NeedsAddress = []uint16{10}
+	kept := snoop.Listener{KeptAlive: true}
+	served.Findings = append(served.Findings, ExamineEngine(newRig(t, 1).stage(
+		joined(boxPort, 1, group(1), kept), joined(1, 2, netip.MustParseAddr("232.1.1.1"), kept),
+	)).Findings...)
 	k := healthyKernel()
 	k.Ports[0].Offloaded = true
 	findings := k.examine(&served)

@@ -39,7 +39,7 @@ type examination struct {
 
 func newExamination(b *view.Bridge, capture *Capture) *examination {
 	x := &examination{
-		Bridge: b, config: cmp.Or(b.Config, &config.Bridge{Engine: snoop.DefaultConfig()}), capture: capture,
+		Bridge: b, config: cmp.Or(b.Config, &config.Bridge{Engine: config.Defaults()}), capture: capture,
 		queriers: map[Domain][]snoop.Querier{}, streams: map[Domain]bool{},
 	}
 	for q := range b.Engine.Queriers() {

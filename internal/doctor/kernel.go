@@ -247,6 +247,8 @@ func (k *kernelBridge) checkAddress(vlan uint16, served bool) {
 	}
 	switch {
 	case served:
+		f.Meaning = "Its periodic queries come from 0.0.0.0, which a few hosts ignore. snoopd asks those from other addresses, " +
+			"but another snooping switch may give up on them."
 		f.Fix = "Give the bridge or its VLAN interface a free address of that network, or name one in snoopd's settings for the bridge or VLAN:"
 		f.Commands = []string{`querier_ipv4 = "ADDRESS"`}
 	case vlan != 0:

@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -19,9 +18,10 @@ type hostKey struct {
 type host struct {
 	address netip.Addr
 	version wire.Version
-	// old and silent are the groups in which it is so, of those that can be pruned.
-	old, silent []netip.Addr
-	answers     bool
+	// Of the groups that can be pruned: those in which it speaks an old version, has
+	// missed a query, is kept alive, and names no source though it should.
+	old, silent, kept, sourceless []netip.Addr
+	answers                       bool
 }
 
 type groupKey struct {
@@ -29,16 +29,16 @@ type groupKey struct {
 	group netip.Addr
 }
 
-// company is what all the listeners of a group do, on whichever port.
+// company is what all the listeners of a group do.
 type company struct {
-	newest   wire.Version
-	answered bool
+	// newest is the newest version on each port.
+	newest            map[snoop.PortID]wire.Version
+	answered, filters bool
 }
 
 // checkListeners returns how many groups each port has joined, as limits count them.
 func (x *examination) checkListeners() map[snoop.PortID]int {
 	hosts, joined := map[hostKey]*host{}, map[snoop.PortID]int{}
-	groups := map[groupKey]company{}
 	for m := range x.Engine.Memberships() {
 		d, settings := Domain{m.VLAN, wire.FamilyOf(m.Group)}, x.config.Engine.For(m.VLAN)
 		pruned := !settings.Floods(m.Group)
@@ -46,6 +46,7 @@ func (x *examination) checkListeners() map[snoop.PortID]int {
 			x.streams[d] = x.streams[d] || !m.Group.IsLinkLocalMulticast()
 			joined[m.Port]++
 		}
+		sourceSpecific := slices.ContainsFunc(settings.SSM, func(p netip.Prefix) bool { return p.Contains(m.Group) })
 		for _, l := range m.Listeners {
 			key := hostKey{d, m.Port, l.MAC}
 			h := hosts[key]
@@ -56,20 +57,27 @@ func (x *examination) checkListeners() map[snoop.PortID]int {
 			if h.address.Less(l.Address) {
 				h.address = l.Address
 			}
-			h.version, h.answers = min(h.version, l.Version), h.answers || !l.Silent
-			if pruned && l.Version < x.spokenVersion(d) {
-				h.old, groups[groupKey{m.VLAN, m.Group}] = append(h.old, m.Group), company{}
-			}
-			if pruned && l.Silent {
-				h.silent, groups[groupKey{m.VLAN, m.Group}] = append(h.silent, m.Group), company{}
+			// Nobody keeps a listener alive on the network of a capture.
+			kept := l.KeptAlive && x.capture == nil
+			silent := l.Silent || l.KeptAlive
+			h.version, h.answers = min(h.version, l.Version), h.answers || !silent
+			if pruned {
+				h.old = appendIf(h.old, m.Group, l.Version < x.spokenVersion(d))
+				h.silent = appendIf(h.silent, m.Group, silent && !kept)
+				h.kept = appendIf(h.kept, m.Group, kept)
+				h.sourceless = appendIf(h.sourceless, m.Group, sourceSpecific && l.Mode == snoop.Exclude)
 			}
 		}
 	}
-	if len(groups) > 0 {
-		x.findCompany(groups)
-		x.judgeHosts(hosts, groups)
-	}
+	x.judgeHosts(hosts)
 	return joined
+}
+
+func appendIf(groups []netip.Addr, group netip.Addr, condition bool) []netip.Addr {
+	if condition {
+		return append(groups, group)
+	}
+	return groups
 }
 
 // spokenVersion is the newest that hosts may use, since they follow the oldest querier.
@@ -82,19 +90,38 @@ func (x *examination) spokenVersion(d Domain) wire.Version {
 }
 
 // findCompany is a second pass, so that a large healthy table costs no memory.
-func (x *examination) findCompany(groups map[groupKey]company) {
-	for m := range x.Engine.Memberships() {
-		key := groupKey{m.VLAN, m.Group}
-		if c, wanted := groups[key]; wanted {
-			for _, l := range m.Listeners {
-				c = company{max(c.newest, l.Version), c.answered || !l.Silent}
-			}
-			groups[key] = c
+func (x *examination) findCompany(hosts map[hostKey]*host) map[groupKey]*company {
+	groups := map[groupKey]*company{}
+	for key, h := range hosts {
+		for _, group := range slices.Concat(h.old, h.silent) {
+			groups[groupKey{key.VLAN, group}] = &company{newest: map[snoop.PortID]wire.Version{}}
 		}
 	}
+	if len(groups) == 0 {
+		return nil
+	}
+	for m := range x.Engine.Memberships() {
+		if c := groups[groupKey{m.VLAN, m.Group}]; c != nil {
+			port := x.segment(m.Port)
+			for _, l := range m.Listeners {
+				c.newest[port] = max(c.newest[port], l.Version)
+				c.answered, c.filters = c.answered || !l.Silent, c.filters || len(l.Sources) > 0
+			}
+		}
+	}
+	return groups
 }
 
-func (x *examination) judgeHosts(hosts map[hostKey]*host, groups map[groupKey]company) {
+// segment is the same for listeners that may share a port. A capture does not show which do.
+func (x *examination) segment(port snoop.PortID) snoop.PortID {
+	if x.capture != nil {
+		return 0
+	}
+	return port
+}
+
+func (x *examination) judgeHosts(hosts map[hostKey]*host) {
+	groups := x.findCompany(hosts)
 	// A switch on the way to a router keeps answers to itself, and a sticky port needs none.
 	mayBeSilent := map[hostKey]bool{}
 	for p := range x.Engine.Ports() {
@@ -103,13 +130,22 @@ func (x *examination) judgeHosts(hosts map[hostKey]*host, groups map[groupKey]co
 		}
 	}
 	for key, h := range hosts {
-		who := x.named(h.address.String(), key.port)
-		if h.address.IsUnspecified() {
-			who = x.named(key.mac.String(), key.port)
+		report := func(f Finding) {
+			who := h.address.String()
+			if !h.address.IsValid() || h.address.IsUnspecified() {
+				who = key.mac.String()
+			}
+			f.Summary = x.named(who, key.port) + " " + f.Summary
+			x.add(key.port, key.Domain, f)
 		}
-		if len(h.old) > 0 {
-			holdsBack := slices.ContainsFunc(h.old, func(g netip.Addr) bool { return groups[groupKey{key.VLAN, g}].newest > h.version })
-			x.oldHost(key, h, who, holdsBack)
+		heldBack := slices.DeleteFunc(slices.Clone(h.old), func(g netip.Addr) bool {
+			c := groups[groupKey{key.VLAN, g}]
+			return !c.filters && c.newest[x.segment(key.port)] <= h.version
+		})
+		if len(heldBack) > 0 {
+			report(oldHost(Problem, heldBack, h.version, key.Family))
+		} else if len(h.old) > 0 && h.version == wire.IGMPv1 {
+			report(oldHost(Note, h.old, h.version, key.Family))
 		}
 		// In a capture, older hosts may hear each other, and then one answers for all.
 		suppressed := x.capture != nil && h.version != wire.IGMPv3 &&
@@ -117,48 +153,13 @@ func (x *examination) judgeHosts(hosts map[hostKey]*host, groups map[groupKey]co
 		// IGMPv1 has no other way to leave.
 		excused := suppressed || h.version == wire.IGMPv1 || mayBeSilent[hostKey{Domain: key.Domain, port: key.port}]
 		if len(h.silent) > 0 && !h.answers && !excused {
-			x.silentHost(key, h, who)
+			report(silentHost(h.silent))
+		}
+		if len(h.kept) > 0 {
+			report(keptHost(h, key.Domain, x.Place(key.port, 0).Port == x.Name))
+		}
+		if len(h.sourceless) > 0 {
+			report(sourcelessHost(h.sourceless))
 		}
 	}
-}
-
-func groupList(groups []netip.Addr) string {
-	slices.SortFunc(groups, netip.Addr.Compare)
-	var names []string
-	for _, group := range slices.Compact(groups) {
-		names = append(names, group.String())
-	}
-	return list(names)
-}
-
-func (x *examination) oldHost(key hostKey, h *host, who string, holdsBack bool) {
-	meaning := "While it listens, routers ignore the sources that other hosts block in these groups, " +
-		"and a leave on its port takes a few seconds."
-	if h.version == wire.IGMPv1 {
-		meaning = "IGMPv1 has no leave, so these streams run on for minutes after their last listener has gone, " +
-			"and routers ignore the sources that other hosts block."
-	}
-	x.add(key.port, key.Domain, Finding{
-		Check:    "old_host",
-		Severity: problemIf(holdsBack),
-		Summary:  fmt.Sprintf("%s holds %s at %s.", who, groupList(h.old), h.version.Name(key.Family)),
-		Meaning:  meaning,
-		Fix:      "Update the host, or stop forcing the old version on it. On Linux:",
-		Commands: []string{[...]string{
-			wire.IPv4: "sysctl -w net.ipv4.conf.{all,INTERFACE}.force_igmp_version=0",
-			wire.IPv6: "sysctl -w net.ipv6.conf.{all,INTERFACE}.force_mld_version=0",
-		}[key.Family]},
-	})
-}
-
-func (x *examination) silentHost(key hostKey, h *host, who string) {
-	x.add(key.port, key.Domain, Finding{
-		Check:    "silent_listener",
-		Severity: Problem,
-		Summary:  fmt.Sprintf("%s joined %s but did not answer the last query.", who, groupList(h.silent)),
-		Meaning: "Unless it answers one of the next, its streams stop a few minutes after each join. " +
-			"It may be asleep or gone, or its firewall may drop queries.",
-		Fix:      "Let IGMP and MLD through the host's firewall. Or have snoopd keep that port's groups until they are left:",
-		Commands: []string{"[[bridge.port]]", `name = "PORT"`, "sticky = true"},
-	})
 }

@@ -11,6 +11,7 @@ import (
 	"sort"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/doctor"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -135,10 +136,10 @@ func (f flushingReader) Read(p []byte) (int, error) {
 
 func newReplayer(out *bufio.Writer, options Options) *replayer {
 	// The engine's frames go nowhere, so it must not count on being the querier.
-	config := snoop.DefaultConfig()
-	config.Querier, config.Advertise, config.MaxGroups = snoop.QuerierOff, snoop.AdvertiseOff, maxMemberships
+	settings := config.Defaults()
+	settings.Querier, settings.Advertise, settings.MaxGroups = snoop.QuerierOff, snoop.AdvertiseOff, maxMemberships
 	r := &replayer{
-		options: options, out: &textOutput{out: out}, engine: snoop.New(epoch, config, rand.New(rand.NewPCG(1, 1))),
+		options: options, out: &textOutput{out: out}, engine: snoop.New(epoch, settings, rand.New(rand.NewPCG(1, 1))),
 		ports: map[portKey]snoop.PortID{}, guesses: map[membershipKey]bool{}, reported: map[doctor.Domain]bool{},
 	}
 	if options.JSON {

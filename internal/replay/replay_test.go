@@ -177,7 +177,7 @@ func TestFindingsDescribeTheCapturedNetwork(t *testing.T) {
 			"two queriers":     {[]shot{from(1, 0, q), from(2, second, q)}, []string{"problem competing_queriers"}},
 			"one gave way":     {[]shot{from(2, 0, q), from(1, 20*second, q), from(1, 145*second, q)}, nil},
 			"other timers":     {[]shot{from(1, 0, q), from(2, 0, hasty), chatter(30 * second)}, []string{"problem mismatched_timers"}},
-			"old host alone":   {[]shot{from(1, 0, q), from(20, second, old)}, []string{"note old_host"}},
+			"old host alone":   {[]shot{from(1, 0, q), from(20, second, old)}, nil},
 			"old host and new": {[]shot{from(1, 0, q), from(20, second, old), from(21, second, joined)}, []string{"problem old_host"}},
 			"silent host":      {[]shot{from(20, 0, joined), from(1, second, q), chatter(20 * second)}, []string{"problem silent_listener"}},
 			"silent old host":  {[]shot{from(20, 0, old), from(1, second, oldQuery), chatter(20 * second)}, []string{"problem silent_listener"}},
