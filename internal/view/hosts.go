@@ -18,6 +18,25 @@ type Host struct {
 	Version string       `json:"version"`
 	// Silent tells that it let a general query pass unanswered.
 	Silent bool `json:"silent"`
+	// Answered tells that it has answered a query for the group.
+	Answered bool `json:"answered"`
+	// KeptAlive tells that it never has, and keeps the group by other signs of life.
+	KeptAlive bool `json:"kept_alive"`
+}
+
+// conduct says how it treats queries.
+func (h *Host) conduct() string {
+	switch {
+	case h.KeptAlive:
+		return "never answers, kept alive"
+	case h.Answered && h.Silent:
+		return "stopped answering"
+	case h.Answered:
+		return "answers"
+	case h.Silent:
+		return "missed a query"
+	}
+	return "not asked yet"
 }
 
 // Key implements Row.
@@ -36,7 +55,7 @@ var Hosts = &Table[Host]{
 	line: func(h *Host) Line {
 		n := groupNotes(h.Group, h.Mode, h.Sources)
 		n.addIf(isOld(h.Version), h.Version)
-		n.addIf(h.Silent, "missed a query")
+		n = append(n, h.conduct())
 		return Line{[]string{addressText(h.Address), h.MAC, h.Port, h.Group.String(), expiryText(h.Expires)}, n}
 	},
 }
@@ -46,15 +65,17 @@ func hostRows(b *Bridge) iter.Seq[Host] {
 		for m := range b.Engine.Memberships() {
 			for _, l := range m.Listeners {
 				if !yield(Host{
-					Place:   b.Place(m.Port, m.VLAN),
-					Address: optional(l.Address),
-					MAC:     l.MAC.String(),
-					Group:   m.Group,
-					Mode:    modeName(l.Mode),
-					Sources: orEmpty(l.Sources),
-					Expires: b.secondsLeft(l.Expires),
-					Version: versionName(l.Version, familyOf(m.Group)),
-					Silent:  l.Silent,
+					Place:     b.Place(m.Port, m.VLAN),
+					Address:   optional(l.Address),
+					MAC:       l.MAC.String(),
+					Group:     m.Group,
+					Mode:      modeName(l.Mode),
+					Sources:   orEmpty(l.Sources),
+					Expires:   b.secondsLeft(l.Expires),
+					Version:   versionName(l.Version, familyOf(m.Group)),
+					Silent:    l.Silent,
+					Answered:  l.Answered,
+					KeptAlive: l.KeptAlive,
 				}) {
 					return
 				}

@@ -62,7 +62,7 @@ func member(port snoop.PortID, vlan uint16, group, host string, version wire.Ver
 		Version: version, Expires: in(259.2),
 		Listeners: []snoop.Listener{{
 			MAC: wire.MAC{2, 0, 0, 0, 0, byte(port)}, Address: addr(host), Version: version,
-			Mode: mode, Sources: sources, Expires: in(42), Silent: port == hostile,
+			Mode: mode, Sources: sources, Expires: in(42), Silent: port == hostile, Answered: port != box,
 		}},
 	}
 }
@@ -211,6 +211,22 @@ func TestTablesMatchTheirGoldenFiles(t *testing.T) {
 	checkTable(t, Queriers)
 	checkTable(t, Ports)
 	checkTable(t, Counters)
+}
+
+func TestHostsSayHowAListenerTreatsQueries(t *testing.T) {
+	for want, listener := range map[string]snoop.Listener{
+		"not asked yet":             {},
+		"answers":                   {Answered: true},
+		"stopped answering":         {Answered: true, Silent: true},
+		"missed a query":            {Silent: true},
+		"never answers, kept alive": {Silent: true, KeptAlive: true},
+	} {
+		m := snoop.Membership{Entry: snoop.Entry{Port: lan2, Group: addr("239.1.1.1")}, Listeners: []snoop.Listener{listener}}
+		b := &Bridge{Engine: fakeEngine{memberships: []snoop.Membership{m}}, PortName: portName}
+		if text, _ := render(t, Hosts, slices.Collect(Hosts.Rows(b, Filter{}))); !strings.HasSuffix(text, "  "+want+"\n") {
+			t.Errorf("want %q for %+v, got\n%s", want, listener, text)
+		}
+	}
 }
 
 func TestFiltersSelectRows(t *testing.T) {
