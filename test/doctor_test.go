@@ -350,11 +350,13 @@ func TestDoctorFindsCompetingQueriersAndMismatchedTimers(t *testing.T) {
 func TestDoctorFindsAnOldHost(t *testing.T) {
 	scenario(t, func(n *network) {
 		hub := n.Hub("lan1")
-		old, recent := hub.Host("old"), hub.Host("recent")
+		old, recent := n.watch(hub.Host("old")), hub.Host("recent")
 		old.ForceVersion(n.family, wire.IGMPv2)
 		d := n.start()
 		old.Join(n.flow.Group)
-		n.awaitDiagnosis(d, "note old_host")
+		n.awaitPruning()
+		n.await(n.flow, old)
+		n.awaitDiagnosis(d)
 		recent.Join(n.flow.Group)
 		found := n.awaitDiagnosis(d, "problem old_host")[0]
 		n.expectMentions(found, old.ControlAddress(n.family), "lan1", n.flow.Group, wire.IGMPv2.Name(n.family))

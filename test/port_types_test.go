@@ -157,3 +157,43 @@ func TestABondWorksAsAPort(t *testing.T) {
 	s.AddPort("bond0")
 	s.servesBothRoles(s.watch(far.Host("bond0")))
 }
+
+func TestAfterABondFailsOverTheNewSwitchHearsEveryMembership(t *testing.T) {
+	t.Parallel()
+	for name, queries := range map[string]bool{"querier": true, "no_querier": false} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t, labtest.Bonding)
+			// Without a link monitor, the first leg is active until another is named.
+			s.ipIn(s.Namespace, "link add bond0 type bond mode active-backup miimon 0")
+			var switches []*lab.Host
+			for _, leg := range []string{"leg1", "leg2"} {
+				far := s.Lab.Namespace()
+				s.Veth(leg, far, "eth0")
+				s.DisableIPv6(leg)
+				s.ipIn(s.Namespace, "link set "+leg+" master bond0") // which brings it up
+				h := far.Host("eth0")
+				h.Name = leg
+				switches = append(switches, s.watch(h))
+			}
+			s.AddPort("bond0")
+			s.awaitState("bond0", lab.Forwarding)
+			old, next, tv := switches[0], switches[1], s.host("lan1")
+			var routers []*lab.Host
+			if queries {
+				routers = append(routers, s.query(old))
+			}
+			s.joinQuietly(tv, 1)
+			s.joinQuietly(next, 2)
+			s.start(briskAnswers)
+			s.await(s.source, unjoined, routers...)
+			s.expect(s.source, 1, append(routers, tv)...)
+			s.heardNo(next, reportsFor(1))
+
+			s.ipIn(s.Namespace, "link set bond0 type bond active_slave leg2")
+			s.hears(next, reportsFor(1))
+			if !queries { // a router port gets the group anyway
+				s.awaitServed(s.source, 2, next)
+			}
+		})
+	}
+}
