@@ -84,6 +84,14 @@ func (b *Bridge) Hub(port string) *Bridge {
 	return hub
 }
 
+// Flap takes a port down and up again, and waits for both ends of its link.
+func (b *Bridge) Flap(port string, peer *Namespace, peerName string) {
+	b.SetUp(port, false)
+	b.SetUp(port, true)
+	b.awaitPort(port)
+	peer.awaitCarrier(peerName)
+}
+
 func (b *Bridge) awaitPort(port string) {
 	b.awaitCarrier(port)
 	b.Lab.await(port+" to be enabled", func() bool { return b.GetPort(port, State) != Disabled })

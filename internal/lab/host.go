@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -100,12 +101,36 @@ func (h *Host) VLAN(id uint16) *Host { return h.VLANOf(Dot1Q, id) }
 
 // VLANOf is VLAN with a choice between Dot1Q and Dot1AD.
 func (h *Host) VLANOf(protocol, id uint16) *Host {
-	link := &netlink.Vlan{LinkAttrs: netlink.NewLinkAttrs(), VlanId: int(id), VlanProtocol: netlink.VlanProtocol(protocol)}
-	link.Name, link.ParentIndex = fmt.Sprintf("%s.%d", h.Interface, id), h.index
-	h.Lab.Check(h.Netlink.LinkAdd(link), "create %s", link.Name)
-	tagged := h.Host(link.Name)
+	tagged := h.VLANOn(h.Interface, protocol, id)
 	tagged.Name = fmt.Sprintf("%s.%d", h.Name, id)
 	return tagged
+}
+
+// VLANOn adds a VLAN interface on top of any other, such as a bridge port, as a Host.
+func (n *Namespace) VLANOn(parent string, protocol, id uint16) *Host {
+	link := &netlink.Vlan{LinkAttrs: netlink.NewLinkAttrs(), VlanId: int(id), VlanProtocol: netlink.VlanProtocol(protocol)}
+	return n.stack(link, fmt.Sprintf("%s.%d", parent, id), parent)
+}
+
+// Macvlan adds a macvlan interface with a MAC address of the caller's choice
+// on top of the host's, as a Host of its own.
+func (h *Host) Macvlan(mac wire.MAC) *Host {
+	link := &netlink.Macvlan{LinkAttrs: netlink.NewLinkAttrs(), Mode: netlink.MACVLAN_MODE_BRIDGE}
+	upper := h.stack(link, h.Interface+"m", h.Interface)
+	h.Lab.Check(h.change(upper.Interface, unix.IFLA_ADDRESS, mac[:]), "set the MAC address of %s", upper)
+	upper.MAC = mac
+	return upper
+}
+
+func (n *Namespace) stack(link netlink.Link, name, parent string) *Host {
+	link.Attrs().Name, link.Attrs().ParentIndex = name, n.Index(parent)
+	n.Lab.Check(n.Netlink.LinkAdd(link), "create %s", name)
+	return n.Host(name)
+}
+
+// InjectEvery sends a frame now and then periodically, until the Lab is closed.
+func (h *Host) InjectEvery(period time.Duration, frame []byte) {
+	h.Lab.every(period, func() { _ = h.TryInject(frame) }) // the link may be down for a while
 }
 
 // Inject sends an Ethernet frame as it is. The host's own stack does not see it.

@@ -54,7 +54,7 @@ func (h *Host) DataFrame(f Flow, stream, sequence uint32) []byte {
 	udp := be.AppendUint16(be.AppendUint16(nil, DataPort), DataPort)
 	udp = append(append(udp, 0, byte(length), 0, 0), magic...)
 	udp = be.AppendUint32(be.AppendUint32(udp, stream), sequence)
-	sum := checksum(slices.Concat(addresses, []byte{0, unix.IPPROTO_UDP, 0, byte(length)}, udp))
+	sum := Checksum(slices.Concat(addresses, []byte{0, unix.IPPROTO_UDP, 0, byte(length)}, udp))
 	if sum == 0 {
 		sum = 0xffff // RFC 768
 	}
@@ -64,7 +64,7 @@ func (h *Host) DataFrame(f Flow, stream, sequence uint32) []byte {
 	if f.Group.Is4() {
 		etherType = be.AppendUint16(nil, unix.ETH_P_IP)
 		ip = append([]byte{0x45, 0, 0, byte(ipv4Header + length), 0, 0, 0, 0, hopLimit, unix.IPPROTO_UDP, 0, 0}, addresses...)
-		be.PutUint16(ip[10:], checksum(ip))
+		be.PutUint16(ip[10:], Checksum(ip))
 	} else {
 		etherType = be.AppendUint16(nil, unix.ETH_P_IPV6)
 		ip = append([]byte{0x60, 0, 0, 0, 0, byte(length), unix.IPPROTO_UDP, hopLimit}, addresses...)
@@ -106,8 +106,8 @@ func parsePayload(payload []byte) (stream, sequence uint32, ok bool) {
 	return binary.BigEndian.Uint32(numbers), binary.BigEndian.Uint32(numbers[4:]), true
 }
 
-// checksum is the Internet checksum of an even number of bytes.
-func checksum(data []byte) uint16 {
+// Checksum is the Internet checksum of an even number of bytes.
+func Checksum(data []byte) uint16 {
 	var sum uint32
 	for word := range slices.Chunk(data, 2) {
 		sum += uint32(binary.BigEndian.Uint16(word))

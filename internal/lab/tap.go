@@ -72,7 +72,8 @@ func (h *Host) Tap() *Tap {
 func (t *Tap) record(data, oob []byte, from unix.Sockaddr) {
 	link, ok := from.(*unix.SockaddrLinklayer)
 	outgoing := ok && link.Pkttype == unix.PACKET_OUTGOING
-	when, vlan := parseAncillary(oob)
+	when, _, control := parseAncillary(oob)
+	vlan := control & 0xfff
 	if p, ok := parsePacket(data); ok {
 		if !outgoing {
 			p.Time, p.VLAN = when, vlan
@@ -95,7 +96,8 @@ func (t *Tap) record(data, oob []byte, from unix.Sockaddr) {
 	}
 }
 
-func parseAncillary(oob []byte) (when time.Time, vlan uint16) {
+// parseAncillary returns the time and the two halves of the outer tag, which are zero without one.
+func parseAncillary(oob []byte) (when time.Time, protocol, control uint16) {
 	messages, _ := unix.ParseSocketControlMessage(oob)
 	native := binary.NativeEndian
 	for _, m := range messages {
@@ -104,11 +106,11 @@ func parseAncillary(oob []byte) (when time.Time, vlan uint16) {
 			when = time.Unix(int64(native.Uint64(m.Data)), int64(native.Uint64(m.Data[8:])))
 		case unix.SOL_PACKET: // struct tpacket_auxdata
 			if native.Uint32(m.Data)&unix.TP_STATUS_VLAN_VALID != 0 {
-				vlan = native.Uint16(m.Data[16:]) & 0xfff
+				control, protocol = native.Uint16(m.Data[16:]), native.Uint16(m.Data[18:])
 			}
 		}
 	}
-	return when, vlan
+	return when, protocol, control
 }
 
 // Packets returns the data that has arrived for a group.

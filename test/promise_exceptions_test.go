@@ -1,0 +1,89 @@
+package test
+
+import (
+	"bytes"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// reactionTime is the exception that catchUp makes.
+const reactionTime = "Reaction time"
+
+// promiseExceptions are all the other discrepancies that a trial allows.
+var promiseExceptions = []struct {
+	name    string
+	applies func(*trial, discrepancy) bool
+}{
+	{"Reports go to routers", func(tr *trial, x discrepancy) bool {
+		return x.report != nil && x.lacking() && !x.inOtherVLAN() &&
+			tr.router.serves(wire.FamilyOf(x.destination)) && x.at != tr.router.station
+	}},
+	{"Reports skip the firewall", func(tr *trial, x discrepancy) bool {
+		return x.report != nil && len(x.off) == 0 && len(x.on) == 1 && slices.ContainsFunc(tr.rules, func(r trialRule) bool {
+			return r.in+r.out != "" && (r.in == "" || r.in == x.from.port.name) && (r.out == "" || r.out == x.at.port.name)
+		})
+	}},
+	{"Reports do not move a station", func(tr *trial, x discrepancy) bool {
+		return slices.ContainsFunc(tr.stations, func(s *trialStation) bool {
+			if s.mac() != x.to || len(x.off) == len(x.on) {
+				return false
+			}
+			return s.unannounced || s.master != nil && (x.at == s && x.lacking() || x.at == s.master && len(x.off) == 0)
+		})
+	}},
+	{"Deaf before the start", func(_ *trial, x discrepancy) bool {
+		m := x.lostMembership()
+		return m != nil && m.unheard && !x.at.onBox() && (x.at.deaf() || x.at.foreign && x.at.fussy && x.destination.Is4())
+	}},
+	{"Slow IGMPv1 answers", func(_ *trial, x discrepancy) bool {
+		m := x.lostMembership()
+		return m != nil && m.unheard && x.at.versionIn(wire.FamilyOf(m.group)) == wire.IGMPv1
+	}},
+	{"No sign of life", func(_ *trial, x discrepancy) bool {
+		return x.lostMembership() != nil && x.at.hearing == stackless && x.at.silent
+	}},
+	{"Deaf under a shared MAC", func(_ *trial, x discrepancy) bool {
+		return x.lostMembership() != nil && x.at.deaf() && x.at.master != nil
+	}},
+	{"Damaged IP headers", func(_ *trial, x discrepancy) bool {
+		return x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
+	}},
+	{"Another snooping switch", func(_ *trial, x discrepancy) bool {
+		joined := x.at.membership(x.destination)
+		return x.at.port.cabling == viaSnooper && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() &&
+			len(x.off) != len(x.on) && (x.report != nil || joined == nil || !joined.admits(x.source))
+	}},
+	{"Unicast copies", func(tr *trial, x discrepancy) bool {
+		return x.at.port.flags["mcast_to_unicast"] && x.isPrunable() && len(x.off) > 0 &&
+			!slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) }) &&
+			(!tr.askedFor(x) || slices.ContainsFunc(x.on, func(frame []byte) bool { return wire.MAC(frame) == x.at.mac() }))
+	}},
+}
+
+// lostMembership returns the membership for which a packet did not arrive, or nil.
+func (x discrepancy) lostMembership() *trialMembership {
+	if x.report != nil || !x.lacking() || !x.isPrunable() {
+		return nil
+	}
+	return x.at.membership(x.destination)
+}
+
+func TestTheDocsListExactlyTheExceptionsToThePromise(t *testing.T) {
+	_, section, _ := strings.Cut(repoText(t, "docs/failures.md"), "\n## Exceptions to the promise\n")
+	section, _, _ = strings.Cut(section, "\n## ")
+	var documented []string
+	for _, match := range regexp.MustCompile(`(?m)^- \*\*(.+?)\.\*\* `).FindAllStringSubmatch(section, -1) {
+		documented = append(documented, match[1])
+	}
+	allowed := []string{reactionTime}
+	for _, e := range promiseExceptions {
+		allowed = append(allowed, e.name)
+	}
+	if !slices.Equal(documented, allowed) {
+		t.Errorf("docs/failures.md lists\n%q\nbut the comparison allows\n%q", documented, allowed)
+	}
+}

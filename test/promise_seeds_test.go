@@ -1,0 +1,111 @@
+package test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/internal/lab/labtest"
+)
+
+// The files promise_*_test.go test the README's promise. A trial builds one
+// random network twice, starts snoopd in one of the two worlds, does the same
+// things in both, and compares what each station receives.
+
+var (
+	seedCount = flag.Uint64("seeds", 0, "compare this many random networks, in place of the usual few")
+	firstSeed = flag.Uint64("first-seed", 1, "the first of the -seeds")
+)
+
+func TestSnoopdIsNeverWorseThanSnoopingOff(t *testing.T) {
+	runTrials(t, false, 1, 2, 3, 4, 5, 6)
+}
+
+func TestSnoopdIsNeverWorseThanSnoopingOffBesideVLANDevices(t *testing.T) {
+	labtest.Need(t, labtest.VLANFiltering)
+	runTrials(t, true, 1, 2)
+}
+
+func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
+	t.Parallel()
+	if *seedCount > 0 {
+		seeds = nil
+		for i := range *seedCount {
+			seeds = append(seeds, *firstSeed+i)
+		}
+	}
+	for _, seed := range seeds {
+		t.Run(fmt.Sprint("seed_", seed), func(t *testing.T) {
+			t.Parallel()
+			tr := &trial{t: t, seed: seed, dice: newDice(seed, 0), known: map[string]*specimen{}, tally: map[string]int{}}
+			tr.plan(vlanDevices)
+			defer tr.conclude()
+			tr.build()
+			tr.play()
+		})
+	}
+}
+
+// The two worlds of a trial, as indexes.
+const (
+	snoopingOff = iota
+	withSnoopd
+)
+
+// A trial is a network in two worlds, and what has happened to it. All that it
+// does follows from its seed, and nothing from what arrives.
+type trial struct {
+	t    *testing.T
+	seed uint64
+	dice dice
+
+	ports    []*trialPort
+	stations []*trialStation
+	rules    []trialRule
+	router   *trialRouter
+	// bridgeNetfilter has the bridge check IP headers, as it does wherever Docker runs.
+	bridgeNetfilter bool
+
+	worlds  [2]trialWorld
+	daemon  *daemon
+	history []string
+	surveys uint64
+
+	// known finds the specimens by specimenKey.
+	known map[string]*specimen
+	// tally counts the arrivals by their verdict.
+	tally      map[string]int
+	complaints []string
+}
+
+// conclude prints what is needed to understand a failure.
+func (tr *trial) conclude() {
+	t := tr.t
+	t.Logf("arrivals: %v", tr.tally)
+	if !t.Failed() && !t.Skipped() && (tr.tally[verdictSame] == 0 || tr.tally[verdictPruned] == 0) {
+		t.Error("the trial shows nothing unless snoopd both delivers and prunes")
+	}
+	if t.Failed() {
+		t.Logf("to repeat: make soak FIRST_SEED=%d SEEDS=1\nnetwork:\n%s\nevents:\n  %s", tr.seed, tr.layout(), strings.Join(tr.history, "\n  "))
+	}
+}
+
+type dice struct{ *rand.Rand }
+
+func newDice(seed, stream uint64) dice { return dice{rand.New(rand.NewPCG(seed, stream))} }
+
+func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
+
+func oneOf[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
+
+// oneThat returns nil if nothing fits.
+func oneThat[T any](d dice, all []*T, fits func(*T) bool) *T {
+	for _, i := range d.Perm(len(all)) {
+		if fits(all[i]) {
+			return all[i]
+		}
+	}
+	return nil
+}
