@@ -73,12 +73,14 @@ func TestExplainNamesEachCause(t *testing.T) {
 		flow := n.fromSource(n.flow, 1)
 		n.SetPort("marked", lab.PortRouter, 2)
 		n.SetPort("blocked", lab.State, lab.Listening)
-		ports := []string{
+		rules := []string{
+			tomlList("ssm_range", labtest.SSMGroup(n.family, 1)),
 			tomlPort("denied", tomlList("deny", flow.Group)), tomlPort("full", "max_groups = 1"), tomlStatic(flow.Group, "static"),
 		}
-		d := n.start(slices.Concat([]string{`querier = "off"`, briskAnswers}, ports)...)
+		d := n.start(slices.Concat([]string{`querier = "off"`, briskAnswers}, rules)...)
 		n.SetPort("idle", lab.MulticastFlood, 0)
 		n.explains(d, flow, map[string]string{"tv": "no_querier", "idle": "flood_off", "blocked": "stp"})
+		n.SetPort("idle", lab.MulticastFlood, 1)
 
 		n.querier("wan")
 		tv.Join(flow.Group)
@@ -105,7 +107,7 @@ func TestExplainNamesEachCause(t *testing.T) {
 		n.explains(d, lab.Flow{Group: labtest.SSMGroup(n.family, 1)}, map[string]string{"idle": "ssm"})
 		n.explainsIn(d, n.source, lab.Flow{Group: flow.Group, VLAN: 7}, new(uint16(7)), map[string]string{"idle": "tagged"})
 
-		d.reloadWith(n.config(slices.Concat([]string{`unregistered = "flood"`, briskAnswers}, ports)...))
+		d.reloadWith(n.config(slices.Concat([]string{`unregistered = "flood"`, briskAnswers}, rules)...))
 		n.explains(d, n.flowTo(3), map[string]string{"idle": "unregistered"})
 		n.explains(d, flow, map[string]string{"idle": "no_listener"})
 		n.SetUp("tv", false)

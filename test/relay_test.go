@@ -88,11 +88,11 @@ func TestARawSocketOnTheBoxHearsReports(t *testing.T) {
 func TestTheKernelLearnsNothingWhileTheLeaseIsFresh(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv, router := n.host("lan1"), n.querier("wan")
-		d := n.start()
+		// snoopd ignores an any-source join in a configured SSM range, which the kernel would learn.
+		ignored := labtest.SSMGroup(n.family, 1)
+		d := n.start(tomlList("ssm_range", ignored))
 		n.awaitPruning(router)
 
-		// snoopd ignores an any-source join in the SSM range, which the kernel would learn.
-		ignored := labtest.SSMGroup(n.family, 1)
 		tv.Send(olderReport(ignored))
 		tv.Join(n.flow.Group)
 		n.await(n.flow, tv, router)
