@@ -12,7 +12,7 @@ LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
 TAGGED := ./internal/cli
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo generate lint check-generated test test-small test-kernels fuzz clean
+.PHONY: help build demo generate lint check-generated check-api test test-small test-kernels fuzz clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -31,6 +31,9 @@ check-generated: ## Check that the committed eBPF objects match their source
 	@scripts/setup generate
 	scripts/check-generated
 
+check-api: ## Check that pkg/ and bpf/ keep the API of the last release
+	scripts/check-api
+
 lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 	@scripts/setup lint
 	go vet ./...
@@ -43,8 +46,9 @@ lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 	@scripts/setup test
 	CGO_ENABLED=1 go build -race -ldflags '$(LDFLAGS)' -o build/snoopd-race ./cmd/snoopd
+	-scripts/released
 	@mkdir -p build/results
-	CGO_ENABLED=1 SNOOPD_BINARY='$(CURDIR)/build/snoopd' SNOOPD_RACE_BINARY='$(CURDIR)/build/snoopd-race' \
+	CGO_ENABLED=1 SNOOPD_RELEASED_BINARY='$(CURDIR)/build/released/snoopd' SNOOPD_BINARY='$(CURDIR)/build/snoopd' SNOOPD_RACE_BINARY='$(CURDIR)/build/snoopd-race' \
 		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
 		-race -p 1 -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
 
