@@ -29,9 +29,10 @@ func (n *network) gadget(port string) *lab.Host {
 	return h
 }
 
-func (s site) reportUnowned(h *lab.Host, group uint16) {
+// reportUnowned joins the first group.
+func (s site) reportUnowned(h *lab.Host) {
 	for _, family := range siteFamilies {
-		report := olderReport(labtest.Group(family, group))
+		report := olderReport(labtest.Group(family, 1))
 		report.Source = unowned[family]
 		h.Send(report)
 	}
@@ -64,12 +65,12 @@ func TestAListenerThatNeverAnswersKeepsItsStreamWhileItLives(t *testing.T) {
 	s.await(s.source, unjoined)
 
 	chatter := s.chatter(chatty, 5)
-	s.reportUnowned(chatty, 1)
+	s.reportUnowned(chatty)
 	s.report(quiet, 1) // its stack replies to ARP and solicitations
 	s.join(walled, 1)
 	s.await(s.source, 1, chatty, quiet, walled)
 	streams := s.streams(s.source, 1)
-	s.reportUnowned(dead, 1)
+	s.reportUnowned(dead)
 	s.await(s.source, 1, chatty, quiet, walled, dead)
 	s.await(s.source, 1, chatty, quiet, walled)
 	s.hold(briskQueryInterval, 1, chatty, quiet, walled)
@@ -102,7 +103,7 @@ func TestShowExplainAndDoctorTellOfAListenerThatIsKeptAlive(t *testing.T) {
 	d := s.start(briskAnswers)
 	s.await(s.source, unjoined)
 	s.chatter(gadget, 5)
-	s.reportUnowned(gadget, 1)
+	s.reportUnowned(gadget)
 	s.join(walled, 2)
 	s.join(tv, 3)
 	s.awaitConduct(d, "walled", 2, "not asked yet")
@@ -181,7 +182,7 @@ func TestARouterHearsOfAListenerThatNeverAnswersUntilItDies(t *testing.T) {
 	s.start()
 	s.await(s.source, unjoined, router)
 	chatter := s.chatter(gadget, 5)
-	s.reportUnowned(gadget, 1)
+	s.reportUnowned(gadget)
 	s.hears(router, reportsFor(1))
 	s.hears(router, reportsFor(1).since(time.Now().Add(briskQueryInterval)))
 

@@ -176,7 +176,6 @@ func TestAfterABondFailsOverTheNewSwitchHearsEveryMembership(t *testing.T) {
 				switches = append(switches, s.watch(h))
 			}
 			s.AddPort("bond0")
-			s.awaitState("bond0", lab.Forwarding)
 			old, next, tv := switches[0], switches[1], s.host("lan1")
 			var routers []*lab.Host
 			if queries {
@@ -184,9 +183,9 @@ func TestAfterABondFailsOverTheNewSwitchHearsEveryMembership(t *testing.T) {
 			}
 			s.joinQuietly(tv, 1)
 			s.joinQuietly(next, 2)
-			s.start(briskAnswers)
+			s.start(briskAnswers).awaitPortState("bond0", "forwarding")
 			s.await(s.source, unjoined, routers...)
-			s.expect(s.source, 1, append(routers, tv)...)
+			s.await(s.source, 1, append(routers, tv)...)
 			s.heardNo(next, reportsFor(1))
 
 			s.ipIn(s.Namespace, "link set bond0 type bond active_slave leg2")

@@ -107,7 +107,7 @@ func TestAVLANDeviceOnAPortKeepsItsFrames(t *testing.T) {
 
 			s.join(tv, 2)
 			s.await(uplink, 2, tv)
-			s.expect(uplink, unjoined)
+			s.await(uplink, unjoined)
 		})
 	}
 }
