@@ -49,8 +49,8 @@ var promiseExceptions = []struct {
 	{"Deaf under a shared MAC", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.deaf() && x.at.master != nil
 	}},
-	{"Damaged IP headers", func(_ *trial, x discrepancy) bool {
-		return x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
+	{"Damaged IP headers", func(tr *trial, x discrepancy) bool {
+		return tr.seesTrueMACs() && x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
 	}},
 	{"Another snooping switch", func(_ *trial, x discrepancy) bool {
 		joined := x.at.membership(x.destination)
@@ -62,6 +62,13 @@ var promiseExceptions = []struct {
 			!slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) }) &&
 			(!tr.askedFor(x) || slices.ContainsFunc(x.on, func(frame []byte) bool { return wire.MAC(frame) == x.at.mac() }))
 	}},
+}
+
+// seesTrueMACs reports whether a firewall or a port's flags could tell multicast from broadcast.
+func (tr *trial) seesTrueMACs() bool {
+	return len(tr.rules) > 0 || slices.ContainsFunc(tr.ports, func(p *trialPort) bool {
+		return p.flags["mcast_flood off"] || p.flags["bcast_flood off"] || p.flags["proxy_arp"]
+	})
 }
 
 // lostMembership returns the membership for which a packet did not arrive, or nil.

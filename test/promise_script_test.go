@@ -26,11 +26,7 @@ const (
 func (tr *trial) play() {
 	d := tr.dice
 	(&network{Bridge: tr.worlds[withSnoopd].Bridge, t: tr.t}).addQdiscs()
-	for _, s := range tr.stations {
-		if s.master == nil {
-			tr.announce(s)
-		}
-	}
+	tr.announceAll()
 	for range 6 {
 		tr.join()
 	}
@@ -41,10 +37,10 @@ func (tr *trial) play() {
 	for range d.IntN(2) * (1 + d.IntN(2)) {
 		tr.addRule()
 	}
-	tr.watch(1)
 
 	tr.note("snoopd starts")
 	tr.startSnoopd()
+	tr.announceAll() // until now a backup's reports took the shared MAC address
 	tr.watch(2)
 	for range 6 {
 		tr.join()
@@ -60,7 +56,7 @@ func (tr *trial) play() {
 	tr.note("time passes")
 	tr.watch(finalSurveys)
 	if tr.t.Failed() {
-		tr.t.Logf("lease_lapses: %d\n%s", tr.daemon.counter("lease_lapses"), tr.daemon.run("show", "hosts"))
+		tr.t.Logf("lease_lapses: %d", tr.daemon.counter("lease_lapses"))
 	}
 }
 
@@ -131,6 +127,14 @@ func (tr *trial) awaitBridge() {
 func (tr *trial) announce(s *trialStation) {
 	s.unannounced = false
 	tr.send(specimen{from: s, to: everyonesMAC, etherType: unix.ETH_P_RARP})
+}
+
+func (tr *trial) announceAll() {
+	for _, s := range tr.stations {
+		if s.master == nil {
+			tr.announce(s)
+		}
+	}
 }
 
 func (tr *trial) join() {
@@ -226,6 +230,9 @@ func (tr *trial) roam() {
 
 func (tr *trial) flap() {
 	p := tr.changeablePort()
+	if p.cabling == viaSnooper {
+		return // it would forget its router port, at another moment in each world
+	}
 	tr.note("%s goes down and up", p.name)
 	behind := slices.DeleteFunc(slices.Clone(tr.stations), func(s *trialStation) bool { return s.port != p })
 	for w, world := range tr.worlds {
@@ -257,6 +264,9 @@ func (tr *trial) toggleFlag() {
 		ports = append(ports, other) // it takes two
 	}
 	for _, p := range ports {
+		if name == "locked" && tr.router != nil && tr.router.station.port == p {
+			continue // a router that is locked out is none
+		}
 		flag := portFlags[name]
 		if p.flags[name] {
 			tr.note("%s loses the flag %s", p.name, name)

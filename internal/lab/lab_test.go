@@ -162,3 +162,22 @@ func await(t *testing.T, tap *lab.Tap, match func(lab.Frame) bool) {
 		return nil
 	})
 }
+
+func TestACaptureReturnsEachArrivalOnceWithItsTags(t *testing.T) {
+	t.Parallel()
+	l := labtest.New(t)
+	sw := l.Switch()
+	sender, receiver := sw.Host("lan1"), sw.Host("lan2")
+	sent, arrived := sender.Capture(), receiver.Capture()
+	plain := sender.DataFrame(lab.Flow{Group: labtest.Group(wire.IPv4, 1)}, 1, 0)
+	for _, frame := range [][]byte{plain, lab.Tag(plain, lab.Dot1Q, 0), lab.Tag(lab.Tag(plain, lab.Dot1Q, 10), lab.Dot1AD, 0xa014)} {
+		sender.Inject(frame)
+		l.Settle()
+		holds := func(c *lab.Capture) bool {
+			return slices.ContainsFunc(c.Take(), func(got []byte) bool { return slices.Equal(got, frame) })
+		}
+		if first, again, own := holds(arrived), holds(arrived), holds(sent); !first || again || own {
+			t.Errorf("%x was captured: %v, a second time: %v, at its sender: %v", frame, first, again, own)
+		}
+	}
+}
