@@ -103,7 +103,7 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 	if query.Label == labelNoQuerier || l.overrules(query, kind) {
 		return
 	}
-	l.addEvidence(kind, q.address, q.timers.otherQuerierPresentInterval())
+	l.addQuerierEvidence(kind, query, q.timers.otherQuerierPresentInterval())
 
 	i := slices.IndexFunc(d.queriers, func(known querier) bool { return known.same(&q) })
 	switch {
@@ -164,7 +164,7 @@ func (l *link) overrules(query *wire.Message, kind Evidence) bool {
 	case since > d.quickResponse():
 		// It cannot hear this side, so it needs the reports and streams of a querier.
 		l.overruledAt = now.add(-d.quickResponse())
-		l.addEvidence(kind, query.Source, d.timers.otherQuerierPresentInterval())
+		l.addQuerierEvidence(kind, query, d.timers.otherQuerierPresentInterval())
 	}
 	return true
 }

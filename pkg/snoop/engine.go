@@ -22,7 +22,9 @@ type Engine struct {
 	ports      map[PortID]*port
 	domains    map[domainKey]*domain
 	interfaces map[uint16]Interface
-	usage      usage
+	// localGroups holds, by VLAN and sorted, what the box has joined.
+	localGroups map[uint16][]netip.Addr
+	usage       usage
 	// largestMaxGroups is the highest MaxGroups of any port.
 	largestMaxGroups int
 	stopping         bool
@@ -37,14 +39,15 @@ type Engine struct {
 // New returns an engine without ports. It draws its delays from random.
 func New(now time.Time, config Config, random *rand.Rand) *Engine {
 	return &Engine{
-		config:     config,
-		random:     random,
-		epoch:      now.Add(-1),
-		now:        1,
-		ports:      map[PortID]*port{},
-		domains:    map[domainKey]*domain{},
-		interfaces: map[uint16]Interface{},
-		seed:       maphash.MakeSeed(),
+		config:      config,
+		random:      random,
+		epoch:       now.Add(-1),
+		now:         1,
+		ports:       map[PortID]*port{},
+		domains:     map[domainKey]*domain{},
+		interfaces:  map[uint16]Interface{},
+		localGroups: map[uint16][]netip.Addr{},
+		seed:        maphash.MakeSeed(),
 	}
 }
 
@@ -71,7 +74,7 @@ func (e *Engine) SetInterface(now time.Time, vlan uint16, iface Interface) {
 }
 
 // Advance runs the timers up to now. Every method that takes the time does so
-// too, but for Receive and Sent.
+// too, but for Receive, Seen and Sent.
 func (e *Engine) Advance(now time.Time) {
 	target := instant(now.Sub(e.epoch))
 	for len(e.timers) > 0 && e.timers[0].at <= target {
@@ -107,6 +110,7 @@ func (e *Engine) RelearnAll(now time.Time) {
 	for _, d := range e.sortedDomains() {
 		for _, l := range d.links {
 			l.learn()
+			l.reprieve()
 		}
 	}
 	e.Advance(now)
@@ -117,7 +121,7 @@ func (e *Engine) RelearnAll(now time.Time) {
 func (e *Engine) Clear(now time.Time) {
 	e.Advance(now)
 	for _, d := range e.sortedDomains() {
-		d.departed, d.departedCount = nil, 0
+		d.departures = departures{}
 		for _, l := range d.links {
 			l.greeted, l.doubting = false, true
 			l.startLearning()

@@ -100,8 +100,9 @@ func (m *membership) describe() Membership {
 	for _, l := range m.listeners {
 		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.link.router || d.settings.Reports == ReportsFlood)
 		listener := Listener{
-			MAC: l.mac, Address: l.address, Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
-			Silent: l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
+			MAC: l.mac, Address: d.unpack(l.address), Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
+			Silent:   l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
+			Answered: l.has(answered), KeptAlive: l.has(keptAlive),
 		}
 		if !sticky {
 			listener.Expires = e.timeOf(l.expires)

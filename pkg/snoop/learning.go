@@ -104,6 +104,8 @@ func (l *link) ask() {
 
 // expectAnswers notes that the link's listeners were sent a general query.
 func (l *link) expectAnswers(response time.Duration) {
+	l.assumeLocalGroups()
+	l.beginRollCall(response)
 	if !l.tracked {
 		l.trackedAt = earliest(l.trackedAt, l.domain.engine.now.add(response+answerSlack))
 		l.schedule()

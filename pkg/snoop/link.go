@@ -22,6 +22,11 @@ type link struct {
 	evidence []evidence
 	router   bool
 	learning
+	rollCall
+	reception
+	briefing
+	// openedAt is since when the link has led where it does.
+	openedAt instant
 	// queriedFrom is the source of the latest general query sent here.
 	queriedFrom netip.Addr
 	overruledAt instant
@@ -32,8 +37,8 @@ type link struct {
 	removed bool
 }
 
-func (d *domain) addLink(p *port, policy Policy) {
-	l := &link{domain: d, port: p}
+func (d *domain) addLink(p *port, policy Policy) *link {
+	l := &link{domain: d, port: p, openedAt: d.engine.now}
 	p.links[d.domainKey] = l
 	d.links = append(d.links, l)
 	if p.Local {
@@ -44,6 +49,7 @@ func (d *domain) addLink(p *port, policy Policy) {
 	l.setPolicy(policy)
 	d.discovery.AddPort(d.time(), uint32(p.ID))
 	d.drainDiscovery()
+	return l
 }
 
 func (l *link) remove() {
@@ -150,11 +156,15 @@ func (l *link) flooded() bool {
 func (l *link) wake() {
 	l.expireEvidence()
 	l.runLearning()
+	l.runRollCall()
+	l.runReception()
+	l.runBriefing()
 	l.schedule()
 }
 
 func (l *link) schedule() {
 	at := earliest(earliest(l.queryAt, l.learnedAt), l.trackedAt)
+	at = earliest(earliest(at, l.missedAt), earliest(l.nextAsking(), l.briefAt))
 	for i := range l.evidence {
 		at = earliest(at, l.evidence[i].expires)
 	}

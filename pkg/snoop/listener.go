@@ -12,12 +12,44 @@ type listener struct {
 	mac     wire.MAC
 	version wire.Version
 	mode    FilterMode
-	address netip.Addr
+	address packedAddress
 	sources []netip.Addr
 	heard   instant
 	expires instant
-	// askAt is when it gets a last query, at its own MAC address.
-	askAt instant
+	// askAt is when the next step of its check is due.
+	askAt  instant
+	step   checkStep
+	traits traits
+}
+
+type traits uint8
+
+const (
+	answered        traits = 1 << iota // it has answered a query for the group
+	mayHaveAnswered                    // it sent an older report that may have been a repeated join
+	keptAlive                          // signs of life stand in for its answers
+	leavesSilently                     // its version lets it go without a Leave
+	followed                           // it came from another link, and has not reported on this one
+	assumed                            // it is known only from the box's list
+)
+
+func (l *listener) has(t traits) bool { return l.traits&t != 0 }
+
+// packedAddress is a third smaller than a netip.Addr. Zero is the unspecified address.
+type packedAddress [16]byte
+
+func pack(a netip.Addr) packedAddress {
+	if !a.IsValid() || a.IsUnspecified() {
+		return packedAddress{}
+	}
+	return a.As16()
+}
+
+func (d *domain) unpack(a packedAddress) netip.Addr {
+	if d.family == wire.IPv4 {
+		return netip.AddrFrom4([4]byte(a[12:]))
+	}
+	return netip.AddrFrom16(a)
 }
 
 func (l *listener) filter() filter     { return filter{l.mode, l.sources} }
@@ -25,7 +57,7 @@ func (l *listener) setFilter(f filter) { l.mode, l.sources = f.mode, f.sources }
 
 // is also knows a host again that first reported before it had an address.
 func (l *listener) is(host *listener) bool {
-	return l.mac == host.mac && (l.address == host.address || l.address.IsUnspecified())
+	return l.mac == host.mac && (l.address == host.address || l.address == packedAddress{})
 }
 
 // after returns what the listener wants after it has sent a record.
@@ -68,27 +100,29 @@ func (m *membership) listenersWant() filter {
 // track updates the list of listeners with a record.
 func (m *membership) track(host listener, kind wire.RecordType, sources []netip.Addr) {
 	leaving := kind == wire.ChangeToInclude || kind == wire.ChangeToExclude || kind == wire.BlockOldSources
-	i := slices.IndexFunc(m.listeners, func(l listener) bool { return l.is(&host) })
-	if i < 0 {
+	l := m.find(&host)
+	if l == nil {
 		if host.after(kind, sources).empty() {
 			// A repeated leave, or the BLOCK of a host in EXCLUDE mode that was missed: the queries will tell.
 			return
 		}
-		if !m.addListener(host) {
+		if l = m.addListener(host); l == nil {
 			return
 		}
-		i = len(m.listeners) - 1
-		m.link.tell(Event{Kind: Joined, Group: m.group, Address: host.address, MAC: host.mac})
-	} else if leaving && host.version == wire.IGMPv3 && m.tracked() {
-		m.narrowed = true
+	} else {
+		m.narrowed = m.narrowed || leaving && host.version == wire.IGMPv3 && m.tracked()
+		l.version = host.version
+		m.noteAnswer(l, kind)
 	}
 
-	l := &m.listeners[i]
-	l.address, l.version, l.heard = host.address, host.version, m.now()
+	l.address, l.heard, l.traits = host.address, m.now(), l.traits&^followed
+	if l.version != wire.IGMPv3 && !leaving {
+		m.noteOlderReport(l)
+	}
 	l.setFilter(l.after(kind, sources))
 	m.left = l.filter().empty()
 	if m.left {
-		m.link.tell(Event{Kind: Left, Group: m.group, Address: host.address, MAC: host.mac})
+		m.link.tell(Event{Kind: Left, Group: m.group, Address: m.link.domain.unpack(host.address), MAC: host.mac})
 		m.dropListeners(func(l *listener) bool { return l.filter().empty() })
 		return
 	}
@@ -98,50 +132,66 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	}
 	// A change of some sources refreshes no others, so their last query stays due.
 	if !partial || l.askAt == stopped {
-		l.askAt = m.lastChance(l)
+		m.endCheck(l)
 	}
 }
 
-// lastChance leaves the answer to a last query one response time before expiry.
-func (m *membership) lastChance(l *listener) instant {
-	if at := l.expires.add(-m.timers().QueryResponseInterval); at > m.now() {
-		return at
+func (m *membership) find(host *listener) *listener {
+	for i := range m.listeners {
+		if l := &m.listeners[i]; l.is(host) {
+			return l
+		}
 	}
-	return stopped
+	return nil
 }
 
-func (m *membership) addListener(host listener) bool {
-	if len(m.listeners) >= maxListeners || len(m.listeners) > 0 && m.link.port.outOfDetail() {
-		m.link.limitReached(LimitListeners)
+// addListener returns nil if there is no room.
+func (m *membership) addListener(host listener) *listener {
+	l := m.link
+	if len(m.listeners) >= maxListeners || len(m.listeners) > 0 && l.port.outOfDetail() {
+		l.limitReached(LimitListeners)
 		m.loseTrack(m.now().add(m.timers().groupMembershipInterval()))
-		return false
+		return nil
 	}
 	m.listeners = append(m.listeners, host)
-	m.link.domain.addHost(host.mac, m.link)
-	return true
+	l.addHost(host.mac)
+	l.unproven = true
+	l.tell(Event{Kind: Joined, Group: m.group, Address: l.domain.unpack(host.address), MAC: host.mac})
+	return &m.listeners[len(m.listeners)-1]
+}
+
+// vouch makes what a listener wants last at least until some time. Unlike a
+// report it draws no answers from others, so it shortens nothing of theirs.
+func (m *membership) vouch(l *listener, until instant) {
+	wanted := l.filter()
+	if l.mode == Include {
+		m.addSources(l.sources, until)
+	} else {
+		m.addSources(l.sources, m.groupTimer)
+		m.sources = slices.DeleteFunc(m.sources, func(s source) bool { return s.timer == stopped && wanted.passes(s.address) })
+		m.groupTimer = max(m.groupTimer, until)
+	}
+	for i := range m.sources {
+		if s := &m.sources[i]; wanted.passes(s.address) {
+			s.timer = max(s.timer, until)
+		}
+	}
+	m.noteVersion(l.version, until.add(-m.timers().QueryResponseInterval))
+	m.left, l.expires = false, max(l.expires, until)
+	m.endCheck(l)
 }
 
 func (m *membership) dropListeners(gone func(*listener) bool) {
 	kept := m.listeners[:0]
 	for i := range m.listeners {
 		if l := &m.listeners[i]; gone(l) {
-			m.link.domain.dropHost(l.mac)
+			m.link.dropHost(l.mac)
 		} else {
 			kept = append(kept, *l)
 		}
 	}
 	clear(m.listeners[len(kept):])
 	m.listeners = kept
-}
-
-// askBefore brings the last query of some listeners forward, to halfway to a deadline.
-func (m *membership) askBefore(deadline instant, concerned func(*listener) bool) {
-	now := m.now()
-	for i := range m.listeners {
-		if l := &m.listeners[i]; deadline > now && concerned(l) {
-			l.askAt = earliest(l.askAt, now+(deadline-now)/2)
-		}
-	}
 }
 
 // runListeners expires listeners and asks those that are about to. If a timer
@@ -171,22 +221,9 @@ func (m *membership) runListeners(ranOut bool) {
 	})
 	for i := range m.listeners {
 		if l := &m.listeners[i]; l.askAt.due(now) {
-			m.askListener(l)
+			m.check(l)
 		}
 	}
-}
-
-// askListener reaches a sleeping phone, which misses multicast, and a host that ignores 0.0.0.0.
-func (m *membership) askListener(l *listener) {
-	d := m.link.domain
-	l.askAt = m.lastChance(l)
-	if m.link.hasQuerier() && !d.querying {
-		return // the port gets everything anyway, and the querier must hear no rival
-	}
-	response := max(minResponse, min(d.timers.LastMemberQueryInterval, d.timers.QueryResponseInterval)/2)
-	query := m.question(d.realSource(), response)
-	query.DestinationMAC, query.Suppress = l.mac, true
-	m.link.sendQuery(&query)
 }
 
 // renewListeners counts every listener as just heard, for when timers begin or cease to matter.
@@ -201,7 +238,7 @@ func (m *membership) renewListeners() {
 	for i := range m.listeners {
 		l := &m.listeners[i]
 		l.expires = gmi
-		l.askAt = m.lastChance(l)
+		m.endCheck(l)
 	}
 	m.changed()
 }

@@ -1,10 +1,165 @@
 package snoop
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// This file keeps listeners that never answer a query, while they show signs of life.
+
+// lookupPrecision keeps a report, which the forwarding database also notes,
+// from passing for later traffic.
+const lookupPrecision = 100 * time.Millisecond
+
+// noteAnswer decides whether a report from a known listener answers a query.
+func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
+	d := m.link.domain
+	if l.has(answered) || kind > wire.ModeIsExclude || d.queriedAt <= l.heard || !d.answering(l.version) {
+		return
+	}
+	if l.version != wire.IGMPv3 {
+		// An older join looks like an answer, and is repeated once.
+		if !l.has(mayHaveAnswered) && m.now() <= l.heard.add(v2UnsolicitedReportInterval) {
+			l.traits |= mayHaveAnswered
+			return
+		}
+		m.link.host(l.mac).answersOlder = true
+	}
+	l.traits = l.traits&^keptAlive | answered
+}
+
+// noteOlderReport marks those who owe no Leave: all but the last to report (RFC 2236 section 3).
+func (m *membership) noteOlderReport(last *listener) {
+	for i := range m.listeners {
+		if l := &m.listeners[i]; l.version != wire.IGMPv3 {
+			l.traits |= leavesSilently
+		}
+	}
+	if last.version != wire.IGMPv1 && m.link.domain.settings.Reports != ReportsFlood {
+		last.traits &^= leavesSilently
+	}
+}
+
+// mayKeep reports whether a listener's silence is no evidence that it has gone.
+func (m *membership) mayKeep(l *listener) bool {
+	link, d := m.link, m.link.domain
+	switch {
+	case link.policy.Sticky:
+		return false
+	case link.port.Local:
+		return d.joinedLocally(m.group)
+	case l.has(answered):
+		return false
+	case l.has(keptAlive):
+		return true
+	case l.has(leavesSilently) && link.host(l.mac).answersOlder:
+		return false
+	default:
+		// Answers from behind a router port may go to the router alone.
+		return d.pruning && !link.router && !d.settings.Floods(m.group)
+	}
+}
+
+// keepIfAlive counts a recent sign of life as a report, once the queries have had their turn.
+func (m *membership) keepIfAlive(l *listener) bool {
+	now, timers := m.now(), m.timers()
+	alive := now
+	if m.link.port.Local {
+		if l.step < stepLookUp {
+			return false
+		}
+	} else {
+		recent := timers.QueryInterval / 2
+		if l.step == stepVerdict {
+			recent = timers.QueryInterval + timers.QueryResponseInterval
+		}
+		alive = m.link.host(l.mac).times().aliveAt
+		if l.step <= stepLookUp || alive <= l.heard.add(lookupPrecision) || alive.add(recent) < now {
+			return false
+		}
+	}
+	l.traits = l.traits&^answered | keptAlive
+	m.vouch(l, alive.add(timers.groupMembershipInterval()))
+	return true
+}
+
+// reprieve gives the listeners that are kept alive a check that they would
+// have had if the engine had been served.
+func (l *link) reprieve() {
+	for _, m := range l.members {
+		for i := range m.listeners {
+			if li := &m.listeners[i]; li.has(keptAlive) && li.expires < l.learnedAt {
+				m.vouch(li, l.learnedAt)
+				li.askAt = m.now()
+				m.changed()
+			}
+		}
+	}
+}
+
+// spokenFor returns what the reporter has to say for listeners that do not answer.
+func (m *membership) spokenFor() filter {
+	var f filter
+	if m.link.router && !m.link.port.Local {
+		return f
+	}
+	for i := range m.listeners {
+		if l := &m.listeners[i]; l.has(keptAlive) && !m.hidesSources(l) {
+			f = f.union(l.filter())
+		}
+	}
+	return f
+}
+
+func (l *link) lookUp(li *listener, pause time.Duration) {
+	d := l.domain
+	if l.host(li.mac).times().lookups.use(d.engine.now, pause/2) == 1 {
+		d.engine.out.Lookups = append(d.engine.out.Lookups, Station{l.port.ID, d.vlan, li.mac})
+	}
+}
 
 // Seen answers one of the Lookups: the port on which the forwarding database
 // has the MAC address, and when that last sent a frame. Do not call it for an
-// address without an entry.
+// address without an entry. Like Receive, it runs no timers.
 func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
-	e.Advance(now)
+	e.now = e.instantOf(now)
+	at := min(e.now, instant(last.Sub(e.epoch)))
+	for _, family := range families {
+		d := e.domains[domainKey{where.VLAN, family}]
+		if d == nil {
+			continue
+		}
+		for h := d.hosts[where.MAC]; h != nil; h = h.next {
+			if t := h.times(); h.link.port.ID == where.Port {
+				t.aliveAt, t.elsewhereAt = max(t.aliveAt, at), stopped
+			} else {
+				t.elsewhereAt = at
+			}
+		}
+	}
+}
+
+// probeListener sends an ARP request or a Neighbor Solicitation, unless the
+// reply would take the MAC address from a port that has used it since the report.
+func (l *link) probeListener(li *listener, pause time.Duration) {
+	d, out := l.domain, &l.domain.engine.out
+	address, times := d.unpack(li.address), l.host(li.mac).times()
+	if address.IsUnspecified() || address.IsMulticast() || times.elsewhereAt >= li.heard || times.probes.use(d.engine.now, pause/2) > 1 {
+		return
+	}
+	start := len(out.arena)
+	out.arena = wire.AppendNeighborProbe(out.arena, d.mac, li.mac, address)
+	out.Frames = append(out.Frames, Frame{Port: l.port.ID, VLAN: d.vlan, Data: slices.Clip(out.arena[start:])})
+}
+
+func (e *Engine) hearProbeReply(frame Frame) {
+	mac, family, ok := wire.ParseNeighborReply(frame.Data)
+	if !ok {
+		return
+	}
+	if l := e.link(frame.Port, frame.VLAN, family); l != nil && l.host(mac) != nil {
+		l.host(mac).times().aliveAt = e.now
+	}
 }

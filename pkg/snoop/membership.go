@@ -89,6 +89,9 @@ func (m *membership) slow() bool {
 
 // hear handles one record from a host. The sources are sorted.
 func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.Addr) {
+	if kind != wire.BlockOldSources {
+		m.dropAssumption()
+	}
 	if m.adopted && m.link.learnedAt != stopped {
 		// The link is flooded until all have answered, so the guess can give way to the facts.
 		m.groupTimer, m.sources, m.rare = stopped, nil, nil
@@ -104,10 +107,8 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	}
 
 	// RFC 9776 sections 7.3.1 and 7.3.2.
-	if present := m.now().add(m.timers().olderHostPresentInterval()); kind == wire.ModeIsExclude && host.version == wire.IGMPv1 {
-		m.needRare().v1Host = present
-	} else if kind == wire.ModeIsExclude && host.version == wire.IGMPv2 {
-		m.needRare().v2Host = present
+	if kind == wire.ModeIsExclude {
+		m.noteVersion(host.version, m.now().add(m.timers().olderHostPresentInterval()))
 	}
 	switch older := m.version() != wire.IGMPv3 || m.slow(); {
 	case older && kind == wire.BlockOldSources:
@@ -120,6 +121,18 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 		m.apply(kind, sources)
 	}
 	m.wake()
+}
+
+// noteVersion runs an Older Host Present timer at least until some time.
+func (m *membership) noteVersion(version wire.Version, until instant) {
+	if version == wire.IGMPv3 {
+		return
+	}
+	timer := &m.needRare().v2Host
+	if version == wire.IGMPv1 {
+		timer = &m.rare.v1Host
+	}
+	*timer = max(*timer, until)
 }
 
 // apply is the tables of RFC 9776 sections 6.4.1 and 6.4.2. The state is

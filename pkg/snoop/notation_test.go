@@ -31,6 +31,7 @@ var addresses = func() map[string][2]netip.Addr {
 	add("box", "10.0.0.50", "fe80::50")
 	add("high", "10.0.0.90", "fe80::90")
 	add("far", "198.51.100.1", "2001:db8:f::1")
+	add("top", "223.255.255.254", "fe80::ffff:ffff:ffff:fffe")
 	add("nowhere", "0.0.0.0", "::")
 	for i := 1; i <= 8; i++ {
 		add(string(rune('a'+i-1)), fmt.Sprint("192.0.2.", i), fmt.Sprint("2001:db8::", i))
@@ -174,6 +175,8 @@ func (n *notation) option(m *wire.Message, word string) bool {
 	case "qqi":
 		m.QueryInterval = n.duration(value)
 	case "label":
+		m.Label, m.ECN = labelStandIn+uint16(n.choice(value, labelNames...)), labelECN
+	case "id":
 		m.Label = labelStandIn + uint16(n.choice(value, labelNames...))
 	default:
 		return false

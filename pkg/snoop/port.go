@@ -16,6 +16,8 @@ type port struct {
 	counts map[domainKey]*counts
 	usage  usage
 	overload
+	// newcomersPaidAt is when the port has its whole burst of newcomers again.
+	newcomersPaidAt instant
 }
 
 type counts [counterCount]uint64
@@ -47,12 +49,13 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 	if len(p.links) == 0 && p.overloaded {
 		p.endOverload() // it will learn afresh
 	}
+	var added []*link
 	for _, vlan := range described.VLANs {
 		for _, family := range families {
 			key := domainKey{vlan.ID, family}
 			l := p.links[key]
 			if l == nil {
-				e.domain(key).addLink(p, vlan.Policy)
+				added = append(added, e.domain(key).addLink(p, vlan.Policy))
 				continue
 			}
 			l.setPolicy(vlan.Policy)
@@ -63,6 +66,11 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 				l.ask()
 			}
 		}
+	}
+	// Memberships count against limits that span both families, so these come last.
+	for _, l := range added {
+		l.receiveUnanswering()
+		l.assumeLocalGroups()
 	}
 }
 

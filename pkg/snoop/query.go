@@ -18,6 +18,13 @@ const (
 	labelNoQuerier                            // the sender has not taken the role yet
 )
 
+// labelECN goes with every label, since any querier's Identification may happen
+// to equal one. Hosts and routers leave the field zero in these messages.
+const labelECN = 2 // ECT(0)
+
+// lastResort is the highest unicast IPv4 address that hosts accept as a source.
+var lastResort = netip.MustParseAddr("223.255.255.254")
+
 func fromEngine(query *wire.Message) bool {
 	return query.Label >= labelStandIn && query.Label <= labelNoQuerier
 }
@@ -26,11 +33,13 @@ func fromEngine(query *wire.Message) bool {
 type rounds struct {
 	// answersUntil is the end of the response time of every query so far.
 	answersUntil instant
+	queriedAt    instant
 	// The latest general query to all links, its end, and the one before that has ended.
 	roundBegan, roundEnds, finishedRoundBegan instant
 }
 
 func (d *domain) noteQuery(response time.Duration) {
+	d.queriedAt = d.engine.now
 	d.answersUntil = max(d.answersUntil, d.engine.now.add(response+answerSlack))
 }
 
@@ -67,8 +76,7 @@ func (d *domain) querySource() netip.Addr {
 	switch {
 	case d.elected.link != nil:
 		return d.elected.address
-	case d.settings.Querier == QuerierAlways,
-		d.querying && d.engine.now >= d.queryingSince.add(2*d.timers.otherQuerierPresentInterval()):
+	case d.settings.Querier == QuerierAlways, d.querying && d.waitedOut(d.queryingSince):
 		return d.ownAddress()
 	default:
 		// A querier that the probe missed keeps its role against this address.
@@ -76,12 +84,18 @@ func (d *domain) querySource() netip.Addr {
 	}
 }
 
-// realSource is querySource for hosts that ignore queries from 0.0.0.0.
-func (d *domain) realSource() netip.Addr {
-	if source := d.querySource(); source != anonymous[d.family] {
-		return source
+// waitedOut reports whether any querier that was there at some time has been heard by now.
+func (d *domain) waitedOut(since instant) bool {
+	return d.engine.now >= since.add(2*d.timers.otherQuerierPresentInterval())
+}
+
+// querySource is the domain's, unless the link is too new to rule out a querier behind it.
+func (l *link) querySource() netip.Addr {
+	d := l.domain
+	if d.elected.link == nil && d.settings.Querier != QuerierAlways && !d.waitedOut(l.openedAt) {
+		return anonymous[d.family]
 	}
-	return d.ownAddress()
+	return d.querySource()
 }
 
 func (d *domain) label() uint16 {
@@ -100,11 +114,11 @@ func (d *domain) label() uint16 {
 }
 
 func (l *link) sendGeneralQuery(response time.Duration) {
-	source := l.domain.querySource()
-	if !l.greeted && !l.router {
-		source = l.domain.realSource()
+	first := !l.greeted && !l.router
+	l.sendGeneralQueryFrom(l.querySource(), response)
+	if first {
+		l.sendCompanion(wire.Message{Source: l.querySource(), MaxResponse: response})
 	}
-	l.sendGeneralQueryFrom(source, response)
 }
 
 func (l *link) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
@@ -112,30 +126,55 @@ func (l *link) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
 		return
 	}
 	l.greeted, l.queriedFrom = true, source
-	l.sendQuery(&wire.Message{Source: source, MaxResponse: response})
+	l.sendQuery(wire.Message{Source: source, MaxResponse: response})
 	l.expectAnswers(response)
+}
+
+// sendCompanion repeats a query from the other kind of source. Some hosts drop
+// 0.0.0.0, and those that filter by reverse path may accept nothing else.
+func (l *link) sendCompanion(query wire.Message) {
+	if query.Source.IsUnspecified() {
+		l.sendQueryAs(lastResort, query)
+	} else {
+		l.sendQueryAs(netip.IPv4Unspecified(), query)
+	}
+}
+
+// sendQueryAs sends a query from an IPv4 address that stands for no querier.
+// Every IPv6 host accepts every link-local source.
+func (l *link) sendQueryAs(source netip.Addr, query wire.Message) {
+	if l.domain.family == wire.IPv4 && !l.port.Local {
+		query.Source, query.Label = source, labelNoQuerier
+		l.sendQuery(query)
+	}
 }
 
 // sendQuery completes a query and sends it. Nothing is sent while the querier
 // is off and there is none to speak for.
-func (l *link) sendQuery(query *wire.Message) {
+func (l *link) sendQuery(query wire.Message) {
 	d := l.domain
 	if !d.pruning {
 		return
 	}
-	query.Type, query.Version, query.Label = wire.Query, d.version, d.label()
+	query.Type, query.Version = wire.Query, d.version
+	if query.Label = cmp.Or(query.Label, d.label()); query.Label != 0 {
+		query.ECN = labelECN
+	}
 	query.Robustness, query.QueryInterval = d.timers.Robustness, d.timers.QueryInterval
 	if l.port.Local && (d.elected.link == nil || query.Source == d.address) {
 		// The stack drops a query from its own address, and a router on the box must not yield.
 		query.Source = anonymous[d.family]
 	}
 	d.noteQuery(query.MaxResponse)
-	l.send(query, TxQuery)
+	l.send(&query, TxQuery)
 }
 
 func (l *link) hearQuery(query *wire.Message, frame Frame) {
 	d := l.domain
 	general := !query.Group.IsValid()
+	if query.ECN == 0 {
+		query.Label = 0
+	}
 	switch {
 	case d.family == wire.IPv6 && !query.Source.IsLinkLocalUnicast(), // RFC 9777 section 5.1.14
 		general && query.Destination != allHosts[d.family], // the bridge drops these, so no host hears them

@@ -21,6 +21,7 @@ var receivedCounters = [...]Counter{
 // Receive handles a frame from a port, and reports whether it was a valid
 // control message on a forwarding port. The engine relays reports, leaves,
 // specific queries and MRD, so the bridge should not. The frame is not kept.
+// Pass in the frames that wire.ParseNeighborReply accepts, too.
 //
 // Receive leaves overdue timers to Advance, since a frame that still waits may
 // be the answer for which they run.
@@ -29,6 +30,7 @@ func (e *Engine) Receive(now time.Time, frame Frame) bool {
 	p, message := e.ports[frame.Port], &e.received
 	err := message.Parse(frame.Data)
 	if p == nil || errors.Is(err, wire.ErrNotControl) {
+		e.hearProbeReply(frame)
 		return false
 	}
 	key := domainKey{frame.VLAN, message.Family}

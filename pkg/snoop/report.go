@@ -27,7 +27,8 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	if !l.admits(message) {
 		return
 	}
-	d.follow(message.SourceMAC, l)
+	l.followReport(message.SourceMAC)
+	l.heardFrom(message.SourceMAC)
 	d.noteListener(l, message.Source)
 
 	// RFC 9776 section 7.3.2 translates the older messages.
@@ -37,7 +38,7 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	} else if message.Version != wire.IGMPv3 {
 		records = []wire.Record{{Type: wire.ModeIsExclude, Group: message.Group}}
 	}
-	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && !d.answering(message.Version)
+	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && (!d.answering(message.Version) || !l.knows(message))
 	proxied := d.settings.Reports == ReportsProxy && !l.router
 	var unproxied []wire.Record
 	e.passed = e.passed[:0]
@@ -76,6 +77,15 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takes(message) })
 }
 
+// knows reports whether the sender of an older report listens to its group already.
+func (l *link) knows(report *wire.Message) bool {
+	m := l.members[report.Group]
+	if m == nil {
+		return alwaysFlooded(report.Group) // of which no listeners are kept
+	}
+	return m.find(&listener{mac: report.SourceMAC, address: pack(report.Source)}) != nil
+}
+
 // audience returns the links that may want a report; change tells a join or leave from an answer.
 func (d *domain) audience(change bool) []*link {
 	if d.settings.Reports == ReportsFlood || change && d.searching() {
@@ -85,15 +95,21 @@ func (d *domain) audience(change bool) []*link {
 }
 
 // takes narrows an audience. An older report would suppress the very answer
-// that a link is waiting for.
+// that a link is waiting for, and the Leave of an older listener.
 func (l *link) takes(message *wire.Message) bool {
 	if l.router {
 		return true
 	}
-	if message.Type == wire.Report && message.Version != wire.IGMPv3 && l.awaits(message.Group) {
-		return false
+	flood := l.domain.settings.Reports == ReportsFlood
+	if message.Type == wire.Report && message.Version != wire.IGMPv3 {
+		m := l.members[message.Group]
+		// IGMPv1 hosts take longer over the link's first query than it waits.
+		early := message.Version == wire.IGMPv1 && l.domain.engine.now < l.openedAt.add(probeWait+v1Response)
+		if early || l.awaits(message.Group) || !flood && m != nil && m.version() != wire.IGMPv3 {
+			return false
+		}
 	}
-	return l.policy.Router != RouterNever || l.domain.settings.Reports == ReportsFlood
+	return l.policy.Router != RouterNever || flood
 }
 
 // awaits reports whether the link would lose a group for want of an answer.
@@ -185,26 +201,38 @@ func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
 		}
 	}
 
-	m := l.members[group]
-	if m == nil || !m.learned() {
-		if !anySource && (len(record.Sources) == 0 || record.Type == wire.BlockOldSources) {
-			// A leave of nothing. Past the safety limit it may be a leave of what was never learned.
-			return l.unlessOverloaded()
-		}
-		if reason := l.makeRoom(group); reason == DropMaxGroups {
-			l.refuse(reason, message, Event{Group: group})
-			return withheld
-		} else if reason != 0 {
-			return unlearned
-		}
-		m = l.membership(group)
+	joins := anySource || len(record.Sources) > 0 && record.Type != wire.BlockOldSources
+	if !joins && (l.members[group] == nil || !l.members[group].learned()) {
+		// A leave of nothing. Past the safety limit it may be a leave of what was never learned.
+		return l.unlessOverloaded()
+	}
+	m, outcome := l.roomFor(group, message)
+	if m == nil {
+		return outcome
 	}
 	e.sorted = sortedSet(e.sorted[:0], record.Sources)
-	m.hear(listener{mac: message.SourceMAC, address: message.Source, version: message.Version}, record.Type, e.sorted)
+	m.hear(listener{mac: message.SourceMAC, address: pack(message.Source), version: message.Version}, record.Type, e.sorted)
+	if joins {
+		l.recall(message.SourceMAC, group)
+	}
 	if m.widened {
 		return unlearned
 	}
 	return learned
+}
+
+// roomFor returns the membership that a sender joins, or nil and what becomes of its record.
+func (l *link) roomFor(group netip.Addr, sender *wire.Message) (*membership, verdict) {
+	if m := l.members[group]; m != nil && m.learned() {
+		return m, learned
+	}
+	if reason := l.makeRoom(group); reason == DropMaxGroups {
+		l.refuse(reason, sender, Event{Group: group})
+		return nil, withheld
+	} else if reason != 0 {
+		return nil, unlearned
+	}
+	return l.membership(group), learned
 }
 
 func (l *link) unlessOverloaded() verdict {

@@ -21,7 +21,8 @@ const (
 )
 
 // reporter is the host side of the protocols (RFC 9776 section 5), facing the
-// router ports. It speaks for the static groups and, as a proxy, for all hosts.
+// router ports. It speaks for the static groups, for the listeners that are
+// kept alive and, as a proxy, for all hosts.
 type reporter struct {
 	slot
 	domain *domain
@@ -49,19 +50,22 @@ type reported struct {
 	asked filter
 
 	isChanged, isRepeating bool
+	// handedBack tells that the latest part went while its link still has listeners.
+	handedBack bool
 }
 
 // update takes note of what a membership contributes now.
 func (r *reporter) update(m *membership) {
 	l := m.link
 	proxy := r.domain.settings.Reports == ReportsProxy
-	if !proxy && !m.static && len(r.groups) == 0 {
+	part := m.spokenFor()
+	if !proxy && !m.static && part.empty() && len(r.groups) == 0 {
 		return
 	}
-	part := l.statics[m.group]
+	part = part.union(l.statics[m.group])
 	// Two proxies that spoke for each other's router ports would never let a group go.
 	if proxy && !l.router {
-		part = part.union(m.wanted(nil))
+		part = part.union(m.announced())
 	}
 	g := r.groups[m.group]
 	if g == nil && part.empty() || g != nil && g.parts[m].equal(part) {
@@ -74,6 +78,7 @@ func (r *reporter) update(m *membership) {
 		g = &reported{group: m.group, parts: map[*membership]filter{}}
 		r.groups[m.group] = g
 	}
+	g.handedBack = !proxy && part.empty() && len(m.listeners) > 0
 	if part.empty() {
 		delete(g.parts, m)
 	} else {
@@ -113,6 +118,10 @@ func (g *reported) merge(version wire.Version, robustness int) bool {
 		g.state = g.state.union(part)
 	}
 	switch {
+	case g.state.empty() && g.handedBack:
+		// They speak for themselves, and a switch with fast leave would cut them off.
+		g.modeReports, g.sourceReports = 0, nil
+		return false
 	case g.state.equal(before), version != wire.IGMPv3 && g.state.empty() == before.empty():
 		return false
 	case version != wire.IGMPv3 && g.state.empty():

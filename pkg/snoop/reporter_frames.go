@@ -1,37 +1,48 @@
 package snoop
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// sendRecords sends the reporter's records upstream, in the version in force.
+// sendRecords sends the reporter's records upstream.
 func (d *domain) sendRecords(records []wire.Record, change bool) {
-	if d.version == wire.IGMPv3 {
-		for _, part := range packRecords(records, d.family, d.mtu) {
-			d.sendUpstream(wire.Message{Type: wire.Report, Records: part}, change)
-		}
-		return
-	}
-	for _, record := range records {
-		switch leave := record.Type == wire.ChangeToInclude && len(record.Sources) == 0; {
-		case !leave:
-			d.sendUpstream(wire.Message{Type: wire.Report, Group: record.Group}, change && !d.answering(d.version))
-		case d.version != wire.IGMPv1:
-			d.sendUpstream(wire.Message{Type: wire.Leave, Group: record.Group}, change)
+	for report := range d.reports(records) {
+		for _, l := range d.audience(change) {
+			if l.takes(&report) && (l.router || l.port.Closed == Open) {
+				l.sendReport(report)
+			}
 		}
 	}
 }
 
-func (d *domain) sendUpstream(message wire.Message, change bool) {
-	message.Version = d.version
-	for _, l := range d.audience(change) {
-		if !l.takes(&message) {
-			continue
+func (l *link) sendReport(report wire.Message) {
+	report.Source = l.domain.reportSource(l)
+	l.send(&report, TxReport)
+}
+
+// reports yields the messages that carry records in the version in force.
+func (d *domain) reports(records []wire.Record) iter.Seq[wire.Message] {
+	return func(yield func(wire.Message) bool) {
+		if d.version == wire.IGMPv3 {
+			for _, part := range packRecords(records, d.family, d.mtu) {
+				if !yield(wire.Message{Type: wire.Report, Version: d.version, Records: part}) {
+					return
+				}
+			}
+			return
 		}
-		message.Source = d.reportSource(l)
-		l.send(&message, TxReport)
+		for _, record := range records {
+			message := wire.Message{Type: wire.Report, Version: d.version, Group: record.Group}
+			if record.Type == wire.ChangeToInclude && len(record.Sources) == 0 {
+				message.Type = wire.Leave
+			}
+			if (message.Type == wire.Report || d.version != wire.IGMPv1) && !yield(message) {
+				return
+			}
+		}
 	}
 }
 

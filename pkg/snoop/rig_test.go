@@ -82,7 +82,7 @@ func (r *rig) flush() {
 	}
 	for _, frame := range actions.Frames {
 		var m wire.Message
-		if err := m.Parse(frame.Data); err != nil {
+		if err := m.Parse(frame.Data); err != nil && !isNeighborProbe(frame.Data) {
 			r.t.Fatalf("sent %x: %v", frame.Data, err)
 		}
 	}
@@ -181,7 +181,9 @@ func (r *rig) auditUsage() {
 	}
 	for _, d := range r.domains {
 		for _, h := range d.hosts {
-			listeners -= h.listeners
+			for ; h != nil; h = h.next {
+				listeners -= int(h.listeners)
+			}
 		}
 	}
 	if total != r.usage || listeners != 0 {
@@ -193,6 +195,7 @@ func (r *rig) auditUsage() {
 // next ten minutes the engine may only repeat its periodic messages.
 func (r *rig) expectRest() {
 	r.observe = func(*Actions) {}
+	r.SetLocalGroups(r.clock, 0, nil)
 	r.wait(time.Hour)
 	for m := range r.allMemberships() {
 		if m.learned() || !m.static || m.slot != 0 {
@@ -205,7 +208,7 @@ func (r *rig) expectRest() {
 		}
 	}
 	r.observe = func(a *Actions) {
-		if len(a.Entries)+len(a.Floods)+len(a.Pruning)+len(a.Events) > 0 {
+		if len(a.Entries)+len(a.Floods)+len(a.Pruning)+len(a.Events)+len(a.Lookups) > 0 {
 			r.t.Fatalf("after an hour: %+v", a)
 		}
 		for _, frame := range a.Frames {

@@ -2,35 +2,16 @@ package snoop
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-const (
-	// A listener whose port went away is expected on another for this long.
-	departedTime = 30 * time.Second
-	maxDeparted  = 4096
-)
-
-// roaming lets streams follow their listeners. A MAC address listens on one link at a time.
+// roaming lets streams follow their listeners.
 type roaming struct {
-	hosts map[wire.MAC]host
-
-	departed      map[wire.MAC]*traveller
-	departedCount int
-	departedUntil instant
-}
-
-type host struct {
-	link      *link
-	listeners int
-}
-
-// traveller is a host on its way from one port to another.
-type traveller struct {
-	from   PortID
-	wishes []wish
+	hosts map[wire.MAC]*host
+	departures
 }
 
 type wish struct {
@@ -39,107 +20,150 @@ type wish struct {
 }
 
 // Move tells the engine that a MAC address was seen on a port. If it listened
-// on another, its memberships follow, and the old port is queried.
+// on another, its memberships follow, and the old port is queried. If it is
+// new on this one, it is asked for its groups.
 func (e *Engine) Move(now time.Time, id PortID, vlan uint16, mac wire.MAC) {
 	e.Advance(now)
+	var paid, singly bool
 	for _, family := range families {
-		if l := e.link(id, vlan, family); l != nil {
-			l.domain.follow(mac, l)
-		}
-	}
-}
-
-func (d *domain) addHost(mac wire.MAC, l *link) {
-	if d.hosts == nil {
-		d.hosts = map[wire.MAC]host{}
-	}
-	d.hosts[mac] = host{l, d.hosts[mac].listeners + 1}
-}
-
-func (d *domain) dropHost(mac wire.MAC) {
-	h := d.hosts[mac]
-	if h.listeners--; h.listeners > 0 {
-		d.hosts[mac] = h
-	} else {
-		delete(d.hosts, mac)
-	}
-}
-
-func (d *domain) follow(mac wire.MAC, to *link) {
-	t := d.departed[mac]
-	if h, known := d.hosts[mac]; known && h.link != to {
-		t = h.link.release(mac)
-	}
-	if t == nil {
-		return
-	}
-	delete(d.departed, mac)
-	if t.from != to.port.ID {
-		to.tell(Event{Kind: Roamed, From: t.from, MAC: mac})
-	} else if to.policy.Sticky {
-		return // going down ended its memberships, and nothing would end them again
-	}
-	for _, w := range t.wishes {
-		record := wire.Record{Type: wire.ModeIsInclude, Group: w.group, Sources: w.sources}
-		if w.mode == Exclude {
-			record.Type = wire.ModeIsExclude
-		}
-		to.hearRecord(&wire.Message{Type: wire.Report, Version: w.version, SourceMAC: mac, Source: w.address}, record)
-	}
-}
-
-// release takes a host's wishes off the link. The move may be a forgery or a
-// duplicate address, so the streams stop only if a query goes unanswered.
-func (l *link) release(mac wire.MAC) *traveller {
-	t := &traveller{from: l.port.ID}
-	for group, m := range l.members {
-		if _, more := l.domain.hosts[mac]; !more {
-			break
-		}
-		before := len(t.wishes)
-		m.dropListeners(func(li *listener) bool {
-			if li.mac == mac {
-				t.wishes = append(t.wishes, wish{group, *li})
-			}
-			return li.mac == mac
-		})
-		if len(t.wishes) == before {
+		l := e.link(id, vlan, family)
+		if l == nil {
 			continue
 		}
-		m.left = true
-		m.loseTrack(m.now().add(m.timers().lastMemberQueryTime()))
-		if !m.slow() && (!l.policy.FastLeave || len(m.listeners) == 0) {
-			m.apply(wire.ChangeToInclude, nil)
+		if l.needsAsking(mac) {
+			if !paid {
+				paid, singly = true, l.port.admitNewcomer()
+			}
+			l.greet(mac, singly)
 		}
-		m.wake()
-	}
-	return t
-}
-
-// keepDeparted remembers the listeners of a link that is going away.
-func (d *domain) keepDeparted(l *link) {
-	for group, m := range l.members {
-		for _, li := range m.listeners {
-			if d.departedCount == maxDeparted {
-				return
-			}
-			if d.departed == nil {
-				d.departed = map[wire.MAC]*traveller{}
-			}
-			t := d.departed[li.mac]
-			if t == nil {
-				t = &traveller{from: l.port.ID}
-				d.departed[li.mac] = t
-			}
-			t.wishes = append(t.wishes, wish{group, li})
-			d.departedCount++
-			d.departedUntil = d.engine.now.add(departedTime)
-		}
+		l.follow(mac, true)
 	}
 }
 
-func (d *domain) forgetDeparted() {
-	if d.departedUntil.due(d.engine.now) {
-		d.departed, d.departedCount, d.departedUntil = nil, 0, stopped
+// followReport takes a first report on a link for a move. While the port that
+// was left is being asked, it is more likely from a second owner of the address.
+func (l *link) followReport(mac wire.MAC) {
+	for h := l.domain.hosts[mac]; h != nil; h = h.next {
+		if h.link == l || h.settling() {
+			return
+		}
 	}
+	l.follow(mac, false)
+}
+
+func (h *host) settling() bool { return h.rare != nil && h.link.domain.engine.now < h.rare.settledAt }
+
+// follow brings a MAC address's wishes to the link. The move is certain if the bridge has made it too.
+func (l *link) follow(mac wire.MAC, certain bool) {
+	d := l.domain
+	if t := d.departed[mac]; t != nil {
+		l.receiveTraveller(mac, t)
+	}
+	for h := d.hosts[mac]; h != nil; h = h.next {
+		if h.link == l {
+			continue
+		}
+		l.tell(Event{Kind: Roamed, From: h.link.port.ID, MAC: mac})
+		for _, w := range h.release(mac, certain) {
+			w.traits |= followed
+			l.welcome(w)
+		}
+		if arrived := l.host(mac); arrived != nil {
+			arrived.times().settledAt = d.engine.now.add(d.timers.lastMemberQueryTime() + answerSlack)
+		}
+	}
+}
+
+// release returns a host's wishes, and puts them in doubt on its link.
+func (h *host) release(mac wire.MAC, certain bool) (wishes []wish) {
+	count := int(h.listeners)
+	for _, m := range h.link.members {
+		if len(wishes) == count {
+			break
+		}
+		before := len(wishes)
+		for i := range m.listeners {
+			if l := &m.listeners[i]; l.mac == mac {
+				wishes = append(wishes, m.wishOf(l))
+			}
+		}
+		if len(wishes) > before {
+			m.release(mac, certain)
+		}
+	}
+	return wishes
+}
+
+func (m *membership) wishOf(l *listener) wish {
+	w := wish{m.group, *l}
+	if m.link.policy.Sticky {
+		w.expires = m.now().add(m.timers().groupMembershipInterval())
+	}
+	return w
+}
+
+// release takes a MAC address off the membership. Unless the move is certain,
+// a listener that cannot answer stays to be checked.
+func (m *membership) release(mac wire.MAC, certain bool) {
+	m.dropListeners(func(l *listener) bool {
+		stays := l.mac != mac || !certain && !m.link.policy.FastLeave && !m.slow() && m.mayKeep(l)
+		if stays && l.mac == mac && !l.has(keptAlive) {
+			l.heard = m.now() // signs of life from before the move prove nothing
+		}
+		return !stays
+	})
+	m.askWhoStays()
+}
+
+// askWhoStays stops the stream only if a query goes unanswered, since a move
+// may be a forgery or a duplicate address.
+func (m *membership) askWhoStays() {
+	m.left = true
+	m.loseTrack(m.now().add(m.timers().lastMemberQueryTime()))
+	if !m.slow() && (!m.link.policy.FastLeave || len(m.listeners) == 0) {
+		m.apply(wire.ChangeToInclude, nil)
+	}
+	m.wake()
+}
+
+// recall doubts the copies of a wish whose owner turns out to have stayed on the link.
+func (l *link) recall(mac wire.MAC, group netip.Addr) {
+	for h := l.domain.hosts[mac]; h != nil; h = h.next {
+		if h.link == l || !h.settling() {
+			continue
+		}
+		isCopy := func(li *listener) bool { return li.mac == mac && li.has(followed) }
+		if m := h.link.members[group]; m != nil && slices.ContainsFunc(m.listeners, func(li listener) bool { return isCopy(&li) }) {
+			m.dropListeners(isCopy)
+			m.askWhoStays()
+		}
+	}
+}
+
+// welcome adds a listener that has sent no report here, for the time that it has left.
+func (l *link) welcome(w wish) {
+	d := l.domain
+	if w.expires.due(d.engine.now) {
+		return
+	}
+	sender := &wire.Message{SourceMAC: w.mac, Source: d.unpack(w.address)}
+	if !l.policy.Permits(&d.settings, w.group) {
+		l.refuse(DropDenied, sender, Event{Group: w.group})
+		return
+	}
+	m, _ := l.roomFor(w.group, sender)
+	if m == nil {
+		return
+	}
+	arrived := m.find(&w.listener)
+	if arrived != nil {
+		arrived.setFilter(arrived.filter().union(w.filter()))
+	} else if arrived = m.addListener(w.listener); arrived == nil {
+		arrived = &w.listener // past the limit, only the timers stand for it
+	}
+	m.vouch(arrived, w.expires)
+	if arrived.askAt == stopped {
+		arrived.askAt = d.engine.now
+	}
+	m.wake()
 }

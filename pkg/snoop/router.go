@@ -21,7 +21,9 @@ var allPIMRouters = [2]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustP
 
 // evidence is a router that was heard. MRD neighbours are kept by package mrd.
 type evidence struct {
-	kind    Evidence
+	kind Evidence
+	// standIn marks another engine, which wants the reports but routes nothing.
+	standIn bool
 	address netip.Addr
 	expires instant // stopped if it never does
 }
@@ -63,6 +65,18 @@ func (l *link) addEvidence(kind Evidence, address netip.Addr, life time.Duration
 		l.routerFound(kind, address)
 	}
 	l.schedule()
+}
+
+func (l *link) addQuerierEvidence(kind Evidence, query *wire.Message, life time.Duration) {
+	l.addEvidence(kind, query.Source, life)
+	l.evidence[len(l.evidence)-1].standIn = query.Label == labelStandIn || query.Label == labelCopyOfStandIn
+}
+
+// hasRealRouter reports whether more than a stand-in makes the link a router port.
+func (l *link) hasRealRouter() bool {
+	_, standing := l.standingEvidence()
+	return standing || slices.ContainsFunc(l.evidence, func(e evidence) bool { return !e.standIn }) ||
+		l.domain.discovery.HasNeighbor(uint32(l.port.ID))
 }
 
 func (l *link) routerFound(kind Evidence, address netip.Addr) {

@@ -186,6 +186,14 @@ func (p *player) act(verb string, args []string) {
 	switch verb {
 	case "move":
 		p.Move(p.clock, id, vlan, macOf(args[1]))
+	case "seen":
+		p.Seen(p.clock, Station{id, vlan, macOf(args[1])}, p.clock.Add(-p.duration(args[2])))
+	case "pong":
+		p.Receive(p.clock, Frame{Port: id, VLAN: vlan, Data: neighborReply(p.family, macOf(args[1]))})
+	case "local":
+		p.SetLocalGroups(p.clock, 0, p.list(args))
+	case "failover":
+		p.Failover(p.clock, id)
 	case "remove":
 		p.RemovePort(p.clock, id)
 	case "relearn":
@@ -215,6 +223,11 @@ func (p *player) send(place, sender string, words []string) {
 	if damage == "corrupt" || damage == "truncated" {
 		words = words[:len(words)-1]
 	}
+	var notTo PortID
+	if name, ok := strings.CutPrefix(damage, "not="); ok {
+		notTo, _ = p.place(name)
+		words = words[:len(words)-1]
+	}
 	data := p.frame(p.message(sender, words))
 	switch damage {
 	case "corrupt":
@@ -224,7 +237,7 @@ func (p *player) send(place, sender string, words []string) {
 	}
 	id, vlan := p.place(place)
 	p.heard = data
-	p.Receive(p.clock, Frame{Port: id, VLAN: vlan, Data: data})
+	p.Receive(p.clock, Frame{Port: id, VLAN: vlan, Data: data, NotTo: notTo})
 }
 
 func (p *player) prefixes(names string) (list []netip.Prefix) {
@@ -267,7 +280,7 @@ func (p *player) set(s *Settings, key, value string) {
 	}
 	flags := map[string]*bool{
 		"ignore_v1": &s.IgnoreIGMPv1, "require_alert": &s.RequireRouterAlert, "require_local": &s.RequireLocalSource,
-		"fast_termination": &s.MRD.FastTermination,
+		"fast_termination": &s.MRD.FastTermination, "any_source": &s.AnySourceInSSM,
 	}
 	lists := map[string]*[]netip.Prefix{"flood": &s.Flood, "ssm": &s.SSM, "local": &s.LocalNetworks}
 	switch {
@@ -319,6 +332,8 @@ func (p *player) describePort(place string, options []string) {
 		switch key, value, _ := strings.Cut(option, "="); key {
 		case "down":
 			vlans = nil
+		case "closed":
+			port.Closed = Closure(p.choice(value, "open", "ports", "all"))
 		case "vlans":
 			vlans = strings.Split(value, ",")
 		case "max":

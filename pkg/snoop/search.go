@@ -48,7 +48,7 @@ func (d *domain) beginSearch() {
 }
 
 // searching reports whether a router may be listening on any port.
-func (d *domain) searching() bool { return len(d.routers) == 0 && d.engine.now < d.searchUntil }
+func (d *domain) searching() bool { return !slices.ContainsFunc(d.routers, (*link).hasRealRouter) }
 
 // probe joins and leaves a group. A querier gives itself away with a specific
 // query, and unlike a general query the probe cannot take its role.

@@ -136,11 +136,11 @@ func (m *membership) sendSpecific(sources []netip.Addr, suppress bool) {
 	if l.hasQuerier() && !d.querying {
 		return // it heard the leave first, and asks for itself
 	}
-	query := m.question(d.querySource(), d.timers.LastMemberQueryInterval)
+	query := m.question(l.querySource(), d.timers.LastMemberQueryInterval)
 	if d.version == wire.IGMPv3 {
 		query.Sources, query.Suppress = sources, suppress
 	}
-	l.sendQuery(&query)
+	l.sendQuery(query)
 }
 
 // question returns a query about the group; IGMPv1 can only ask about all groups.

@@ -41,6 +41,11 @@ func (t *Timers) startupQueryCount() int { return cmp.Or(t.StartupQueryCount, t.
 
 func (t *Timers) lastMemberQueryCount() int { return cmp.Or(t.LastMemberQueryCount, t.Robustness) }
 
+// promptResponse is the most that a query to one listener allows.
+func (t *Timers) promptResponse() time.Duration {
+	return min(t.LastMemberQueryInterval, t.QueryResponseInterval) / 2
+}
+
 func (t *Timers) lastMemberQueryTime() time.Duration {
 	return time.Duration(t.lastMemberQueryCount()) * t.LastMemberQueryInterval
 }

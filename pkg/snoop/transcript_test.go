@@ -59,6 +59,11 @@ func (p *player) record(a *Actions) {
 				when(e.Evidence != 0, e.Evidence.String()), when(e.Version != 0, fmt.Sprintf("v%d", e.Version)))
 		}
 	}
+	for _, s := range a.Lookups {
+		if p.watches("lookup", p.family) {
+			p.say("lookup", nameOfPlace(s.Port, s.VLAN), nameOfMAC(s.MAC))
+		}
+	}
 	p.recordFrames(a.Frames)
 }
 
@@ -76,10 +81,16 @@ func (p *player) recordFrames(frames []Frame) {
 	var texts []string
 	places := map[string][]string{}
 	for _, frame := range frames {
+		if isNeighborProbe(frame.Data) {
+			if p.watches("ping", p.family) {
+				p.say("ping", nameOfPlace(frame.Port, frame.VLAN), nameOfMAC(wire.MAC(frame.Data)))
+			}
+			continue
+		}
 		var m wire.Message
 		_ = m.Parse(frame.Data) // flush has checked it
 		kind := p.kindOf(&m)
-		if !p.watches(kind, m.Family) {
+		if kind == "relay" && p.isSearch(frame, &m) && !p.watches("search", m.Family) || !p.watches(kind, m.Family) {
 			continue
 		}
 		text := p.spell(&m)
@@ -102,6 +113,8 @@ func (p *player) kindOf(m *wire.Message) string {
 	switch {
 	case m.SourceMAC != p.iface.MAC:
 		return "relay"
+	case m.Type == wire.Query && p.isCompanion(m):
+		return "companion"
 	case m.DestinationMAC[0]&1 == 0:
 		return "unicast"
 	case m.Type == wire.Query && m.Group.IsValid():
@@ -117,6 +130,22 @@ func (p *player) kindOf(m *wire.Message) string {
 	}
 }
 
+// isSearch reports whether a report goes to a port only because no router is known.
+func (p *player) isSearch(frame Frame, m *wire.Message) bool {
+	l := p.link(frame.Port, frame.VLAN, m.Family)
+	return (m.Type == wire.Report || m.Type == wire.Leave) && l != nil && !l.router && !l.port.Local &&
+		l.domain.searching() && l.domain.settings.Reports != ReportsFlood
+}
+
+// isCompanion reports whether a query repeats one from another source.
+func (p *player) isCompanion(m *wire.Message) bool {
+	if m.Family != wire.IPv4 || m.Label != labelNoQuerier {
+		return false
+	}
+	d := p.domains[domainKey{0, wire.IPv4}]
+	return !m.Source.IsUnspecified() || d == nil || d.label() != labelNoQuerier
+}
+
 func (p *player) left(until time.Time) string {
 	return when(!until.IsZero(), seconds(until.Sub(p.clock)))
 }
@@ -130,6 +159,12 @@ func (p *player) show(what string, args []string) {
 			for _, l := range m.Listeners {
 				entry := Entry{Group: m.Group, Mode: l.Mode, Sources: l.Sources}
 				p.say(nameOfPlace(m.Port, m.VLAN), p.names(l.Address), fmt.Sprintf("v%d", l.Version), p.spellEntry(entry), p.left(l.Expires), when(l.Silent, "silent"))
+			}
+		}
+	case "standing":
+		for m := range p.Memberships() {
+			for _, l := range m.Listeners {
+				p.say(nameOfPlace(m.Port, m.VLAN), nameOfMAC(l.MAC), p.names(m.Group), when(l.Answered, "answered"), when(l.KeptAlive, "kept"))
 			}
 		}
 	case "memberships":

@@ -160,7 +160,7 @@ func (m *Message) appendIPv4(b []byte, protocol uint8) []byte {
 		options = nil
 	}
 	b = binary.BigEndian.AppendUint16(b, etherTypeIPv4)
-	b = append(b, 4<<4|byte(ipv4Len+len(options))/4, internetworkControl, 0, 0)
+	b = append(b, 4<<4|byte(ipv4Len+len(options))/4, internetworkControl|m.ECN&ecnMask, 0, 0)
 	b = binary.BigEndian.AppendUint16(b, m.Label)
 	b = append(b, dontFragment, 0, m.HopLimit, protocol, 0, 0)
 	b = appendAddrs(b, m.Source, m.Destination)
@@ -174,7 +174,7 @@ func (m *Message) appendIPv6(b []byte, protocol uint8) []byte {
 		next = protocol
 	}
 	b = binary.BigEndian.AppendUint16(b, etherTypeIPv6)
-	b = binary.BigEndian.AppendUint32(b, 6<<28|uint32(m.Label))
+	b = binary.BigEndian.AppendUint32(b, 6<<28|uint32(m.ECN&ecnMask)<<20|uint32(m.Label))
 	b = append(b, 0, 0, next, m.HopLimit)
 	b = appendAddrs(b, m.Source, m.Destination)
 	if m.NoRouterAlert {

@@ -84,6 +84,8 @@ type Message struct {
 	NoRouterAlert  bool
 	// Label is the IPv4 Identification, or the low 16 bits of the IPv6 flow label.
 	Label uint16
+	// ECN is the two-bit field of RFC 3168 in the IP header.
+	ECN uint8
 
 	// Group is the subject of a specific Query, a Leave or an older Report.
 	// It is the zero Addr in a general Query.

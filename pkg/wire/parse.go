@@ -87,7 +87,7 @@ func (m *Message) parseIPv4(ip []byte) (layout, bool) {
 		return layout{}, false
 	}
 	m.Family = IPv4
-	m.Label = binary.BigEndian.Uint16(ip[4:])
+	m.Label, m.ECN = binary.BigEndian.Uint16(ip[4:]), ip[1]&ecnMask
 	m.HopLimit = ip[8]
 	m.Source, m.Destination = IPv4.addr(ip[12:]), IPv4.addr(ip[16:])
 
@@ -105,7 +105,7 @@ func (m *Message) parseIPv6(ip []byte) (layout, bool) {
 		return layout{}, false
 	}
 	m.Family = IPv6
-	m.Label = binary.BigEndian.Uint16(ip[2:])
+	m.Label, m.ECN = binary.BigEndian.Uint16(ip[2:]), ip[1]>>4&ecnMask
 	m.HopLimit = ip[7]
 	m.Source, m.Destination = IPv6.addr(ip[8:]), IPv6.addr(ip[24:])
 	m.NoRouterAlert = true

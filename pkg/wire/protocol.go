@@ -20,6 +20,8 @@ const (
 	etherTypeIPv6 = 0x86dd
 )
 
+const ecnMask = 0x03
+
 // IP protocol numbers.
 const (
 	protoHopByHop    = 0

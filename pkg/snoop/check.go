@@ -1,0 +1,182 @@
+package snoop
+
+import (
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// checkStep is how far the engine has got in asking after a silent listener.
+// One that has answered before gets only the queries.
+type checkStep uint8
+
+const (
+	stepQuery checkStep = iota
+	stepQueryAgain
+	stepLookUp
+	stepProbe
+	stepProbeAgain
+	stepLastProbe
+	stepVerdict
+)
+
+const (
+	// maxGroupQueries is how many of a host's groups are asked about singly at one time.
+	maxGroupQueries = 8
+	// checkSpacing spreads the checks of listeners that missed the same query.
+	checkSpacing = 500 * time.Microsecond
+)
+
+// allowance counts what was done for one host at about the same time, so that
+// its many groups do not each cost it a frame.
+type allowance struct {
+	until instant
+	used  int
+}
+
+func (a *allowance) use(now instant, span time.Duration) int {
+	if now >= a.until {
+		*a = allowance{until: now.add(span)}
+	}
+	a.used++
+	return a.used
+}
+
+// rollCall finds the listeners that may never answer, a query after they join.
+// Their own timers would be too late for a router's.
+type rollCall struct {
+	// unproven tells that the link may have such listeners.
+	unproven           bool
+	calledAt, missedAt instant
+}
+
+func (l *link) beginRollCall(response time.Duration) {
+	if now := l.domain.engine.now; l.unproven && l.missedAt == stopped {
+		l.calledAt, l.missedAt = now, now.add(response+answerSlack)
+		l.schedule()
+	}
+}
+
+func (l *link) runRollCall() {
+	now := l.domain.engine.now
+	if !l.missedAt.due(now) {
+		return
+	}
+	l.missedAt, l.unproven = stopped, false
+	var delay instant
+	for _, m := range l.members {
+		for i := range m.listeners {
+			li := &m.listeners[i]
+			l.unproven = l.unproven || !li.has(answered) || l.port.Local
+			if li.heard >= l.calledAt || li.step != stepQuery || !m.mayKeep(li) {
+				continue
+			}
+			li.askAt = earliest(li.askAt, now+delay%max(1, (li.expires-now)/4))
+			l.domain.engine.timers.set(m, li.askAt)
+			delay = delay.add(checkSpacing)
+		}
+	}
+}
+
+// lastChance leaves a check one response time before expiry.
+func (m *membership) lastChance(l *listener) instant {
+	if at := l.expires.add(-m.timers().QueryResponseInterval); at > m.now() {
+		return at
+	}
+	return stopped
+}
+
+func (m *membership) endCheck(l *listener) { l.step, l.askAt = stepQuery, m.lastChance(l) }
+
+// askBefore brings the check of some listeners forward, to fit before a
+// deadline. It leaves the first part of the time to the query that all hear.
+func (m *membership) askBefore(deadline instant, concerned func(*listener) bool) {
+	now := m.now()
+	for i := range m.listeners {
+		l := &m.listeners[i]
+		if deadline <= now || !concerned(l) {
+			continue
+		}
+		wait := (deadline - now) / 2
+		if m.mayKeep(l) {
+			wait /= 2
+		}
+		l.askAt = earliest(l.askAt, now+wait)
+	}
+}
+
+// check takes the next step in asking after a listener.
+func (m *membership) check(l *listener) {
+	last := stepQueryAgain
+	if m.mayKeep(l) {
+		last = stepVerdict
+		if m.keepIfAlive(l) {
+			return
+		}
+	}
+	if l.step == stepQuery && l.has(keptAlive) {
+		l.step = stepQueryAgain
+	}
+	if l.step > last {
+		m.endCheck(l)
+		return
+	}
+	pause := m.pause(l, last)
+	switch l.step {
+	case stepQuery, stepQueryAgain:
+		m.askListener(l, pause)
+	case stepLookUp:
+		m.link.lookUp(l, pause)
+	case stepProbe, stepProbeAgain, stepLastProbe:
+		m.link.probeListener(l, pause)
+	case stepVerdict:
+	}
+	if l.step == last {
+		m.endCheck(l)
+		return
+	}
+	l.step, l.askAt = l.step+1, m.now().add(pause)
+}
+
+// pause shares out the time until the listener would lose something.
+func (m *membership) pause(l *listener, last checkStep) time.Duration {
+	deadline, timers := l.expires, m.timers()
+	if l.mode == Exclude {
+		deadline = earliest(deadline, m.groupTimer)
+	}
+	for _, s := range m.sources {
+		if l.filter().passes(s.address) {
+			deadline = earliest(deadline, s.timer)
+		}
+	}
+	left := time.Duration(deadline - m.now())
+	pause := left / time.Duration(last-l.step+1)
+	if left > timers.QueryResponseInterval {
+		// A router's timer may be much closer to its end.
+		pause = min(pause, timers.promptResponse()/2)
+	}
+	return max(pause, time.Millisecond)
+}
+
+// askListener sends queries to one MAC address. They reach a sleeping phone,
+// which misses multicast, and a host that is particular about their source.
+func (m *membership) askListener(l *listener, pause time.Duration) {
+	link, d := m.link, m.link.domain
+	if link.hasQuerier() && !d.querying {
+		return // the port gets everything anyway, and the querier must hear no rival
+	}
+	query := m.question(link.querySource(), max(minResponse, min(pause, d.timers.promptResponse()).Truncate(minResponse)))
+	query.DestinationMAC, query.Suppress = l.mac, true
+	switch asked := link.host(l.mac).times().queries.use(m.now(), pause/2); {
+	case asked == maxGroupQueries+1:
+		query = wire.Message{Source: query.Source, MaxResponse: query.MaxResponse, DestinationMAC: l.mac}
+	case asked > maxGroupQueries:
+		return
+	}
+	link.sendQuery(query)
+	link.sendCompanion(query)
+	// This source is most likely on its subnet, and loses to it should it be a querier.
+	if own := d.unpack(l.address); d.usable(own) && d.usable(own.Next()) && own.Next() != query.Source {
+		link.sendQueryAs(own.Next(), query)
+	}
+}
