@@ -30,7 +30,7 @@ func (o *observers) serveMetrics(ctx context.Context) {
 	if o.listener == nil {
 		return
 	}
-	source := metrics.Source{Daemon: o.service, Ping: o.service.daemon.Ping}
+	source := metrics.Source{Daemon: o.service, Ping: o.service.daemon.Ping, LogLinesDropped: o.service.logQueue.Dropped}
 	source.Version, source.Commit = versionAndCommit()
 	if o.groupMetrics {
 		source.Meter = o.meter

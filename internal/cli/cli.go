@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/snoopd/snoopd/internal/control"
+	"github.com/snoopd/snoopd/internal/logqueue"
 	"github.com/snoopd/snoopd/internal/view"
 )
 
@@ -83,7 +84,10 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
-	printError(stderr, err)
+	printError(e.stderr, err)
+	if queue, ok := e.stderr.(*logqueue.Queue); ok {
+		queue.Flush()
+	}
 	if coder, ok := errors.AsType[exitError](err); ok {
 		return coder.ExitCode()
 	}

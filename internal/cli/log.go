@@ -3,6 +3,8 @@ package cli
 import (
 	"io"
 	"log/slog"
+
+	"github.com/snoopd/snoopd/internal/logqueue"
 )
 
 // logOptions mean text, from info up, where they are empty.
@@ -20,6 +22,14 @@ func (o *logOptions) flags() []flag {
 			help: "The least that is logged: debug, info (the default), warn or error.",
 		},
 	}
+}
+
+// queue stands between the daemon and a standard error that may block.
+func (o *logOptions) queue(stderr io.Writer) *logqueue.Queue {
+	direct := (&logOptions{format: o.format}).logger(stderr) // a gap is told at any level
+	return logqueue.New(stderr, func(lines uint64) {
+		direct.Warn("log lines were dropped, because standard error was not read in time", "lines", lines)
+	})
 }
 
 func (o *logOptions) logger(w io.Writer) *slog.Logger {

@@ -73,7 +73,10 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
-	log := o.log.logger(e.stderr)
+	queue := o.log.queue(e.stderr)
+	defer queue.Flush() // while a closed pipe is still harmless
+	e.stderr = queue
+	log := o.log.logger(queue)
 	manager, err := systemd.Open()
 	if err != nil {
 		log.Warn(managerUnreachable, "error", err)
@@ -93,7 +96,7 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 		cancel()
 		return errors.Join(err, d.Run(ctx))
 	}
-	running := &service{daemon: d, file: file, log: log, manager: manager}
+	running := &service{daemon: d, file: file, log: log, logQueue: queue, manager: manager}
 	server.HandleDaemon(running)
 	o.observers.handle(server, running)
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/daemon"
+	"github.com/snoopd/snoopd/internal/logqueue"
 	"github.com/snoopd/snoopd/internal/systemd"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -19,10 +20,11 @@ import (
 
 // service is the running daemon, as signals and the control socket see it.
 type service struct {
-	daemon  *daemon.Daemon
-	file    string // empty if the bridges were named on the command line
-	log     *slog.Logger
-	manager *systemd.Notifier
+	daemon   *daemon.Daemon
+	file     string // empty if the bridges were named on the command line
+	log      *slog.Logger
+	logQueue *logqueue.Queue
+	manager  *systemd.Notifier
 
 	reloading sync.Mutex // keeps an older reading of the file from being applied last
 }
@@ -32,6 +34,9 @@ func (s *service) Inspect(ctx context.Context, f func([]view.Bridge)) error {
 		views := make([]view.Bridge, len(bridges))
 		for i, b := range bridges {
 			views[i] = viewOf(b, now)
+			if dropped := s.logQueue.Dropped(); dropped > 0 {
+				views[i].Counts = append(views[i].Counts, view.Count{Port: snoop.PortID(b.Link.Index), Name: "log_lines_dropped", Value: dropped})
+			}
 		}
 		f(views)
 	})

@@ -20,7 +20,7 @@ type collection struct {
 	build, pruning, querier, otherQueriers, routerPorts *metric
 	memberships, atLimit, overloaded, limitHits         *metric
 	received, sent, dropped, tolerated, policy          *metric
-	lapses, repairs, packets, octets                    *metric
+	lapses, repairs, packets, octets, logLinesDropped   *metric
 }
 
 func newCollection() *collection {
@@ -43,6 +43,7 @@ func newCollection() *collection {
 	c.repairs = c.metric("repairs_total", "Times that snoopd caught up with the kernel or repaired its state, by kind.")
 	c.packets = c.metric("group_packets_total", "Packets of a group sent by a port.")
 	c.octets = c.metric("group_bytes_total", "Bytes of a group sent by a port.")
+	c.logLinesDropped = c.metric("log_lines_dropped_total", "Log lines that standard error did not take.")
 	return c
 }
 
@@ -103,6 +104,7 @@ func (c *collection) addCount(bridge, port, name string, value uint64) {
 		c.limitHits.add(port, value)
 	case "lease":
 		c.lapses.add(labels("bridge", bridge), value)
+	case "log": // it belongs to the process, and every bridge repeats it
 	default:
 		c.repairs.add(labels("bridge", bridge, "kind", name), value)
 	}

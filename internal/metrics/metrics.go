@@ -15,7 +15,8 @@ import (
 type Source struct {
 	Daemon control.Daemon
 	// Ping must return even if the daemon's loop hangs.
-	Ping func(context.Context) error
+	Ping            func(context.Context) error
+	LogLinesDropped func() uint64
 	// Meter, if set, adds traffic by group. The caller holds it.
 	Meter           *traffic.Meter
 	Version, Commit string
@@ -53,6 +54,7 @@ func unavailable(err error) response { return textResponse("503 Service Unavaila
 func (s *Source) scrape(ctx context.Context) ([]byte, error) {
 	c := newCollection()
 	c.build.add(labels("version", s.Version, "commit", s.Commit), 1)
+	c.logLinesDropped.add("", s.LogLinesDropped())
 	var bridges []view.Bridge
 	err := control.EachBridge(ctx, s.Daemon, func(b *view.Bridge) error {
 		c.addBridge(b)

@@ -43,7 +43,7 @@ func (f *fake) Inspect(_ context.Context, inspect func([]view.Bridge)) error {
 		Name: "br0", Engine: f,
 		PortName: func(id snoop.PortID) string { return [...]string{1: "br0", "wan", "a\"\\\n\xff"}[id] },
 		Links:    func() []view.Link { return []view.Link{{Port: 2}, {Port: 3}} },
-		Counts:   []view.Count{{Port: 1, Name: "lease_lapses", Value: 2}, {Port: 1, Name: "entries_restored", Value: 3}, {Port: 2, Name: "drop_rate_limit", Value: 4}},
+		Counts:   []view.Count{{Port: 1, Name: "lease_lapses", Value: 2}, {Port: 1, Name: "entries_restored", Value: 3}, {Port: 2, Name: "drop_rate_limit", Value: 4}, {Port: 1, Name: "log_lines_dropped", Value: 6}},
 	}})
 	return nil
 }
@@ -76,6 +76,7 @@ func (f *fake) get(t *testing.T, path string) (status int, body string) {
 		t.Fatal(err)
 	}
 	source := Source{Daemon: f, Ping: func(context.Context) error { return f.ping }, Meter: traffic.NewMeter(f), Version: "1.0", Commit: "abc"}
+	source.LogLinesDropped = func() uint64 { return 6 }
 	var running sync.WaitGroup
 	running.Go(func() { source.Serve(t.Context(), listener) })
 	t.Cleanup(running.Wait)

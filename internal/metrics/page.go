@@ -72,7 +72,7 @@ func (p *page) bytes() []byte {
 		}
 		fmt.Fprintf(&out, "# HELP %s %s\n# TYPE %[1]s %[3]s\n", m.name, m.help, kind)
 		for _, key := range series[:min(len(series), maxSeries)] {
-			fmt.Fprintf(&out, "%s{%s} %d\n", m.name, key, m.values[key])
+			fmt.Fprintf(&out, "%s %d\n", strings.TrimSuffix(m.name+"{"+key+"}", "{}"), m.values[key])
 		}
 	}
 	return out.Bytes()
