@@ -141,7 +141,7 @@ func (m *membership) check(l *listener) {
 // pause shares out the time until the listener would lose something.
 func (m *membership) pause(l *listener, last checkStep) time.Duration {
 	deadline, timers := l.expires, m.timers()
-	if l.mode == Exclude {
+	if m.needsGroupTimer(l) {
 		deadline = earliest(deadline, m.groupTimer)
 	}
 	for _, s := range m.sources {

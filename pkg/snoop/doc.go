@@ -7,5 +7,6 @@
 // [Engine.Deadline], and carries out what [Engine.Flush] returns.
 //
 // When in doubt, the engine forwards: a port about which it knows too little
-// gets every group.
+// gets every group, and a listener that never answers queries keeps its groups
+// while it shows signs of life.
 package snoop

@@ -17,6 +17,8 @@ type simulatedHost struct {
 	address netip.Addr
 	version wire.Version
 	groups  []*hostGroup
+	// deaf hosts hear neither queries nor reports.
+	deaf bool
 }
 
 type hostGroup struct {
@@ -107,7 +109,7 @@ func (h *simulatedHost) reportChange(g *hostGroup) {
 }
 
 func (h *simulatedHost) hear(_ *segment, m *wire.Message, _ []byte) {
-	if m.DestinationMAC[0]&1 == 0 && m.DestinationMAC != h.mac {
+	if h.deaf || m.DestinationMAC[0]&1 == 0 && m.DestinationMAC != h.mac {
 		return
 	}
 	for _, g := range h.groups {

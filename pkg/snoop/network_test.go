@@ -124,6 +124,10 @@ func (n *network) addBridge(name string, numbered bool, config Config, segments 
 	b.SetInterface(n.now, 0, iface)
 	b.observe = func(a *Actions) {
 		for _, frame := range a.Frames {
+			if isNeighborProbe(frame.Data) {
+				b.answerProbe(frame)
+				continue
+			}
 			var m wire.Message
 			if m.Parse(frame.Data) == nil && m.Family == n.family && m.Type == wire.Query && !m.Group.IsValid() {
 				b.generalQueries++
@@ -136,6 +140,26 @@ func (n *network) addBridge(name string, numbered bool, config Config, segments 
 	}
 	n.bridges = append(n.bridges, b)
 	return b
+}
+
+// answerProbe replies for the deaf hosts behind a port. The others are found by queries.
+func (b *bridge) answerProbe(probe Frame) {
+	n, mac := b.net, wire.MAC(probe.Data)
+	for _, h := range n.hosts {
+		if h.deaf && h.mac == mac && b.leadsTo(b.segments[probe.Port-1], h) {
+			n.after(2*latency, func() {
+				b.Receive(n.now, Frame{Port: probe.Port, Data: neighborReply(n.family, mac)})
+				b.flush()
+			})
+		}
+	}
+}
+
+func (b *bridge) leadsTo(s *segment, h *simulatedHost) bool {
+	return s == h.segment || slices.ContainsFunc(s.stations, func(other station) bool {
+		next, ok := other.(*bridge)
+		return ok && next != b && slices.ContainsFunc(next.segments, func(on *segment) bool { return on != s && next.leadsTo(on, h) })
+	})
 }
 
 func (b *bridge) start() {

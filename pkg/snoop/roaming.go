@@ -103,10 +103,14 @@ func (m *membership) wishOf(l *listener) wish {
 }
 
 // release takes a MAC address off the membership. Unless the move is certain,
-// a listener that cannot answer stays to be checked.
+// a listener stays if it cannot answer, or not in time.
 func (m *membership) release(mac wire.MAC, certain bool) {
+	if !certain && m.link.policy.FastLeave {
+		return // no query would let it object
+	}
+	slow := m.slow()
 	m.dropListeners(func(l *listener) bool {
-		stays := l.mac != mac || !certain && !m.link.policy.FastLeave && !m.slow() && m.mayKeep(l)
+		stays := l.mac != mac || !certain && (slow || m.mayKeep(l))
 		if stays && l.mac == mac && !l.has(keptAlive) {
 			l.heard = m.now() // signs of life from before the move prove nothing
 		}

@@ -182,3 +182,34 @@ func TestTableConvergesAfterLoss(t *testing.T) {
 		w.leaveAndExpectRest()
 	})
 }
+
+func TestDeafHostIsNeverDenied(t *testing.T) {
+	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
+		w := drawTown(t, family, ReportsForward, ReportsProxy, ReportsFlood)
+		for _, h := range w.hosts {
+			// Nothing could tell that a deaf IGMPv1 host has left.
+			h.deaf = h.version != wire.IGMPv1 && rapid.Bool().Draw(t, "deaf")
+		}
+		w.check = w.expectNoDenial
+		w.live()
+		w.run(settled)
+		w.expectNoExcess()
+		w.leaveAndExpectRest()
+	})
+}
+
+func TestHostsThatShareAMACAreNeverDenied(t *testing.T) {
+	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
+		w := drawTown(t, family, ReportsForward, ReportsProxy)
+		for _, h := range w.hosts {
+			if rapid.Bool().Draw(t, "shares") {
+				h.mac = macOf("vrrp")
+			}
+		}
+		w.check = w.expectNoDenial
+		w.live()
+		w.run(settled)
+		w.expectNoExcess()
+		w.leaveAndExpectRest()
+	})
+}

@@ -40,8 +40,16 @@ func (m *membership) lowerGroup(deadline instant) bool {
 		return false
 	}
 	m.groupTimer = deadline
-	m.askBefore(deadline, func(l *listener) bool { return l.mode == Exclude })
+	m.askBefore(deadline, m.needsGroupTimer)
 	return true
+}
+
+// needsGroupTimer reports whether a listener wants a source that has no timer of its own.
+func (m *membership) needsGroupTimer(l *listener) bool {
+	return l.mode == Exclude || slices.ContainsFunc(l.sources, func(address netip.Addr) bool {
+		_, found := slices.BinarySearchFunc(m.sources, address, compareSource)
+		return !found
+	})
 }
 
 func (m *membership) lowerSources(which filter, deadline instant, queries int) bool {

@@ -53,7 +53,7 @@ func samples() []wire.Message {
 		for _, m := range messages {
 			m.Family, m.Source, m.Destination = f.family, f.source, f.group
 			m.SourceMAC, m.DestinationMAC = wire.MAC{2, 0, 0, 0, 0, 7}, wire.MAC{2, 0, 0, 0, 0, 8}
-			m.HopLimit, m.Label = 3, 0xbeef
+			m.HopLimit, m.Label, m.ECN = 3, 0xbeef, 2
 			all = append(all, m)
 		}
 	}

@@ -7,4 +7,7 @@
 // [Message.Parse] checks what makes a message readable: its lengths and
 // checksums. Whether to believe a readable one, given its source, destination,
 // hop limit or lack of a Router Alert, is left to the caller.
+//
+// [AppendNeighborProbe] and [ParseNeighborReply] cover the little of ARP and
+// neighbour discovery that tells whether a silent listener is still there.
 package wire

@@ -113,8 +113,8 @@ func readFrames(t *testing.T, capture []byte) [][]byte {
 }
 
 const tsharkFields = `eth.src eth.dst _ws.malformed
-	ip.src ip.dst ip.ttl ip.id ip.opt.ra ip.checksum.status
-	ipv6.src ipv6.dst ipv6.hlim ipv6.flow ipv6.opt.router_alert
+	ip.src ip.dst ip.ttl ip.dsfield.ecn ip.id ip.opt.ra ip.checksum.status
+	ipv6.src ipv6.dst ipv6.hlim ipv6.tclass.ecn ipv6.flow ipv6.opt.router_alert
 	igmp.type igmp.version igmp.checksum.status igmp.max_resp igmp.maddr igmp.saddr igmp.s igmp.qrv igmp.qqic
 	igmp.record_type igmp.num_src
 	icmpv6.type icmpv6.code icmpv6.checksum.status icmpv6.mld.maximum_response_delay icmpv6.mld.maximum_response_code
@@ -237,9 +237,11 @@ func (d dissection) message() (wire.Message, error) {
 	if d.has("ip.src") {
 		m.Source, m.Destination = d.addrs("ip.src")[0], d.addrs("ip.dst")[0]
 		m.HopLimit, m.Label, m.NoRouterAlert = uint8(d.number("ip.ttl")), uint16(d.number("ip.id")), !d.has("ip.opt.ra")
+		m.ECN = uint8(d.number("ip.dsfield.ecn"))
 	} else {
 		m.Family, m.Source, m.Destination = wire.IPv6, d.addrs("ipv6.src")[0], d.addrs("ipv6.dst")[0]
 		m.HopLimit, m.Label, m.NoRouterAlert = uint8(d.number("ipv6.hlim")), uint16(d.number("ipv6.flow")), !d.has("ipv6.opt.router_alert")
+		m.ECN = uint8(d.number("ipv6.tclass.ecn"))
 	}
 
 	const good = 1
