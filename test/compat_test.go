@@ -137,6 +137,7 @@ func busySite(t *testing.T) (s site, d *daemon, monitor *lab.Process) {
 	tv.Send(olderReport(denied))
 	tv.Send(joinOfAll(s.flowTo(4)))
 	tv.Send(recordReport(wire.ChangeToInclude, s.flowTo(4).Group))
+	tv.Send(wire.Message{Type: wire.Report, Version: wire.IGMPv1, Group: s.flowTo(6).Group}) // for doctor to find
 	sloppy := olderReport(s.flowTo(5).Group)
 	sloppy.SourceMAC, sloppy.NoRouterAlert = wire.MAC{2, 0, 0, 0, 0, 5}, true
 	tv.Send(sloppy)

@@ -363,18 +363,16 @@ func TestDoctorFindsAnOldHost(t *testing.T) {
 	})
 }
 
-func TestDoctorFindsAListenerThatAnswersNoQueries(t *testing.T) {
+func TestDoctorFindsAListenerThatAnswersNothing(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv, deaf, router := n.host("lan1"), n.host("lan2"), n.host("wan")
 		d := n.start()
 		tv.Join(n.flow.Group)
-		deaf.DisableIPv6(deaf.Interface) // so that its stack answers for none of its own groups
-		join := joinOfAll(n.flow)
-		deaf.Send(join)
+		deaf.Send(lastWords(n.flow.Group))
 		n.await(n.flow, tv, deaf)
 		router.Querier(wire.Message{Family: n.family})
 		found := n.awaitDiagnosis(d, "problem silent_listener")[0]
-		n.expectMentions(found, deaf.ControlAddress(n.family), "lan2", n.flow.Group)
+		n.expectMentions(found, unowned[n.family], "lan2", n.flow.Group)
 		d.reloadWith(n.config(fixPort(found, "lan2")))
 		n.awaitDiagnosis(d)
 	})

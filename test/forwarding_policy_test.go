@@ -46,7 +46,7 @@ func TestAStickyMembershipLastsUntilALeaveOrTheLinkGoesDown(t *testing.T) {
 		sticky.Send(joinOfAll(newer, unplugged))
 		n.await(newer, sticky)
 		stream := n.source.Stream(newer, labtest.Rate(100))
-		usual.Send(olderReport(older.Group))
+		usual.Send(lastWords(older.Group))
 		n.await(older, sticky, usual)
 		n.await(older, sticky)
 		n.keep(time.Second, older, sticky)

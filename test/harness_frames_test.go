@@ -3,6 +3,7 @@ package test
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os/exec"
 	"slices"
 	"strings"
@@ -22,7 +23,16 @@ var (
 	briskerQueries = tomlScaled("query_interval", time.Second) + "\n" + tomlScaled("query_response_interval", time.Second/2)
 
 	broadcastMAC = wire.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+	// unowned are addresses on the link for which no stack replies.
+	unowned = [...]netip.Addr{netip.MustParseAddr("10.0.200.1"), netip.MustParseAddr("fe80::200:1")}
 )
+
+// lastWords returns the report of a listener that is never heard of again, and so is not kept alive.
+func lastWords(group netip.Addr) wire.Message {
+	report := olderReport(group)
+	report.SourceMAC, report.Source = wire.MAC{2, 0xde, 0xad, 0, 0, 1}, unowned[wire.FamilyOf(group)]
+	return report
+}
 
 // awaitFullQuerier waits until snoopd's periodic queries come from the bridge's address.
 func (n *network) awaitFullQuerier(at *lab.Host) {

@@ -15,12 +15,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-var (
-	// unowned are addresses on the link for which no stack replies.
-	unowned = [...]netip.Addr{netip.MustParseAddr("10.0.200.1"), netip.MustParseAddr("fe80::200:1")}
-
-	dropQueries = nftChain("inet", "input", "ip protocol igmp drop", "icmpv6 type mld-listener-query drop")
-)
+var dropQueries = nftChain("inet", "input", "ip protocol igmp drop", "icmpv6 type mld-listener-query drop")
 
 // gadget adds a device that answers nothing at all, once it has reported by reportUnowned.
 func (n *network) gadget(port string) *lab.Host {

@@ -64,10 +64,10 @@ func TestMonitorPrintsEachKindOfEvent(t *testing.T) {
 		tv.Send(olderReport(denied))
 		d.awaitLine(text, "lan1: refuse "+denied.String(), "(denied)")
 
-		// One host's leave has the group queried, and the other does not answer.
+		// One host's leave has the group queried, and the other is dead.
 		leave := olderLeaveOf(old)
 		leave.SourceMAC, leave.Source = wire.MAC{2, 9, 9, 9, 9, 8}, next.ControlAddress(n.family)
-		tv.Send(olderReport(old))
+		tv.Send(lastWords(old))
 		tv.Send(leave)
 		d.awaitLine(text, "lan1: expire "+old.String())
 

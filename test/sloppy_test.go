@@ -82,8 +82,8 @@ func TestAListenerThatMissesTheQuerierKeepsItsStream(t *testing.T) {
 		fussy.Send(join)
 		n.await(n.flow, phone, fussy, router)
 		viewers := n.play(n.flow, phone, fussy)
-		// A host that answers nothing shows when a membership interval has passed.
-		gone.Send(join)
+		// A dead host shows when a membership interval has passed.
+		gone.Send(lastWords(n.flow.Group))
 		n.await(n.flow, phone, fussy, gone, router)
 		n.await(n.flow, phone, fussy, router)
 		n.keep(time.Second, n.flow, phone, fussy, router)

@@ -192,7 +192,7 @@ func TestARingAgreesOnAQuerierMakesNoLoopAndHeals(t *testing.T) {
 			r.await(r.source, 1, first, third)
 			r.await(second, 1, first, third)
 			r.await(r.source, unjoined, first)
-			for h, kind := range map[*lab.Host]frameKind{first: reportsFor(2), second: advertisements, third: advertisements} {
+			for h, kind := range map[*lab.Host]frameKind{first: reportsFor(2).from(second.MAC), second: advertisements, third: advertisements} {
 				if copies := len(h.Tap().Frames(kind.match)); copies != len(siteFamilies) {
 					t.Errorf("%s got %d copies of one %s in each family", h, copies, kind.name)
 				}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -65,7 +66,9 @@ func TestQueriesFollowTheConfiguredTimers(t *testing.T) {
 		n.expectApart("the first and the last specific query", specific[0], specific[3], 0, 900*time.Millisecond)
 		n.expectNotBefore("the last specific query", specific[3], left, 900*time.Millisecond)
 
-		general := n.awaitSeveral(tv, 3, "general queries", n.queryAbout(netip.Addr{}))
+		general := n.awaitSeveral(tv, 3, "general queries", func(f lab.Frame) bool {
+			return n.queryAbout(netip.Addr{})(f) && f.Source != netip.MustParseAddr("223.255.255.254") // the first is repeated from there
+		})
 		n.expectApart("the startup queries", general[0], general[1], 0, 2200*time.Millisecond)
 		n.expectNotBefore("the second query", general[1], d.started, 2200*time.Millisecond)
 		n.expectApart("the periodic queries", general[1], general[2], 0, 4*time.Second)
@@ -87,7 +90,7 @@ func TestASilentListenerExpiresByTheConfiguredTimers(t *testing.T) {
 		n.awaitPruning()
 
 		joined := time.Now()
-		tv.Send(olderReport(n.flow.Group))
+		tv.Send(lastWords(n.flow.Group))
 		n.await(n.flow, tv)
 		n.within(membershipInterval+time.Second, n.flow)
 		if lasted := time.Since(joined); lasted < membershipInterval {

@@ -29,8 +29,11 @@ func TestProxyUnregisteredSSMFastLeaveAndStickyHoldPerVLAN(t *testing.T) {
 
 	s.report(tv10, specific)
 	s.report(tv20, specific)
-	for _, h := range []*lab.Host{tv10, tv20, radio10, radio20} {
-		s.report(h, shared)
+	s.report(tv10, shared)
+	s.report(tv20, shared)
+	for _, family := range siteFamilies {
+		radio10.Send(lastWords(labtest.Group(family, shared)))
+		radio20.Send(lastWords(labtest.Group(family, shared)))
 	}
 	s.hears(router20, reportsFor(shared).from(tv20.MAC))
 	s.hears(router10, reportsFor(shared))
@@ -49,7 +52,7 @@ func TestProxyUnregisteredSSMFastLeaveAndStickyHoldPerVLAN(t *testing.T) {
 	s.await(source10, shared, radio10, router10)
 	s.heardNo(tv10, questions)
 
-	// Neither radio answers its querier, and only the sticky one keeps the stream.
+	// Both radios are dead, and only the sticky one keeps the stream.
 	for _, family := range siteFamilies {
 		for _, h := range []*lab.Host{router10, router20} {
 			h.Send(wire.Message{Type: wire.Query, Group: labtest.Group(family, shared), MaxResponse: time.Second})
