@@ -2,18 +2,15 @@ package bpf
 
 import (
 	"errors"
-	"fmt"
-	"runtime"
 	"slices"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
 
-// tcx attaches through TCX (Linux 6.6). It makes no links, as those would end
-// with the process. It calls the kernel itself: the library's link package
-// cannot detach by position, and would add 80 kB to the binary.
+// tcx attaches through TCX (Linux 6.6). It makes no links, as those would end with the process.
 type tcx struct{}
 
 func haveTCX() bool {
@@ -29,9 +26,6 @@ func (d direction) attachType() ebpf.AttachType {
 	return ebpf.AttachTCXIngress
 }
 
-// maxChain is the kernel's BPF_MPROG_MAX.
-const maxChain = 64
-
 // chain is the programs on one side of a device, in the order in which they run.
 type chain struct {
 	ids      []ebpf.ProgramID
@@ -39,30 +33,21 @@ type chain struct {
 }
 
 func queryTCX(ifindex int, d direction) (chain, error) {
-	ids := make([]ebpf.ProgramID, maxChain)
-	// The request holds the address as a number, which the runtime does not follow.
-	var pinner runtime.Pinner
-	pinner.Pin(&ids[0])
-	defer pinner.Unpin()
-
-	request := queryRequest{
-		ifindex: uint32(ifindex), attachType: uint32(d.attachType()),
-		ids: uint64(uintptr(unsafe.Pointer(&ids[0]))), count: maxChain,
+	result, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: d.attachType()})
+	if err != nil {
+		return chain{}, err
 	}
-	if err := command(unix.BPF_PROG_QUERY, &request); err != nil {
-		return chain{}, fmt.Errorf("list programs: %w", err)
+	found := chain{revision: result.Revision}
+	for _, program := range result.Programs {
+		found.ids = append(found.ids, program.ID)
 	}
-	return chain{ids[:request.count], request.revision}, nil
+	return found, nil
 }
 
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
-	err := command(unix.BPF_PROG_ATTACH, &attachRequest{
-		ifindex:    uint32(ifindex),
-		programFD:  uint32(h.program.FD()),
-		attachType: uint32(h.direction.attachType()),
-		flags:      unix.BPF_F_BEFORE, // with no relative, the first
+	err := link.RawAttachProgram(link.RawAttachProgramOptions{
+		Target: ifindex, Program: h.program, Attach: h.direction.attachType(), Anchor: link.Head(),
 	})
-	runtime.KeepAlive(h.program)
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
 	}
@@ -89,20 +74,25 @@ func (tcx) detach(ifindex int, d direction, match matcher) error {
 		if i < 0 {
 			return nil
 		}
-		request := attachRequest{
-			ifindex:    uint32(ifindex),
-			attachType: uint32(d.attachType()),
-			flags:      unix.BPF_F_BEFORE, // with no relative, the first
-			revision:   attached.revision,
-		}
-		if i > 0 {
-			request.flags = unix.BPF_F_AFTER | unix.BPF_F_ID
-			request.relativeID = uint32(attached.ids[i-1])
-		}
-		if err := command(unix.BPF_PROG_DETACH, &request); err != nil && !errors.Is(err, unix.ESTALE) {
+		if err := attached.detachAt(ifindex, d, i); err != nil && !errors.Is(err, unix.ESTALE) {
 			return err
 		}
 	}
+}
+
+// detachAt calls the kernel itself, since link.RawDetachProgram insists on a descriptor.
+func (c chain) detachAt(ifindex int, d direction, position int) error {
+	request := struct { // union bpf_attr
+		ifindex, _, attachType, flags, _, relativeID uint32
+		revision                                     uint64
+	}{ifindex: uint32(ifindex), attachType: uint32(d.attachType()), flags: unix.BPF_F_BEFORE, revision: c.revision}
+	if position > 0 { // else, with no relative, the first
+		request.flags, request.relativeID = unix.BPF_F_AFTER|unix.BPF_F_ID, uint32(c.ids[position-1])
+	}
+	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 func programName(id ebpf.ProgramID) string {
@@ -117,35 +107,4 @@ func programName(id ebpf.ProgramID) string {
 		return ""
 	}
 	return info.Name
-}
-
-// attachRequest is union bpf_attr for BPF_PROG_ATTACH and BPF_PROG_DETACH.
-type attachRequest struct {
-	ifindex    uint32
-	programFD  uint32
-	attachType uint32
-	flags      uint32
-	_          uint32 // replace_bpf_fd
-	relativeID uint32
-	revision   uint64
-}
-
-// queryRequest is union bpf_attr for BPF_PROG_QUERY.
-type queryRequest struct {
-	ifindex    uint32
-	attachType uint32
-	_          [2]uint32 // query_flags, attach_flags
-	ids        uint64
-	count      uint32
-	_          uint32
-	_          [3]uint64 // prog_attach_flags, link_ids, link_attach_flags
-	revision   uint64
-}
-
-func command[R attachRequest | queryRequest](number uintptr, request *R) error {
-	_, _, errno := unix.Syscall(unix.SYS_BPF, number, uintptr(unsafe.Pointer(request)), unsafe.Sizeof(*request))
-	if errno != 0 {
-		return errno
-	}
-	return nil
 }
