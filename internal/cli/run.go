@@ -77,11 +77,10 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	defer queue.Flush() // while a closed pipe is still harmless
 	e.stderr = queue
 	log := o.log.logger(queue)
-	manager, err := systemd.Open()
+	manager, err := systemd.New()
 	if err != nil {
 		log.Warn(managerUnreachable, "error", err)
 	}
-	defer manager.Close()
 	d, err := daemon.Start(daemon.Options{
 		RunDir: e.runDir, Config: cfg, WaitForBridges: file != "", Log: log,
 		Alive: manager.Alive, Observe: o.observers.events.Publish,

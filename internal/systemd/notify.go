@@ -1,120 +1,80 @@
-// Package systemd tells a service manager how the daemon is doing, in the
-// protocol of sd_notify(3).
+// Package systemd tells a service manager how the daemon is doing, and keeps a
+// manager that does not read from blocking it. Without $NOTIFY_SOCKET it does nothing.
 package systemd
 
 import (
 	"errors"
-	"fmt"
-	"os"
-	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/coreos/go-systemd/v22/daemon"
 )
 
 // patience is how long a change of state waits for a manager whose queue is full.
 const patience = 5 * time.Second
 
-// Notifier sends to the manager's socket. A nil Notifier does nothing.
+// Notifier sends in the background, because daemon.SdNotify has no time limit.
 type Notifier struct {
-	fd      int
-	address string
-
 	feedInterval time.Duration // zero without a watchdog
 	fedAt        time.Time
+	feeding      atomic.Bool
 
 	mutex    sync.Mutex
+	sent     chan struct{} // closed once the latest state has gone out
 	stopping bool
 }
 
-// Open returns nil if no manager listens, which is when $NOTIFY_SOCKET is unset.
-func Open() (*Notifier, error) {
-	address := os.Getenv("NOTIFY_SOCKET")
-	if address == "" {
-		return nil, nil
-	}
-	if address[0] != '/' && address[0] != '@' {
-		return nil, fmt.Errorf("$NOTIFY_SOCKET is %q, neither an absolute path nor an abstract name that begins with @", address)
-	}
-	// The socket stays unconnected, so that it reaches a manager that was restarted.
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, fmt.Errorf("open a socket to the service manager: %w", err)
-	}
-	if err := unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, new(unix.NsecToTimeval(int64(patience)))); err != nil {
-		unix.Close(fd)
-		return nil, fmt.Errorf("set a timeout on the socket to the service manager: %w", err)
-	}
-	return &Notifier{fd: fd, address: address, feedInterval: watchdogTimeout() / 4}, nil
-}
-
-func watchdogTimeout() time.Duration {
-	if pid := os.Getenv("WATCHDOG_PID"); pid != "" && pid != strconv.Itoa(os.Getpid()) {
-		return 0
-	}
-	timeout, err := time.ParseDuration(os.Getenv("WATCHDOG_USEC") + "us")
-	if err != nil {
-		return 0
-	}
-	return timeout
+// New returns a usable Notifier even with an error, which is about the watchdog's variables.
+func New() (*Notifier, error) {
+	timeout, err := daemon.SdWatchdogEnabled(false)
+	return &Notifier{feedInterval: timeout / 4}, err
 }
 
 // Ready says that the start, or a reload, is over.
-func (n *Notifier) Ready() error { return n.announce("READY=1", false) }
+func (n *Notifier) Ready() error { return n.announce(daemon.SdNotifyReady) }
 
 // Reloading must be followed by Ready, even if the reload fails.
 func (n *Notifier) Reloading() error {
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
-		return fmt.Errorf("read the monotonic clock: %w", err)
-	}
-	return n.announce(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d", now.Nano()/1000), false)
+	return n.announce(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
 }
 
 // Stopping is the last state: those that come after it are not sent.
-func (n *Notifier) Stopping() error { return n.announce("STOPPING=1", true) }
+func (n *Notifier) Stopping() error { return n.announce(daemon.SdNotifyStopping) }
 
-// Alive feeds the watchdog when that is due. It never blocks: what cannot be
-// sent now is tried at the next call. Only one goroutine may call it.
+// Alive feeds the watchdog when that is due. It never blocks. Only one goroutine may call it.
 func (n *Notifier) Alive() {
-	if n == nil || n.feedInterval <= 0 || time.Since(n.fedAt) < n.feedInterval {
+	if n.feedInterval == 0 || time.Since(n.fedAt) < n.feedInterval || !n.feeding.CompareAndSwap(false, true) {
 		return
 	}
-	if n.send("WATCHDOG=1", unix.MSG_DONTWAIT) == nil {
-		n.fedAt = time.Now()
-	}
+	n.fedAt = time.Now()
+	go func() {
+		defer n.feeding.Store(false)
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyWatchdog) // three more come before the timeout
+	}()
 }
 
-// Close must come after every other call has returned.
-func (n *Notifier) Close() error {
-	if n == nil {
-		return nil
-	}
-	return unix.Close(n.fd)
-}
-
-func (n *Notifier) announce(state string, last bool) error {
-	if n == nil {
-		return nil
-	}
+func (n *Notifier) announce(state string) error {
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
 	if n.stopping {
 		return nil
 	}
-	n.stopping = last
-	return n.send(state, 0)
-}
-
-func (n *Notifier) send(message string, flags int) error {
-	for {
-		err := unix.Sendto(n.fd, []byte(message), flags, &unix.SockaddrUnix{Name: n.address})
-		if err == nil {
-			return nil
+	n.stopping = state == daemon.SdNotifyStopping
+	previous, done := n.sent, make(chan struct{})
+	n.sent = done
+	var err error
+	go func() {
+		defer close(done)
+		if previous != nil {
+			<-previous // so that states that come late keep their order
 		}
-		if !errors.Is(err, unix.EINTR) {
-			return fmt.Errorf("send to $NOTIFY_SOCKET (%s): %w", n.address, err)
-		}
+		_, err = daemon.SdNotify(false, state)
+	}()
+	select {
+	case <-done:
+		return err
+	case <-time.After(patience):
+		return errors.New("it does not read $NOTIFY_SOCKET")
 	}
 }

@@ -1,6 +1,7 @@
 package systemd
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 )
 
 // manager listens at an address, and returns a function that empties its queue.
@@ -36,10 +39,22 @@ func abstract(t *testing.T) string { return fmt.Sprintf("@%s-%d", t.Name(), os.G
 func open(t *testing.T, watchdogUsec, watchdogPID string) *Notifier {
 	t.Setenv("WATCHDOG_USEC", watchdogUsec)
 	t.Setenv("WATCHDOG_PID", watchdogPID)
-	n, err := Open()
-	check(t, err)
-	t.Cleanup(func() { check(t, n.Close()) })
+	n, err := New()
+	if (err != nil) != slices.Contains([]string{"0", "-5", "soon"}, watchdogUsec) {
+		t.Errorf("WATCHDOG_USEC=%s gives the error %v", watchdogUsec, err)
+	}
 	return n
+}
+
+// feed calls Alive, and waits for what that sends.
+func feed(t *testing.T, n *Notifier) {
+	n.Alive()
+	labtest.Eventually(t, labtest.Patience, func() error {
+		if n.feeding.Load() {
+			return errors.New("the feed is still being sent")
+		}
+		return nil
+	})
 }
 
 func check(t *testing.T, errs ...error) {
@@ -66,7 +81,7 @@ func TestStatesArriveInOrder(t *testing.T) {
 
 		got := strings.Join(received(), ";")
 		var stamp int64
-		const want = "READY=1;RELOADING=1\nMONOTONIC_USEC=%d;READY=1;STOPPING=1"
+		const want = "READY=1;RELOADING=1\nMONOTONIC_USEC=%d\n;READY=1;STOPPING=1"
 		if _, err := fmt.Sscanf(got, want, &stamp); err != nil || got != fmt.Sprintf(want, stamp) || stamp < before || stamp > monotonicUsec(t) {
 			t.Errorf("%s got %q, %v", address, got, err)
 		}
@@ -74,39 +89,49 @@ func TestStatesArriveInOrder(t *testing.T) {
 }
 
 func TestTheWatchdogIsFedWhenDueAndOnlyIfItIsOurs(t *testing.T) {
-	const hour = "3600000000"
+	const halfHour = "1800000000"
 	received := manager(t, abstract(t))
 	for _, c := range []struct {
 		usec, pid string
 		feeds     int
 	}{
-		{hour, "", 2}, {hour, strconv.Itoa(os.Getpid()), 2}, {hour, strconv.Itoa(os.Getpid() + 1), 0},
+		{halfHour, "", 2}, {halfHour, strconv.Itoa(os.Getpid()), 2}, {halfHour, strconv.Itoa(os.Getpid() + 1), 0},
 		{"", "", 0}, {"0", "", 0}, {"-5", "", 0}, {"soon", "", 0},
 	} {
 		n := open(t, c.usec, c.pid)
-		n.Alive()
-		n.Alive()
-		n.fedAt = n.fedAt.Add(-20 * time.Minute)
-		n.Alive()
+		feed(t, n)
+		feed(t, n)
+		n.fedAt = n.fedAt.Add(-10 * time.Minute)
+		feed(t, n)
 		if got := received(); !slices.Equal(got, slices.Repeat([]string{"WATCHDOG=1"}, c.feeds)) {
 			t.Errorf("%+v: got %q", c, got)
 		}
 	}
 }
 
-func TestAManagerThatDoesNotReadNeverBlocksTheLoop(t *testing.T) {
-	const calls = 20_000 // far more than a socket holds; a blocking send would time the test out
+func TestAManagerThatDoesNotReadBlocksNobodyAndLosesNoState(t *testing.T) {
 	received := manager(t, abstract(t))
-	n := open(t, "3600000000", "")
-	for range calls {
+	n := open(t, "1800000000", "")
+	for full := false; !full; {
+		fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)
+		check(t, err)
+		full = unix.Sendto(fd, []byte("filler"), 0, &unix.SockaddrUnix{Name: abstract(t)}) != nil
+		unix.Close(fd)
+	}
+	for range 20_000 {
 		n.fedAt = time.Time{}
 		n.Alive()
 	}
-	if queued := len(received()); queued == 0 || queued == calls {
-		t.Fatalf("%d messages were queued, so the queue never filled", queued)
+	if n.Ready() == nil {
+		t.Error("a state that was not read counts as sent")
 	}
-	if n.Alive(); len(received()) != 1 {
-		t.Error("the feed that failed was not tried again")
+	got := received()
+	check(t, n.Stopping())
+	n.fedAt = time.Now()
+	feed(t, n)
+	got = slices.DeleteFunc(append(got, received()...), func(m string) bool { return m == "filler" })
+	if states := strings.Replace(strings.Join(got, ";")+";", "WATCHDOG=1;", "", 1); len(got) != 3 || states != "READY=1;STOPPING=1;" {
+		t.Errorf("got %q", got)
 	}
 }
 
@@ -120,9 +145,5 @@ func TestAnAbsentManagerIsNoErrorAndABrokenOneIs(t *testing.T) {
 	t.Setenv("NOTIFY_SOCKET", missing)
 	if err := open(t, "", "").Ready(); err == nil || !strings.Contains(err.Error(), missing) {
 		t.Errorf("with a missing socket: %v", err)
-	}
-	t.Setenv("NOTIFY_SOCKET", "relative")
-	if _, err := Open(); err == nil {
-		t.Error("a relative path was accepted")
 	}
 }
