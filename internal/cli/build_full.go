@@ -39,7 +39,7 @@ func (o *observers) serveMetrics(ctx context.Context) {
 		}
 	}
 	o.service.log.Info("serving metrics", "address", o.listener.Addr().String())
-	source.Serve(ctx, o.listener)
+	source.Serve(ctx, o.listener, o.service.log)
 }
 
 // untilInterrupted makes Ctrl-C end the input, so that a live capture still gets its tables.

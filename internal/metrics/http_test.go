@@ -1,20 +1,16 @@
 package metrics
 
 import (
-	"bufio"
 	"context"
 	"io"
+	"log/slog"
 	"net"
-	"net/http"
 	"strings"
 	"sync"
 	"testing"
-	"testing/iotest"
 	"testing/synctest"
 	"time"
 )
-
-func echoPath(_ context.Context, path string) response { return textResponse("200 OK", path) }
 
 // pipes is a listener in memory.
 type pipes struct {
@@ -43,103 +39,72 @@ func (p *pipes) dial() net.Conn {
 	return client
 }
 
-func servePipes(t *testing.T, handle handler) *pipes {
+func servePipes(t *testing.T) *pipes {
 	p := &pipes{waiting: make(chan net.Conn), closed: make(chan struct{})}
 	var running sync.WaitGroup
-	running.Go(func() { serve(t.Context(), p, handle) })
+	source := Source{Ping: func(ctx context.Context) error { return ctx.Err() }}
+	running.Go(func() { source.Serve(t.Context(), p, slog.New(slog.DiscardHandler)) })
 	t.Cleanup(running.Wait)
 	return p
 }
 
-// exchange sends a request a byte at a time, or whole, and returns all that comes back.
-func exchange(conn net.Conn, request string, bytewise bool) string {
+// exchange sends a request and returns all that comes back until the server hangs up.
+func exchange(conn net.Conn, request string) string {
 	defer conn.Close()
-	var from io.Reader = strings.NewReader(request)
-	if bytewise {
-		from = iotest.OneByteReader(from)
-	}
-	go io.Copy(conn, from) //nolint:errcheck // the server may hang up first
+	go io.WriteString(conn, request) //nolint:errcheck // the server may hang up first
 	answer, _ := io.ReadAll(conn)
 	return string(answer)
 }
 
-var requests = map[string]string{
-	"GET /a?b=c HTTP/1.1\r\nHost: x\r\nAccept:\t*/*\r\n\r\n":                 "200",
-	"GET /a HTTP/1.0\r\n\r\n":                                                "200",
-	"GET /a HTTP/1.1\r\ncontent-length: 0\r\n\r\nGET /b HTTP/1.1\r\n\r\n":    "200",
-	"POST /a HTTP/1.1\r\nContent-Length: 1\r\n\r\nx":                         "405",
-	"GET /a HTTP/1.1\r\nContent-Length: 1\r\n\r\nx":                          "400",
-	"GET /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n":                  "400",
-	"GET /a HTTP/1.1\r\nHost : x\r\n\r\n":                                    "400",
-	"GET /a HTTP/1.1\r\nA: b\r\n folded\r\n\r\n":                             "400",
-	"GET /a HTTP/1.1\r\nA: b\nC: d\r\n\r\n":                                  "400",
-	"GET  /a HTTP/1.1\r\n\r\n":                                               "400",
-	"GET a HTTP/1.1\r\n\r\n":                                                 "400",
-	"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n":                                       "400",
-	"GET /a HTTP/1.1\r\nA: " + strings.Repeat("b", maxHeadSize) + "\r\n\r\n": "431",
+const (
+	health = "GET /healthz HTTP/1.1\r\nHost: x\r\n"
+	end    = "\r\n"
+)
+
+func padded(size int) string {
+	return health + "A: " + strings.Repeat("b", size-len(health+"A: \r\n"+end)) + "\r\n" + end
 }
 
-func TestRequestsGetTheirStatusHoweverTheyAreSplit(t *testing.T) {
+func TestAConnectionGetsOneAnswerToASmallGETOrHEAD(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		server := servePipes(t, echoPath)
-		for request, status := range requests {
-			for _, bytewise := range []bool{false, true} {
-				answer := exchange(server.dial(), request, bytewise)
-				if !strings.HasPrefix(answer, "HTTP/1.1 "+status) || status == "200" && !strings.HasSuffix(answer, "\r\n\r\n/a\n") {
-					t.Errorf("%.60q gets %q, want %s", request, answer, status)
-				}
+		server := servePipes(t)
+		for request, want := range map[string]struct{ status, ending string }{
+			health + end + health + end:           {"200", "\r\n\r\nok\n"},
+			"GET /healthz?a=b HTTP/1.0\r\n" + end: {"200", "\r\n\r\nok\n"},
+			"HEAD /healthz HTTP/1.0\r\n" + end:    {"200", "\r\n\r\n"},
+			"GET / HTTP/1.0\r\n" + end:            {"404", "/metrics and /healthz\n"},
+			"POST /healthz HTTP/1.0\r\n" + end:    {"405", ""},
+			"GET healthz HTTP/1.0\r\n" + end:      {"400", ""},
+			padded(maxHeadSize):                   {"200", "ok\n"},
+			padded(maxHeadSize + 1):               {"431", ""},
+		} {
+			answer := exchange(server.dial(), request)
+			if strings.Count(answer, "HTTP/1.") != 1 || !strings.HasPrefix(answer[len("HTTP/1.1 "):], want.status) || !strings.HasSuffix(answer, want.ending) {
+				t.Errorf("%.60q gets %q, want %q", request, answer, want)
 			}
 		}
-		if answer := exchange(server.dial(), "HEAD /a HTTP/1.1\r\n\r\n", false); !strings.Contains(answer, "Length: 3\r\n") || !strings.HasSuffix(answer, "\r\n\r\n") {
-			t.Errorf("HEAD gets %q", answer)
-		}
+		time.Sleep(time.Second) // net/http lingers after a 431
 	})
 }
 
 func TestIdleClientsAreBoundedInNumberAndTime(t *testing.T) {
-	for request, limit := range map[string]time.Duration{"GET /": headTimeout, "GET / HTTP/1.1\r\n\r\n": answerTimeout} {
+	for request, limit := range map[string]time.Duration{
+		health:                                 headTimeout,
+		health + end:                           answerTimeout,
+		health + "Content-Length: 1\r\n" + end: answerTimeout,
+	} {
 		synctest.Test(t, func(t *testing.T) {
-			server := servePipes(t, echoPath)
+			server := servePipes(t)
 			for range maxConnections {
 				if _, err := io.WriteString(server.dial(), request); err != nil {
 					t.Fatal(err)
 				}
 			}
 			start := time.Now()
-			answer := exchange(server.dial(), "GET /a HTTP/1.1\r\n\r\n", false)
-			if waited := time.Since(start); waited != limit || !strings.HasSuffix(answer, "/a\n") {
+			answer := exchange(server.dial(), health+end)
+			if waited := time.Since(start); waited != limit || !strings.HasSuffix(answer, "ok\n") {
 				t.Errorf("behind clients stuck at %q, one waits %v for %q, want %v", request, waited, answer, limit)
 			}
 		})
 	}
-}
-
-func FuzzAnyRequestGetsOneWellFormedAnswerOrNone(f *testing.F) {
-	for request := range requests {
-		f.Add(request)
-	}
-	f.Fuzz(func(t *testing.T, request string) {
-		synctest.Test(t, func(t *testing.T) {
-			answer := exchange(servePipes(t, echoPath).dial(), request, false)
-			if answer == "" {
-				if strings.Contains(request, "\r\n\r\n") {
-					t.Fatal("a whole request got no answer")
-				}
-				return
-			}
-			method, _, _ := parseHead(strings.Split(request[:min(len(request), maxHeadSize)], "\r\n\r\n")[0])
-			if strings.HasPrefix(answer, "HTTP/1.1 431") {
-				method = ""
-			}
-			rest := bufio.NewReader(strings.NewReader(answer))
-			response, err := http.ReadResponse(rest, &http.Request{Method: method})
-			if err != nil {
-				t.Fatalf("%q: %v", answer, err)
-			}
-			defer response.Body.Close()
-			if _, err := io.ReadAll(response.Body); err != nil || rest.Buffered() > 0 {
-				t.Fatalf("%q does not have the length that it states: %v", answer, err)
-			}
-		})
-	})
 }

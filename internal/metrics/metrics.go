@@ -4,7 +4,10 @@ package metrics
 
 import (
 	"context"
+	"fmt"
+	"log/slog"
 	"net"
+	"net/http"
 
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/traffic"
@@ -23,33 +26,45 @@ type Source struct {
 }
 
 // Serve answers on the listener until the context ends, and then closes it.
-func (s *Source) Serve(ctx context.Context, listener net.Listener) {
-	turn := make(chan struct{}, 1) // one scrape at a time visits the loop
-	serve(ctx, listener, func(ctx context.Context, path string) response {
-		if path != "/metrics" && path != "/healthz" {
-			return textResponse("404 Not Found", "snoopd serves /metrics and /healthz")
-		}
-		if err := s.Ping(ctx); err != nil {
-			return unavailable(err)
-		}
-		if path == "/healthz" {
-			return textResponse("200 OK", "ok")
-		}
+func (s *Source) Serve(ctx context.Context, listener net.Listener, log *slog.Logger) {
+	turn := make(chan struct{}, 1) // one scrape at a time runs on the loop
+	paths := http.NewServeMux()
+	paths.Handle("GET /healthz", s.whileAlive(ctx, "text/plain", func(context.Context) ([]byte, error) { return []byte("ok\n"), nil }))
+	paths.Handle("GET /metrics", s.whileAlive(ctx, "text/plain; version=0.0.4", func(ctx context.Context) ([]byte, error) {
 		select {
 		case turn <- struct{}{}:
 			defer func() { <-turn }()
+			return s.scrape(ctx)
 		case <-ctx.Done():
-			return unavailable(ctx.Err())
+			return nil, ctx.Err()
 		}
-		body, err := s.scrape(ctx)
-		if err != nil {
-			return unavailable(err)
-		}
-		return response{"200 OK", "text/plain; version=0.0.4; charset=utf-8", body}
+	}))
+	paths.HandleFunc("GET /", func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, "snoopd serves /metrics and /healthz", http.StatusNotFound)
 	})
+	serve(ctx, listener, paths, log)
 }
 
-func unavailable(err error) response { return textResponse("503 Service Unavailable", err.Error()) }
+// whileAlive serves a page, or 503 if the daemon's loop takes no work.
+func (s *Source) whileAlive(serving context.Context, contentType string, page func(context.Context) ([]byte, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		// The request's own context ends when a client such as nc has finished sending, though it still reads.
+		ctx, cancel := context.WithTimeout(serving, answerTimeout)
+		defer cancel()
+		var body []byte
+		err := s.Ping(ctx)
+		if err == nil {
+			body, err = page(ctx)
+		}
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		w.Header().Set("Content-Type", contentType+"; charset=utf-8")
+		w.Header().Set("Content-Length", fmt.Sprint(len(body)))
+		_, _ = w.Write(body) // a failure means that the client has left
+	}
+}
 
 func (s *Source) scrape(ctx context.Context) ([]byte, error) {
 	c := newCollection()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -78,7 +79,7 @@ func (f *fake) get(t *testing.T, path string) (status int, body string) {
 	source := Source{Daemon: f, Ping: func(context.Context) error { return f.ping }, Meter: traffic.NewMeter(f), Version: "1.0", Commit: "abc"}
 	source.LogLinesDropped = func() uint64 { return 6 }
 	var running sync.WaitGroup
-	running.Go(func() { source.Serve(t.Context(), listener) })
+	running.Go(func() { source.Serve(t.Context(), listener, slog.New(slog.DiscardHandler)) })
 	t.Cleanup(running.Wait)
 
 	response, err := http.Get("http://" + listener.Addr().String() + path)
