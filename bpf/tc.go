@@ -5,10 +5,12 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // The requests of tc are built from the library's parts. Its ready-made calls
-// know every qdisc, filter and action, and would add 200 kB to the binary.
+// know every qdisc, filter and action, and would add 280 kB to the small build.
 
 const (
 	clsactHandle  = 0xffff0000
@@ -81,21 +83,16 @@ func decodeFilter(message []byte) (filter, error) {
 		return filter{}, errors.New("the kernel's description of a filter is cut short")
 	}
 	header := nl.DeserializeTcMsg(message)
-	attributes, err := nl.ParseRouteAttrAsMap(message[nl.SizeofTcMsg:])
+	attributes := nlattr.Value(message[nl.SizeofTcMsg:])
 	f := filter{
 		ifindex: int(header.Ifindex), parent: header.Parent, handle: header.Handle,
 		priority: uint16(header.Info >> 16), protocol: nl.Swap16(uint16(header.Info)),
-		kind: unix.ByteSliceToString(attributes[nl.TCA_KIND].Value),
+		kind: attributes.Find(nl.TCA_KIND).Text(),
 	}
-	if f.kind != "bpf" {
-		return f, err
+	if options := attributes.Find(nl.TCA_OPTIONS); f.kind == "bpf" {
+		f.programID, f.programName = uint32(options.Find(nl.TCA_BPF_ID).Int()), options.Find(nl.TCA_BPF_NAME).Text()
 	}
-	options, err := nl.ParseRouteAttrAsMap(attributes[nl.TCA_OPTIONS].Value)
-	f.programName = unix.ByteSliceToString(options[nl.TCA_BPF_NAME].Value)
-	if id := options[nl.TCA_BPF_ID].Value; len(id) == 4 {
-		f.programID = nl.NativeEndian().Uint32(id)
-	}
-	return f, err
+	return f, nil
 }
 
 func isGone(ifindex int) bool {

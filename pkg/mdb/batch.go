@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // Op is a kind of operation in a [Batch].
@@ -188,17 +190,17 @@ func (c *Conn) commitChunk(ops []operation, sources []netip.Addr, failures []Fai
 		return failures, err
 	}
 	seq := c.seq - uint32(len(ops)) + 1 // that of ops[0]
-	err := c.receive(func(m message) bool {
-		if m.kind != unix.NLMSG_ERROR || m.seq-seq >= uint32(len(ops)) {
+	err := c.receive(func(m nlattr.Message) bool {
+		if m.Kind != unix.NLMSG_ERROR || m.Sequence-seq >= uint32(len(ops)) {
 			return false
 		}
 		if err := c.verdict(m); err != nil {
-			for ; seq != m.seq; seq++ {
+			for ; seq != m.Sequence; seq++ {
 				ops, sources = ops[1:], sources[ops[0].sources:]
 			}
 			failures = append(failures, ops[0].failure(sources[:ops[0].sources], err))
 		}
-		return m.seq == c.seq
+		return m.Sequence == c.seq
 	})
 	return failures, err
 }

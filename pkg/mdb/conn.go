@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // ErrTooManyRouters means that the kernel cannot finish a dump, because the
@@ -102,17 +104,17 @@ func (e *kernelError) Error() string {
 func invalid(text string) error { return &kernelError{errno: unix.EINVAL, text: text} }
 
 // verdict returns the error in an NLMSG_ERROR or NLMSG_DONE message, if any.
-func (c *Conn) verdict(m message) error {
+func (c *Conn) verdict(m nlattr.Message) error {
 	var d decoder
-	code, rest := d.cut(m.body, 4)
+	code, rest := d.cut(m.Body, 4)
 	errno := unix.Errno(-int32(native.Uint32(code)))
 	if errno == 0 {
 		return d.err
 	}
 	var text []byte
 	var blamesAttr bool
-	if m.flags&unix.NLM_F_ACK_TLVS != 0 {
-		if m.kind == unix.NLMSG_ERROR {
+	if m.Flags&unix.NLM_F_ACK_TLVS != 0 {
+		if m.Kind == unix.NLMSG_ERROR {
 			_, rest = d.cut(rest, unix.NLMSG_HDRLEN)
 		}
 		text = bytes.TrimRight(d.find(rest, unix.NLMSGERR_ATTR_MSG), "\x00")
@@ -141,22 +143,23 @@ func (c *Conn) send() error {
 }
 
 // receive passes on messages until handle says that it has seen the last.
-func (c *Conn) receive(handle func(message) (last bool)) error {
+func (c *Conn) receive(handle func(nlattr.Message) (last bool)) error {
 	for empty := 0; empty < stuckParts; {
 		n, err := unix.Read(c.fd, c.in)
 		if err != nil {
 			return os.NewSyscallError("read netlink", err)
 		}
-		var m message
+		var m nlattr.Message
 		for b := c.in[:n]; len(b) > 0; {
-			if m, b, err = cutMessage(b); err != nil {
-				return err
+			var ok bool
+			if m, b, ok = nlattr.CutMessage(b); !ok {
+				return errMalformed
 			}
 			if handle(m) {
 				return nil
 			}
 		}
-		if n <= stuckPartSize && m.flags&unix.NLM_F_MULTI != 0 {
+		if n <= stuckPartSize && m.Flags&unix.NLM_F_MULTI != 0 {
 			empty++
 		} else {
 			empty = 0
@@ -178,7 +181,7 @@ func (c *Conn) dump(reply func(body []byte)) error {
 	// A dump cannot be cancelled, and a socket runs only one at a time.
 	if c.stuck && c.fd >= 0 {
 		c.stuck = false
-		if err := c.receive(func(message) bool { return false }); !errors.Is(err, unix.EAGAIN) {
+		if err := c.receive(func(nlattr.Message) bool { return false }); !errors.Is(err, unix.EAGAIN) {
 			c.out.reset()
 			return err
 		}
@@ -192,14 +195,14 @@ func (c *Conn) exchange(reply func(body []byte)) error {
 		return err
 	}
 	var verdict error
-	err := c.receive(func(m message) bool {
+	err := c.receive(func(m nlattr.Message) bool {
 		switch {
-		case m.seq != c.seq:
-		case m.kind == unix.NLMSG_ERROR || m.kind == unix.NLMSG_DONE:
+		case m.Sequence != c.seq:
+		case m.Kind == unix.NLMSG_ERROR || m.Kind == unix.NLMSG_DONE:
 			verdict = c.verdict(m)
 			return true
 		case reply != nil:
-			reply(m.body)
+			reply(m.Body)
 		}
 		return false
 	})

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // sampleEvent has an entry with a source list, and a router port.
@@ -75,13 +77,13 @@ func FuzzDecode(f *testing.F) {
 				}
 			}
 		}
-		m, _, err := cutMessage(datagram)
-		if err != nil {
+		m, _, ok := nlattr.CutMessage(datagram)
+		if !ok {
 			return
 		}
 		var d decoder
-		d.linkOptions(br0, m.body)
-		for _, o := range d.vlanOptions(nil, m.body) {
+		d.linkOptions(br0, m.Body)
+		for _, o := range d.vlanOptions(nil, m.Body) {
 			if o.last > maxVLAN {
 				t.Errorf("VLAN range ends at %d", o.last)
 			}

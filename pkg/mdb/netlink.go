@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // Netlink is encoded here, in place, because general libraries allocate for
@@ -16,8 +18,6 @@ import (
 var native = binary.NativeEndian
 
 var errMalformed = errors.New("malformed netlink message")
-
-func align(n int) int { return (n + 3) &^ 3 }
 
 // An encoder appends netlink requests to a buffer.
 type encoder struct {
@@ -30,7 +30,7 @@ func (e *encoder) reset() { e.buf = e.buf[:0] }
 // grow appends n zero bytes, and padding, to the latest request.
 func (e *encoder) grow(n int) []byte {
 	at := len(e.buf)
-	for range align(n) / 4 {
+	for range nlattr.Align(n) / 4 {
 		e.buf = append(e.buf, 0, 0, 0, 0)
 	}
 	native.PutUint32(e.buf[e.last:], uint32(len(e.buf)-e.last))
@@ -94,26 +94,6 @@ func putAddr(b []byte, a netip.Addr) {
 	copy(b, raw[16-a.BitLen()/8:])
 }
 
-// A message is one netlink message from the kernel.
-type message struct {
-	kind, flags uint16
-	seq         uint32
-	body        []byte
-}
-
-// cutMessage splits the first message off a datagram.
-func cutMessage(b []byte) (m message, rest []byte, err error) {
-	if len(b) < unix.NLMSG_HDRLEN {
-		return m, nil, errMalformed
-	}
-	size := native.Uint32(b)
-	if size < unix.NLMSG_HDRLEN || uint64(size) > uint64(len(b)) {
-		return m, nil, errMalformed
-	}
-	m = message{native.Uint16(b[4:]), native.Uint16(b[6:]), native.Uint32(b[8:]), b[unix.NLMSG_HDRLEN:size]}
-	return m, b[min(align(int(size)), len(b)):], nil
-}
-
 // A decoder reads attributes. What is malformed reads as zero and sets err, so
 // that one check at the end covers a whole message.
 type decoder struct{ err error }
@@ -122,16 +102,14 @@ type decoder struct{ err error }
 func (d *decoder) attrs(b []byte) iter.Seq2[uint16, []byte] {
 	return func(yield func(uint16, []byte) bool) {
 		for len(b) > 0 {
-			size := int(d.uint16(b))
-			if size < unix.NLA_HDRLEN || size > len(b) {
+			kind, value, rest, ok := nlattr.Value(b).Cut()
+			if !ok {
 				d.err = errMalformed
+			}
+			if !ok || !yield(kind, value) {
 				return
 			}
-			kind := native.Uint16(b[2:]) &^ (unix.NLA_F_NESTED | unix.NLA_F_NET_BYTEORDER)
-			if !yield(kind, b[unix.NLA_HDRLEN:size]) {
-				return
-			}
-			b = b[min(align(size), len(b)):]
+			b = rest
 		}
 	}
 }

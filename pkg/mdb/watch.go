@@ -9,6 +9,8 @@ import (
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // ErrOverrun means that events were lost. The [Watcher] remains usable; read
@@ -167,22 +169,22 @@ func (w *Watcher) discard(fd int) {
 func appendEvents(events []Event, datagram []byte) ([]Event, error) {
 	var d decoder
 	for len(datagram) > 0 {
-		m, rest, err := cutMessage(datagram)
-		if err != nil {
-			return nil, err
+		m, rest, ok := nlattr.CutMessage(datagram)
+		if !ok {
+			return nil, errMalformed
 		}
 		datagram = rest
-		if m.kind != unix.RTM_NEWMDB && m.kind != unix.RTM_DELMDB {
+		if m.Kind != unix.RTM_NEWMDB && m.Kind != unix.RTM_DELMDB {
 			continue
 		}
 		var t Table
-		bridge, attrs := d.bridgeMessage(m.body)
+		bridge, attrs := d.bridgeMessage(m.Body)
 		d.table(&t, bridge, attrs)
 		for i := range t.Entries {
-			events = append(events, Event{Deleted: m.kind == unix.RTM_DELMDB, Entry: &t.Entries[i]})
+			events = append(events, Event{Deleted: m.Kind == unix.RTM_DELMDB, Entry: &t.Entries[i]})
 		}
 		for i := range t.Routers {
-			events = append(events, Event{Deleted: m.kind == unix.RTM_DELMDB, Router: &t.Routers[i]})
+			events = append(events, Event{Deleted: m.Kind == unix.RTM_DELMDB, Router: &t.Routers[i]})
 		}
 	}
 	return events, d.err
