@@ -20,7 +20,7 @@ const (
 
 // labelECN goes with every label, since any querier's Identification may happen
 // to equal one. Hosts and routers leave the field zero in these messages.
-const labelECN = 2 // ECT(0)
+const labelECN = 0b10 // "ECN-capable" in RFC 3168
 
 // lastResort is the highest unicast IPv4 address that hosts accept as a source.
 var lastResort = netip.MustParseAddr("223.255.255.254")

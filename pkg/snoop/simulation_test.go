@@ -155,14 +155,18 @@ func (w *town) leaveAndExpectRest() {
 	}
 }
 
+func (w *town) liveWithoutDenial() {
+	w.check = w.expectNoDenial
+	w.live()
+	w.run(settled)
+	w.expectNoExcess()
+	w.leaveAndExpectRest()
+}
+
 func TestListeningHostIsNeverDenied(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		w := drawTown(t, family, ReportsForward, ReportsProxy, ReportsFlood)
-		w.check = w.expectNoDenial
-		w.live()
-		w.run(settled)
-		w.expectNoExcess()
-		w.leaveAndExpectRest()
+		w.liveWithoutDenial()
 	})
 }
 
@@ -190,11 +194,7 @@ func TestDeafHostIsNeverDenied(t *testing.T) {
 			// Nothing could tell that a deaf IGMPv1 host has left.
 			h.deaf = h.version != wire.IGMPv1 && rapid.Bool().Draw(t, "deaf")
 		}
-		w.check = w.expectNoDenial
-		w.live()
-		w.run(settled)
-		w.expectNoExcess()
-		w.leaveAndExpectRest()
+		w.liveWithoutDenial()
 	})
 }
 
@@ -206,10 +206,6 @@ func TestHostsThatShareAMACAreNeverDenied(t *testing.T) {
 				h.mac = macOf("vrrp")
 			}
 		}
-		w.check = w.expectNoDenial
-		w.live()
-		w.run(settled)
-		w.expectNoExcess()
-		w.leaveAndExpectRest()
+		w.liveWithoutDenial()
 	})
 }

@@ -154,19 +154,8 @@ func (p *player) show(what string, args []string) {
 	switch what {
 	case "timers":
 		p.showTimers(args[0], args[1])
-	case "listeners":
-		for m := range p.Memberships() {
-			for _, l := range m.Listeners {
-				entry := Entry{Group: m.Group, Mode: l.Mode, Sources: l.Sources}
-				p.say(nameOfPlace(m.Port, m.VLAN), p.names(l.Address), fmt.Sprintf("v%d", l.Version), p.spellEntry(entry), p.left(l.Expires), when(l.Silent, "silent"))
-			}
-		}
-	case "standing":
-		for m := range p.Memberships() {
-			for _, l := range m.Listeners {
-				p.say(nameOfPlace(m.Port, m.VLAN), nameOfMAC(l.MAC), p.names(m.Group), when(l.Answered, "answered"), when(l.KeptAlive, "kept"))
-			}
-		}
+	case "listeners", "standing":
+		p.showListeners(what == "standing")
 	case "memberships":
 		for m := range p.Memberships() {
 			p.say(nameOfPlace(m.Port, m.VLAN), p.spellEntry(m.Entry), fmt.Sprintf("v%d", m.Version), p.left(m.Expires), when(m.Adopted, "adopted"))
@@ -198,6 +187,20 @@ func (p *player) show(what string, args []string) {
 		}
 	default:
 		p.rig.t.Fatalf("cannot show %q", what)
+	}
+}
+
+func (p *player) showListeners(standing bool) {
+	for m := range p.Memberships() {
+		place := nameOfPlace(m.Port, m.VLAN)
+		for _, l := range m.Listeners {
+			if standing {
+				p.say(place, nameOfMAC(l.MAC), p.names(m.Group), when(l.Answered, "answered"), when(l.KeptAlive, "kept"))
+				continue
+			}
+			entry := Entry{Group: m.Group, Mode: l.Mode, Sources: l.Sources}
+			p.say(place, p.names(l.Address), fmt.Sprintf("v%d", l.Version), p.spellEntry(entry), p.left(l.Expires), when(l.Silent, "silent"))
+		}
 	}
 }
 

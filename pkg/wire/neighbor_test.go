@@ -45,7 +45,7 @@ func TestOnlyRepliesToAProbeAreRecognised(t *testing.T) {
 		toAnother := slices.Clone(reply)
 		toAnother[40]++
 		others := [][]byte{unhex(c.probe), toAnother}
-		for size := range len(reply) {
+		for size := range reply {
 			others = append(others, reply[:size])
 		}
 		for _, frame := range others {
