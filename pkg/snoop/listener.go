@@ -165,7 +165,8 @@ func (m *membership) addListener(host listener) *listener {
 func (m *membership) vouch(l *listener, until instant) {
 	wanted := l.filter()
 	if l.mode == Include {
-		m.addSources(l.sources, until)
+		// In EXCLUDE mode, a source that ran out before the group would be blocked for all.
+		m.addSources(l.sources, max(until, m.groupTimer))
 	} else {
 		m.addSources(l.sources, m.groupTimer)
 		m.sources = slices.DeleteFunc(m.sources, func(s source) bool { return s.timer == stopped && wanted.passes(s.address) })
