@@ -316,12 +316,12 @@ func TestAListenerThatStoppedAnsweringExpiresThoughItsMACKeepsMoving(t *testing.
 		places := []*lab.Host{n.gadget("ap1"), n.gadget("ap2")}
 		var stopped atomic.Bool
 		n.answerOnly(places[0], func(lab.Frame) bool { return !stopped.Load() })
-		n.start(briskQueries)
+		d := n.start(briskQueries)
 		n.awaitPruning()
 		n.expect(n.flow, places[0])
 		n.eventually(func() error {
-			if answers := len(places[0].Tap().Sent(reportOf(n.flow.Group))); answers < 3 {
-				return fmt.Errorf("it has answered %d queries", answers)
+			if rows := show[view.Host](d, "hosts", "--group", n.flow.Group.String()); len(rows) == 0 || !rows[0].Answered {
+				return fmt.Errorf("snoopd has not seen it answer: %+v", rows)
 			}
 			return nil
 		})

@@ -51,12 +51,12 @@ func TestACrowdOfNewStationsDrawsFewQueriesAndHidesNoListener(t *testing.T) {
 	scenario(t, func(n *network) {
 		const crowd = 1000
 		vm, resident, arrive := n.migrant("lan1", wire.IGMPv3)
-		d := n.start()
+		n.start()
 		n.awaitPruning()
-		before := d.counter("tx_query", "--port", "lan1")
-
 		arrive()
 		n.await(n.flow, vm, resident)
+
+		resident.Tap().Reset()
 		for i := range crowd {
 			vm.Inject(announcement(wire.MAC{2, 1, 0, 0, byte(i >> 8), byte(i)}))
 		}
@@ -73,8 +73,10 @@ func TestACrowdOfNewStationsDrawsFewQueriesAndHidesNoListener(t *testing.T) {
 		vm.Inject(announcement(late))
 		n.within(3*time.Second, flow, vm, resident)
 		n.keep(2*time.Second, flow, vm, resident)
-		if queries := d.counter("tx_query", "--port", "lan1") - before; queries > crowd/4 {
-			n.t.Errorf("%d new stations drew %d queries", crowd, queries)
+		// A port asks 32 stations at once and then 20 a second, each with up to four frames.
+		queries := resident.Tap().Frames(n.is(wire.Query))
+		if span := queries[len(queries)-1].Time.Sub(queries[0].Time); len(queries) > 4*int(40+20*span.Seconds()) {
+			n.t.Errorf("%d new stations drew %d queries in %v", crowd, len(queries), span)
 		}
 	})
 }
