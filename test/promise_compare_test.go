@@ -141,6 +141,7 @@ func (tr *trial) catchUp(specimens []specimen, momentary func(discrepancy) bool)
 	if tr.daemon == nil {
 		return
 	}
+	tr.noteStrangers()
 	tr.persist(func() (left []discrepancy) {
 		for _, x := range tr.compare(specimens...) {
 			if momentary(x) {
@@ -201,7 +202,7 @@ func (tr *trial) vet(at *trialStation, frame []byte) {
 	frame = withoutTags(frame)
 	var m wire.Message
 	switch err := m.Parse(frame); {
-	case err != nil && !isLivenessCheck(frame), wire.MAC(frame) == everyonesMAC:
+	case err != nil && !isSignOfLife(frame), wire.MAC(frame) == everyonesMAC:
 		tr.failOnce("stray", "stray frame at %v: %x", at, frame)
 	case err == nil && m.Type == wire.Query && tr.router.serves(m.Family) && tr.router.station == at:
 		if !m.Source.IsUnspecified() && m.Source.Less(at.hosts[withSnoopd].ControlAddress(m.Family)) {
@@ -210,10 +211,12 @@ func (tr *trial) vet(at *trialStation, frame []byte) {
 	}
 }
 
-// isLivenessCheck matches snoopd's ARP probes and neighbour solicitations, and what they draw.
-func isLivenessCheck(frame []byte) bool {
+// isSignOfLife matches heartbeats, snoopd's ARP probes and neighbour solicitations, and what they draw.
+func isSignOfLife(frame []byte) bool {
 	const arpLength, icmpv6At, solicitation, advertisement = 42, 54, 135, 136
 	switch byteorder.BigEndian.Uint16(frame[12:]) {
+	case heartbeatType:
+		return true
 	case unix.ETH_P_ARP:
 		nobody := make([]byte, 4)
 		return len(frame) >= arpLength && (bytes.Equal(frame[28:32], nobody) || bytes.Equal(frame[38:42], nobody))

@@ -22,6 +22,13 @@ var promiseExceptions = []struct {
 		return x.report != nil && x.lacking() && !x.inOtherVLAN() &&
 			tr.router.serves(wire.FamilyOf(x.destination)) && x.at != tr.router.station
 	}},
+	{"Reports do not go back", func(tr *trial, x discrepancy) bool {
+		if x.report == nil || !x.lacking() {
+			return false
+		}
+		hairpin := x.at.port == x.from.port && x.at.port.flags["hairpin"] && x.report.Version != wire.IGMPv3
+		return hairpin || len(tr.rules) > 0 && x.at.port != x.from.port && x.at.port == x.from.lastLearnedOn
+	}},
 	{"Reports skip the firewall", func(tr *trial, x discrepancy) bool {
 		return x.report != nil && len(x.off) == 0 && len(x.on) == 1 && slices.ContainsFunc(tr.rules, func(r trialRule) bool {
 			return r.in+r.out != "" && (r.in == "" || r.in == x.from.port.name) && (r.out == "" || r.out == x.at.port.name)
@@ -49,8 +56,16 @@ var promiseExceptions = []struct {
 	{"Deaf under a shared MAC", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.deaf() && x.at.master != nil
 	}},
-	{"Damaged IP headers", func(tr *trial, x discrepancy) bool {
-		return tr.seesTrueMACs() && x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
+	{"Locked ports", func(_ *trial, x discrepancy) bool {
+		m := x.lostMembership()
+		return m != nil && m.lockedOut
+	}},
+	{"Ports that do not learn", func(_ *trial, x discrepancy) bool {
+		m := x.lostMembership()
+		return m != nil && m.untraced
+	}},
+	{"Damaged IP headers", func(_ *trial, x discrepancy) bool {
+		return x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
 	}},
 	{"Another snooping switch", func(_ *trial, x discrepancy) bool {
 		joined := x.at.membership(x.destination)
@@ -62,13 +77,6 @@ var promiseExceptions = []struct {
 			!slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) }) &&
 			(!tr.askedFor(x) || slices.ContainsFunc(x.on, func(frame []byte) bool { return wire.MAC(frame) == x.at.mac() }))
 	}},
-}
-
-// seesTrueMACs reports whether a firewall or a port's flags could tell multicast from broadcast.
-func (tr *trial) seesTrueMACs() bool {
-	return len(tr.rules) > 0 || slices.ContainsFunc(tr.ports, func(p *trialPort) bool {
-		return p.flags["mcast_flood off"] || p.flags["bcast_flood off"] || p.flags["proxy_arp"]
-	})
 }
 
 // lostMembership returns the membership for which a packet did not arrive, or nil.

@@ -87,8 +87,9 @@ type trialStation struct {
 	master *trialStation
 
 	memberships []*trialMembership
-	// unannounced tells that it has sent nothing but reports since its port came up or changed.
-	unannounced bool
+	// unannounced tells that the bridge has had only reports to learn from, since its port came up or changed.
+	unannounced   bool
+	lastLearnedOn *trialPort
 
 	hosts    [2]*lab.Host
 	captures [2]*lab.Capture
@@ -122,8 +123,10 @@ func (s *trialStation) membership(group netip.Addr) *trialMembership {
 type trialMembership struct {
 	group, only, except netip.Addr
 	// unheard tells that snoopd cannot have heard the join, and must ask for it.
-	unheard   bool
-	listeners [2]*lab.Listener
+	unheard bool
+	// lockedOut and untraced tell that it has been on a port that refused its frames, or did not learn from them.
+	lockedOut, untraced bool
+	listeners           [2]*lab.Listener
 }
 
 func (m *trialMembership) admits(source netip.Addr) bool {

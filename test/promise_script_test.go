@@ -125,8 +125,21 @@ func (tr *trial) awaitBridge() {
 
 // announce sends the frame with which a migrated virtual machine shows its place.
 func (tr *trial) announce(s *trialStation) {
-	s.unannounced = false
+	s.unannounced = s.unannounced && (s.port.flags["learning off"] || s.port.flags["locked"])
+	if !s.unannounced {
+		s.lastLearnedOn = s.port
+	}
 	tr.send(specimen{from: s, to: everyonesMAC, etherType: unix.ETH_P_RARP})
+}
+
+// noteStrangers marks the memberships of stations that their port has not admitted or learned.
+func (tr *trial) noteStrangers() {
+	for _, s := range tr.stations {
+		for _, m := range s.memberships {
+			m.lockedOut = m.lockedOut || s.unannounced && s.port.flags["locked"]
+			m.untraced = m.untraced || s.unannounced && s.port.flags["learning off"]
+		}
+	}
 }
 
 func (tr *trial) announceAll() {
@@ -213,8 +226,9 @@ func (tr *trial) roam() {
 	byReport := s.silent && d.oneIn(3)
 	tr.note("%s moves from %s to %s; reports in place of announcing itself: %v", s.name, s.port.name, to.name, byReport)
 	s.port, s.unannounced = to, true
-	s.plugIn(snoopingOff)
-	s.plugIn(withSnoopd)
+	for _, hub := range to.neighbour {
+		hub.AddPort(s.name)
+	}
 	if !byReport {
 		tr.announce(s)
 	}
@@ -279,6 +293,9 @@ func (tr *trial) toggleFlag() {
 		for _, world := range tr.worlds {
 			world.SetPort(p.name, flag.setting, flag.value)
 		}
+	}
+	for _, s := range tr.talkers() {
+		tr.announce(s) // or a heartbeat would, at another moment in each world
 	}
 	tr.awaitBridge()
 }

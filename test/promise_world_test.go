@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -23,6 +24,8 @@ type trialWorld struct {
 	// among them without losing its carrier.
 	wiring *lab.Namespace
 }
+
+const heartbeatType = 0x88b6 // for local experiments
 
 var virtualRouterMAC = wire.MAC{0, 0, 0x5e, 0, 1, 0x33}
 
@@ -49,23 +52,13 @@ func (tr *trial) buildNeighbour(w int, p *trialPort) {
 	if p.cabling == directCable {
 		return
 	}
-	b := tr.worlds[w].wiring.Bridge("b" + p.name)
-	b.DisableIPv6(b.Name)
+	// Its port towards the box does not learn: what it would hear depends on what is pruned.
+	b := tr.worlds[w].wiring.NewHub("b" + p.name)
 	if p.cabling == viaSnooper {
 		b.Set(lab.Snooping, 1)
 	}
 	tr.worlds[w].Connect(p.name, b, p.name)
-	// What it would learn from this side depends on what is pruned.
-	b.SetPort(p.name, lab.Learning, 0)
 	p.neighbour[w] = b
-}
-
-// plugIn connects a station to the hub or bridge behind its port.
-func (s *trialStation) plugIn(w int) {
-	s.port.neighbour[w].AddPort(s.name)
-	if s.port.cabling == viaHub {
-		s.port.neighbour[w].SetPort(s.name, lab.Learning, 0)
-	}
 }
 
 func (tr *trial) buildStation(w int, s *trialStation, number byte) {
@@ -83,7 +76,9 @@ func (tr *trial) buildStation(w int, s *trialStation, number byte) {
 		h = world.Host(s.port.name)
 	default:
 		h = s.port.neighbour[w].Host(s.name)
-		s.plugIn(w)
+		if s.port.cabling != viaHub {
+			s.port.neighbour[w].SetPort(s.name, lab.Learning, 1)
+		}
 	}
 	if s.stacking == onVLAN {
 		h, etherTypes = h.VLAN(trialVLAN), nil
@@ -98,6 +93,11 @@ func (tr *trial) buildStation(w int, s *trialStation, number byte) {
 		h = h.Macvlan(mac)
 	}
 	s.hosts[w] = h
+	if s.deaf() && !s.silent {
+		// Its signs of life must go on while the script is held up.
+		heartbeat := slices.Concat(h.MAC[:], h.MAC[:], []byte{heartbeatType >> 8, heartbeatType & 0xff, 47: 0})
+		h.InjectEvery(labtest.Scale(briskInterval/4), heartbeat)
+	}
 }
 
 // restrictStation gives a station its version, subnet and firewall.

@@ -77,10 +77,16 @@ func (b *Bridge) Connect(port string, other *Bridge, otherPort string) {
 // Hub adds a port with a silent bridge behind it that floods everything, so
 // that the hosts added to the hub share that port.
 func (b *Bridge) Hub(port string) *Bridge {
-	hub := b.Lab.Namespace().Bridge("hub")
-	hub.hub = true
-	hub.DisableIPv6(hub.Name)
+	hub := b.Lab.Namespace().NewHub("hub")
 	b.Connect(port, hub, "uplink")
+	return hub
+}
+
+// NewHub adds a silent bridge that floods everything, and connects it to nothing.
+func (n *Namespace) NewHub(name string) *Bridge {
+	hub := n.Bridge(name)
+	hub.hub = true
+	hub.DisableIPv6(name)
 	return hub
 }
 
