@@ -1,7 +1,8 @@
 # A router's flash is small, so MIPS_FLAGS turn inlining off, except where the
 # daemon spends its time. If the binary outgrows the limit, look first for
+# an import of what the tag small leaves out (see internal/cli/build_full.go),
 # net.Dial and net.Listen (the resolver, 280 kB), the ready-made calls of
-# vishvananda/netlink (500 kB), slices.SortFunc on a new type (25 kB each), and
+# vishvananda/netlink (280 kB and up), slices.SortFunc on a new type (25 kB each), and
 # anything that calls reflect's MethodByName, such as text/template (2 MB).
 INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire ./pkg/snoop
 MIPS_FLAGS := -gcflags=all=-l $(INLINED:%=-gcflags=%=)

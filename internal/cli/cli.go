@@ -1,6 +1,7 @@
 // Package cli is snoopd's command line. Each command is a file with a function
 // that describes it, listed in rootCommand. Parsing, --help, the manual page
-// and shell completion all read those descriptions.
+// and shell completion all read those descriptions. cobra would add half a
+// megabyte, for which the small build has no room.
 package cli
 
 import (

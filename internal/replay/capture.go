@@ -11,6 +11,9 @@ import (
 	"time"
 )
 
+// The readers are not gopacket's pcapgo, whose tables would cost every daemon 3 MB of memory,
+// and which misreads big-endian flags and binary timestamps and sets no bound on a block.
+
 const (
 	// maxFrame holds the largest IP packet behind any link header. The rest of a frame is skipped.
 	maxFrame = 1<<16 + 256
