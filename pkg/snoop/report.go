@@ -213,7 +213,7 @@ func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
 	e.sorted = sortedSet(e.sorted[:0], record.Sources)
 	m.hear(listener{mac: message.SourceMAC, address: pack(message.Source), version: message.Version}, record.Type, e.sorted)
 	if joins {
-		l.recall(message.SourceMAC, group)
+		l.recall(message.SourceMAC, group, message.Version == wire.IGMPv3 && record.Type <= wire.ModeIsExclude)
 	}
 	if m.widened {
 		return unlearned

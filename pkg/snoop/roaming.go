@@ -130,15 +130,16 @@ func (m *membership) askWhoStays() {
 	m.wake()
 }
 
-// recall doubts the copies of a wish whose owner turns out to have stayed on the link.
-func (l *link) recall(mac wire.MAC, group netip.Addr) {
+// recall doubts the copies of a wish whose owner seems to have stayed on the
+// link. A report that is no answer may just have been under way during the move.
+func (l *link) recall(mac wire.MAC, group netip.Addr, answer bool) {
+	isCopy := func(li listener) bool { return li.mac == mac && li.has(followed) }
 	for h := l.domain.hosts[mac]; h != nil; h = h.next {
 		if h.link == l || !h.settling() {
 			continue
 		}
-		isCopy := func(li *listener) bool { return li.mac == mac && li.has(followed) }
-		if m := h.link.members[group]; m != nil && slices.ContainsFunc(m.listeners, func(li listener) bool { return isCopy(&li) }) {
-			m.dropListeners(isCopy)
+		if m := h.link.members[group]; m != nil && slices.ContainsFunc(m.listeners, isCopy) {
+			m.dropListeners(func(li *listener) bool { return isCopy(*li) && (answer || !m.mayKeep(li)) })
 			m.askWhoStays()
 		}
 	}
