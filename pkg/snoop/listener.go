@@ -130,9 +130,12 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	if !partial || l.expires == stopped || l.mode == Include && kind == wire.AllowNewSources {
 		l.expires = m.now().add(m.timers().groupMembershipInterval())
 	}
-	// A change of some sources refreshes no others, so their last query stays due.
+	// A change of some sources refreshes no others, so their check stays due,
+	// unless it is under way and looks for just such a sign of life.
 	if !partial || l.askAt == stopped {
 		m.endCheck(l)
+	} else if l.step != stepQuery && m.mayKeep(l) {
+		m.vouch(l, m.now().add(m.timers().groupMembershipInterval()))
 	}
 }
 
