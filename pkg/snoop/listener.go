@@ -134,8 +134,8 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	// unless it is under way and looks for just such a sign of life.
 	if !partial || l.askAt == stopped {
 		m.endCheck(l)
-	} else if l.step != stepQuery && m.mayKeep(l) {
-		m.vouch(l, m.now().add(m.timers().groupMembershipInterval()))
+	} else if l.step > stepLookUp && m.mayKeep(l) {
+		m.keep(l, m.now())
 	}
 }
 

@@ -80,9 +80,13 @@ func (m *membership) keepIfAlive(l *listener) bool {
 			return false
 		}
 	}
-	l.traits = l.traits&^answered | keptAlive
-	m.vouch(l, alive.add(timers.groupMembershipInterval()))
+	m.keep(l, alive)
 	return true
+}
+
+func (m *membership) keep(l *listener, alive instant) {
+	l.traits = l.traits&^answered | keptAlive
+	m.vouch(l, alive.add(m.timers().groupMembershipInterval()))
 }
 
 // reprieve gives the listeners that are kept alive a check that they would
