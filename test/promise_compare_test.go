@@ -21,8 +21,9 @@ const (
 	verdictPruned = "pruned"
 
 	// catchUpLimit is generous, for a busy machine. Other tests time snoopd.
-	catchUpLimit  = 5 * time.Second
-	maxComplaints = 20
+	catchUpLimit = 5 * time.Second
+	maxFailures  = 20
+	timeOfDay    = "15:04:05.000"
 )
 
 // A discrepancy is a specimen of which a station got other copies with snoopd than without.
@@ -105,6 +106,9 @@ func (tr *trial) judge(sp *specimen) (found []discrepancy) {
 			continue
 		}
 		x := discrepancy{sp, s, copies[snoopingOff], copies[withSnoopd]}
+		if s.port.flags["mcast_to_unicast"] && sp.isPrunable() { // a hub also shows it the others' copies
+			x.on = slices.DeleteFunc(slices.Clone(x.on), func(frame []byte) bool { return frame[0]&1 == 0 && wire.MAC(frame) != s.mac() })
+		}
 		if verdict := tr.verdict(x); verdict != "" {
 			tr.tally[verdict]++
 		} else {
@@ -186,13 +190,13 @@ func (tr *trial) complain(found []discrepancy) {
 	}
 }
 
-// failOnce prints only the first failure of a sort.
+// failOnce keeps only the first failure of a sort.
 func (tr *trial) failOnce(sort, format string, args ...any) {
 	tr.tally["broken"]++
-	if len(tr.complaints) < maxComplaints && !slices.Contains(tr.complaints, sort) {
-		tr.complaints = append(tr.complaints, sort)
-		last := tr.history[len(tr.history)-1]
-		tr.t.Errorf("seed %d, %s, after %q:\n%s", tr.seed, time.Now().Format("15:04:05.000"), last, fmt.Sprintf(format, args...))
+	if len(tr.failures) < maxFailures && !tr.failed[sort] {
+		tr.failed[sort] = true
+		heading := fmt.Sprintf("seed %d, %s, after %q:\n", tr.seed, time.Now().Format(timeOfDay), tr.history[len(tr.history)-1])
+		tr.failures = append(tr.failures, heading+fmt.Sprintf(format, args...))
 	}
 }
 

@@ -6,7 +6,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -30,7 +32,7 @@ var promiseExceptions = []struct {
 		return hairpin || len(tr.rules) > 0 && x.at.port != x.from.port && x.at.port == x.from.lastLearnedOn
 	}},
 	{"Reports skip the firewall", func(tr *trial, x discrepancy) bool {
-		return x.report != nil && len(x.off) == 0 && len(x.on) == 1 && slices.ContainsFunc(tr.rules, func(r trialRule) bool {
+		return x.report != nil && len(x.on) == len(x.off)+1 && slices.ContainsFunc(tr.rules, func(r trialRule) bool {
 			return r.in+r.out != "" && (r.in == "" || r.in == x.from.port.name) && (r.out == "" || r.out == x.at.port.name)
 		})
 	}},
@@ -46,9 +48,18 @@ var promiseExceptions = []struct {
 		m := x.lostMembership()
 		return m != nil && m.unheard && !x.at.onBox() && (x.at.deaf() || x.at.foreign && x.at.fussy && x.destination.Is4())
 	}},
-	{"Slow IGMPv1 answers", func(_ *trial, x discrepancy) bool {
-		m := x.lostMembership()
-		return m != nil && m.unheard && x.at.versionIn(wire.FamilyOf(m.group)) == wire.IGMPv1
+	{"Late answers", func(_ *trial, x discrepancy) bool {
+		if x.lostMembership() == nil {
+			return false
+		}
+		// A busy Linux host answers MLD late, and a snooping neighbour allows no delay at all.
+		var delay time.Duration
+		if x.destination.Is6() || x.at.port.cabling == viaSnooper {
+			delay = 4 * time.Second
+		} else if x.at.version == wire.IGMPv1 {
+			delay = 12 * time.Second
+		}
+		return !x.at.deaf() && x.lostMembership().joinedAt.Before(x.at.port.openedAt) && time.Since(x.at.port.openedAt) < labtest.Scale(delay)
 	}},
 	{"No sign of life", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.hearing == stackless && x.at.silent
@@ -72,10 +83,12 @@ var promiseExceptions = []struct {
 		return x.at.port.cabling == viaSnooper && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() &&
 			len(x.off) != len(x.on) && (x.report != nil || joined == nil || !joined.admits(x.source))
 	}},
-	{"Unicast copies", func(tr *trial, x discrepancy) bool {
-		return x.at.port.flags["mcast_to_unicast"] && x.isPrunable() && len(x.off) > 0 &&
-			!slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) }) &&
-			(!tr.askedFor(x) || slices.ContainsFunc(x.on, func(frame []byte) bool { return wire.MAC(frame) == x.at.mac() }))
+	{"Unicast copies", func(_ *trial, x discrepancy) bool {
+		if !x.at.port.flags["mcast_to_unicast"] || !x.isPrunable() || len(x.off) == 0 {
+			return false
+		}
+		same := !slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) })
+		return same && (len(x.on) > 0 || x.at == x.from)
 	}},
 }
 

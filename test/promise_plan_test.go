@@ -36,6 +36,8 @@ type trialPort struct {
 	// pristine ports get no flags, rules or flaps.
 	pristine  bool
 	neighbour [2]*lab.Bridge
+	// openedAt is when snoopd last began to learn the port.
+	openedAt time.Time
 }
 
 var portFlags = map[string]struct {
@@ -103,6 +105,11 @@ func (s *trialStation) tagged() bool  { return s.stacking == onVLAN || s.stackin
 // scripted stations have their reports written for them.
 func (s *trialStation) scripted() bool { return s.hearing == oneReport || s.hearing == stackless }
 
+// ignoresProbes reports whether it answers neither queries nor ARP or neighbour solicitations.
+func (s *trialStation) ignoresProbes(family wire.Family) bool {
+	return s.hearing == stackless || s.hearing == firewalled && !s.silent && family == wire.IPv6
+}
+
 func (s *trialStation) versionIn(family wire.Family) wire.Version {
 	if family == wire.IPv6 {
 		return max(s.version, wire.MLDv1)
@@ -123,7 +130,8 @@ func (s *trialStation) membership(group netip.Addr) *trialMembership {
 type trialMembership struct {
 	group, only, except netip.Addr
 	// unheard tells that snoopd cannot have heard the join, and must ask for it.
-	unheard bool
+	unheard  bool
+	joinedAt time.Time
 	// lockedOut and untraced tell that it has been on a port that refused its frames, or did not learn from them.
 	lockedOut, untraced bool
 	listeners           [2]*lab.Listener
@@ -264,11 +272,7 @@ func (tr *trial) layout() string {
 			r.station.name, r.families, r.version.Name(wire.IPv4), r.interval, r.label, r.aloof))
 	}
 	for _, s := range tr.stations {
-		line := s.String()
-		if s.hosts[snoopingOff] != nil {
-			line += fmt.Sprintf("; %v; port flags %q", s.mac(), slices.Sorted(maps.Keys(s.port.flags)))
-		}
-		lines = append(lines, line)
+		lines = append(lines, fmt.Sprintf("%v; %v; port flags %q", s, s.mac(), slices.Sorted(maps.Keys(s.port.flags))))
 	}
 	return "  " + strings.Join(lines, "\n  ")
 }

@@ -55,13 +55,10 @@ func (tr *trial) play() {
 	}
 	tr.note("time passes")
 	tr.watch(finalSurveys)
-	if tr.t.Failed() {
-		tr.t.Logf("lease_lapses: %d", tr.daemon.counter("lease_lapses"))
-	}
 }
 
 func (tr *trial) note(format string, args ...any) {
-	tr.history = append(tr.history, time.Now().Format("15:04:05.000 ")+fmt.Sprintf(format, args...))
+	tr.history = append(tr.history, time.Now().Format(timeOfDay)+" "+fmt.Sprintf(format, args...))
 }
 
 // watch lets the protocols' timers run, and surveys the network meanwhile.
@@ -109,7 +106,10 @@ func (tr *trial) sweep(groups ...netip.Addr) (specimens []specimen) {
 
 // awaitStation waits until snoopd has caught up with what a station did.
 func (tr *trial) awaitStation(s *trialStation, groups ...netip.Addr) {
-	tr.catchUp(tr.sweep(groups...), func(x discrepancy) bool { return x.at == s && x.lacking() })
+	tr.catchUp(tr.sweep(groups...), func(x discrepancy) bool {
+		// A snooping neighbour has to catch up as well, in both worlds.
+		return x.at == s && (x.lacking() || s.port.cabling == viaSnooper)
+	})
 }
 
 // awaitBridge waits until snoopd has caught up with a change to the bridge.
@@ -137,7 +137,7 @@ func (tr *trial) noteStrangers() {
 	for _, s := range tr.stations {
 		for _, m := range s.memberships {
 			m.lockedOut = m.lockedOut || s.unannounced && s.port.flags["locked"]
-			m.untraced = m.untraced || s.unannounced && s.port.flags["learning off"]
+			m.untraced = m.untraced || (s.unannounced || s.ignoresProbes(wire.FamilyOf(m.group))) && s.port.flags["learning off"]
 		}
 	}
 }
@@ -171,7 +171,7 @@ func (tr *trial) join() {
 
 func (tr *trial) joinAs(s *trialStation, m *trialMembership) {
 	tr.note("%s joins %v", s.name, m)
-	m.unheard = tr.daemon == nil
+	m.unheard, m.joinedAt = tr.daemon == nil, time.Now()
 	s.memberships = append(s.memberships, m)
 	for w, h := range s.hosts {
 		switch {
@@ -256,6 +256,7 @@ func (tr *trial) flap() {
 			world.Flap(p.name, world.wiring, p.name)
 		}
 	}
+	p.openedAt = time.Now()
 	for _, s := range behind {
 		if s.unannounced = true; !s.silent {
 			tr.announce(s)

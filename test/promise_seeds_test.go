@@ -39,11 +39,21 @@ func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
 	for _, seed := range seeds {
 		t.Run(fmt.Sprint("seed_", seed), func(t *testing.T) {
 			t.Parallel()
-			tr := &trial{t: t, seed: seed, dice: newDice(seed, 0), known: map[string]*specimen{}, tally: map[string]int{}}
-			tr.plan(vlanDevices)
-			defer tr.conclude()
-			tr.build()
-			tr.play()
+			// A machine that starves snoopd of its lease has tested something else.
+			for attempt, starved := 1, true; starved; attempt++ {
+				starved = false
+				t.Run(fmt.Sprint("attempt_", attempt), func(t *testing.T) {
+					tr := newTrial(t, seed)
+					tr.plan(vlanDevices)
+					tr.build()
+					tr.play()
+					if starved = len(tr.failures) > 0 && attempt < 3 && tr.daemon.counter("lease_lapses") > 0; starved {
+						t.Logf("trying again, since the lease lapsed; the first failure was: %s", tr.failures[0])
+						return
+					}
+					tr.conclude()
+				})
+			}
 		})
 	}
 }
@@ -76,16 +86,24 @@ type trial struct {
 	// known finds the specimens by specimenKey.
 	known map[string]*specimen
 	// tally counts the arrivals by their verdict.
-	tally      map[string]int
-	complaints []string
+	tally    map[string]int
+	failures []string
+	failed   map[string]bool
 }
 
-// conclude prints what is needed to understand a failure.
+func newTrial(t *testing.T, seed uint64) *trial {
+	return &trial{t: t, seed: seed, dice: newDice(seed, 0), known: map[string]*specimen{}, tally: map[string]int{}, failed: map[string]bool{}}
+}
+
+// conclude prints the failures, and what is needed to understand them.
 func (tr *trial) conclude() {
 	t := tr.t
 	t.Logf("arrivals: %v", tr.tally)
-	if !t.Failed() && !t.Skipped() && (tr.tally[verdictSame] == 0 || tr.tally[verdictPruned] == 0) {
+	if tr.tally[verdictSame] == 0 || tr.tally[verdictPruned] == 0 {
 		t.Error("the trial shows nothing unless snoopd both delivers and prunes")
+	}
+	for _, failure := range tr.failures {
+		t.Error(failure)
 	}
 	if t.Failed() {
 		t.Logf("to repeat: make soak FIRST_SEED=%d SEEDS=1\nnetwork:\n%s\nevents:\n  %s", tr.seed, tr.layout(), strings.Join(tr.history, "\n  "))

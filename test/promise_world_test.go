@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -56,6 +57,9 @@ func (tr *trial) buildNeighbour(w int, p *trialPort) {
 	b := tr.worlds[w].wiring.NewHub("b" + p.name)
 	if p.cabling == viaSnooper {
 		b.Set(lab.Snooping, 1)
+	}
+	if p.cabling == viaHub {
+		b.Set(lab.AgeingTime, 0) // or it would learn in the moment that a station is plugged in
 	}
 	tr.worlds[w].Connect(p.name, b, p.name)
 	p.neighbour[w] = b
@@ -165,4 +169,7 @@ func (tr *trial) startSnoopd() {
 		interval = r.interval // an older query does not tell its interval
 	}
 	tr.daemon = n.start(tomlScaled("query_interval", interval), tomlScaled("query_response_interval", briskInterval/2))
+	for _, p := range tr.ports {
+		p.openedAt = time.Now()
+	}
 }

@@ -40,6 +40,7 @@ var (
 	Priority              = Setting{"priority", unix.IFLA_BR_PRIORITY, 2}
 	ForwardDelay          = Setting{"forward_delay", unix.IFLA_BR_FORWARD_DELAY, 4}
 	HelloTime             = Setting{"hello_time", unix.IFLA_BR_HELLO_TIME, 4}
+	AgeingTime            = Setting{"ageing_time", unix.IFLA_BR_AGEING_TIME, 4}
 	MaxAge                = Setting{"max_age", unix.IFLA_BR_MAX_AGE, 4}
 
 	vlanProtocol = Setting{"vlan_protocol", unix.IFLA_BR_VLAN_PROTOCOL, 2}
