@@ -22,7 +22,7 @@ type PortConfig struct {
 	// TrueMACs keeps the programs from flooding a frame by lending it the broadcast
 	// MAC. The bridge must then send every port everything, and each be members-only.
 	TrueMACs bool
-	// Closure applies to a port with TrueMACs, with or without the lease.
+	// Closure holds with or without the lease.
 	Closure Closure
 }
 
@@ -102,7 +102,7 @@ func (p *Programs) setPortGates(ifindex int, config PortConfig) {
 	}
 	state := p.port(ifindex)
 	set(&state.vlanFiltering, tcGateGATE_VLANS, config.VLANFiltering)
-	set(&state.trueMACs, tcGateGATE_TRUE_MACS, config.TrueMACs)
+	set(&state.trueMACs, tcGateGATE_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
 }
 
 // SetVLANDevices names the VLAN devices on a port. Their frames never cross the

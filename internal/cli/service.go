@@ -12,6 +12,8 @@ import (
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/daemon"
 	"github.com/snoopd/snoopd/internal/logqueue"
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/reconcile"
 	"github.com/snoopd/snoopd/internal/systemd"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -30,12 +32,12 @@ type service struct {
 }
 
 func (s *service) Inspect(ctx context.Context, f func([]view.Bridge)) error {
-	return s.daemon.Inspect(ctx, func(now time.Time, bridges []daemon.Bridge) {
+	return s.daemon.Inspect(ctx, func(now time.Time, bridges []*reconcile.Bridge) {
 		views := make([]view.Bridge, len(bridges))
 		for i, b := range bridges {
 			views[i] = viewOf(b, now)
 			if dropped := s.logQueue.Dropped(); dropped > 0 {
-				views[i].Counts = append(views[i].Counts, view.Count{Port: snoop.PortID(b.Link.Index), Name: "log_lines_dropped", Value: dropped})
+				views[i].Counts = append(views[i].Counts, view.Count{Port: snoop.PortID(b.Plan.Topology().Index), Name: "log_lines_dropped", Value: dropped})
 			}
 		}
 		f(views)
@@ -91,40 +93,28 @@ func (s *service) reloadOn(ctx context.Context, signals <-chan os.Signal) {
 
 // viewOf runs on the loop for every chunk of a dump, so it leaves the work
 // that grows with ports and VLANs for later.
-func viewOf(b daemon.Bridge, now time.Time) view.Bridge {
-	counts := make([]view.Count, len(b.Counters))
-	for i, c := range b.Counters {
-		counts[i] = view.Count{Port: snoop.PortID(c.Port), Name: c.Name, Value: c.Value}
+func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
+	var counts []view.Count
+	for _, c := range b.Counts() {
+		counts = append(counts, view.Count{Port: snoop.PortID(c.Port), Name: c.Name, Value: c.Value})
 	}
+	topology, failure := b.Plan.Topology(), b.Failure()
 	return view.Bridge{
-		Name:     b.Link.Name,
-		Engine:   b.Engine,
+		Name:     topology.Name,
+		Engine:   b.Plan.Engine,
 		Now:      now,
-		PortName: func(id snoop.PortID) string { return portName(b.Link, int(id)) },
-		Config:   b.Config,
-		Links:    func() []view.Link { return linksOf(b.Link) },
+		PortName: func(id snoop.PortID) string { return topology.PortName(int(id)) },
+		Config:   b.Plan.Config(),
+		Links:    func() []view.Link { return linksOf(topology) },
 		Counts:   counts,
+		Failure:  failure.Err, FailingSince: failure.Since, TrueMACs: b.Plan.TrueMACs(),
 	}
-}
-
-func portName(b *ports.Bridge, index int) string {
-	if index == b.Index {
-		return b.Name
-	}
-	if p := b.Port(index); p != nil {
-		return p.Name
-	}
-	return ""
 }
 
 // linksOf lists the box and each port in each of its VLANs.
 func linksOf(b *ports.Bridge) []view.Link {
-	box := ports.Port{Index: b.Index, State: ports.Disabled, VLANs: b.VLANs}
-	if b.Up {
-		box.State = ports.Forwarding
-	}
 	var links []view.Link
-	for _, p := range append([]ports.Port{box}, b.Ports...) {
+	for _, p := range append([]ports.Port{*plan.BoxPort(b)}, b.Ports...) {
 		add := func(vlan uint16, state string) {
 			links = append(links, view.Link{Port: snoop.PortID(p.Index), VLAN: vlan, State: state})
 		}

@@ -4,11 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
+	"math/rand/v2"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/monitor"
+	"github.com/snoopd/snoopd/internal/reconcile"
+	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 // This file decides which bridges are served.
@@ -16,129 +20,131 @@ import (
 // retryDelay keeps the events of a failed start from setting off the next one.
 const retryDelay = 10 * time.Second
 
-func (d *Daemon) served(index int) *bridge {
+type bridge struct {
+	*reconcile.Bridge
+	name    string
+	release func() error
+	// outcome, if a reload waits, gets nil once the bridge is served or restored, or else why it cannot be served.
+	outcome chan error
+}
+
+func (d *Daemon) starting() bool {
 	for _, b := range d.bridges {
-		if b.link.Index == index {
-			return b
+		if !b.Started() {
+			return true
 		}
 	}
-	return nil
+	return false
 }
 
-func (d *Daemon) attaching() bool {
-	return slices.ContainsFunc(d.bridges, func(b *bridge) bool { return b.attaching > 0 })
-}
-
-// unserved returns a bridge of that name if there is one and it is not served yet.
-func (d *Daemon) unserved(name string) *ports.Bridge {
-	for _, link := range d.links {
-		if link.Name == name && d.served(link.Index) == nil {
-			return link
-		}
-	}
-	return nil
-}
-
-// lockBridges claims every configured bridge that exists, and touches none.
-func (d *Daemon) lockBridges() error {
-	var errs []error
-	for i := range d.options.Config.Bridges {
-		wanted := &d.options.Config.Bridges[i]
-		link := d.unserved(wanted.Name)
-		if link == nil || d.now.Before(d.retryAt[link.Name]) {
-			continue
-		}
-		b, err := newBridge(d, link, wanted)
-		if err != nil {
-			errs = append(errs, err)
-			d.retryLater(link.Name)
-			continue
-		}
-		d.bridges = append(d.bridges, b)
-	}
-	return errors.Join(errs...)
-}
-
-// reconcile brings the served bridges into line with the configuration and the kernel.
-func (d *Daemon) reconcile() error {
-	for _, b := range slices.Clone(d.bridges) {
-		link := d.links[b.link.Index]
-		switch {
-		case link == nil:
-			d.log.Warn("the bridge is gone; waiting for it to come back", "bridge", b.link.Name)
-			d.drop(b)
-			b.forget()
-		case link.Name != b.link.Name, d.options.Config.Bridge(link.Name) == nil,
+// choose brings the served bridges into line with the configuration and the kernel.
+func (d *Daemon) choose() error {
+	for index, b := range d.bridges {
+		before := b.Plan.Topology()
+		switch now := d.known[index]; {
+		case now == nil, b.Restoring():
+		case now.Name != before.Name, d.options.Config.Bridge(now.Name) == nil,
 			// Every VLAN is another one then, so it is simplest to start afresh.
-			link.VLANFiltering != b.link.VLANFiltering, link.VLANProtocol != b.link.VLANProtocol:
-			d.abandon(b, nil)
+			now.VLANFiltering != before.VLANFiltering, now.VLANProtocol != before.VLANProtocol:
+			b.Stop()
 		}
 	}
-	known := len(d.bridges)
-	errs := []error{d.lockBridges()}
-	for _, b := range slices.Clone(d.bridges[known:]) {
-		if err := b.open(); err != nil {
+	var errs []error
+	for index, topology := range d.known {
+		wanted := d.options.Config.Bridge(topology.Name)
+		if _, pausing := d.retryAt[topology.Name]; wanted == nil || d.stopping || pausing || d.bridges[index] != nil || d.isTaken(topology.Name) {
+			continue
+		}
+		if _, err := d.claim(topology, wanted); err != nil {
 			errs = append(errs, err)
-			d.retryLater(b.link.Name)
-			d.abandon(b, nil)
+			d.retryAt[topology.Name] = time.Now().Add(retryDelay)
 		}
 	}
 	return errors.Join(errs...)
 }
 
-func (d *Daemon) reconcileOrLog() {
-	if err := d.reconcile(); err != nil {
+// isTaken reports whether an earlier bridge of a name still has the state files.
+func (d *Daemon) isTaken(name string) bool {
+	for _, b := range d.bridges {
+		if b.name == name {
+			return true
+		}
+	}
+	return false
+}
+
+func (d *Daemon) chooseOrLog() {
+	if err := d.choose(); err != nil {
 		d.log.Error("cannot serve a bridge", "error", err)
 	}
 }
 
-func (d *Daemon) retryLater(name string) { d.retryAt[name] = d.now.Add(retryDelay) }
+func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, error) {
+	kernel, release, err := d.kernel.Claim(topology)
+	if err != nil {
+		return nil, err
+	}
+	b := &bridge{name: topology.Name, release: release}
+	b.Bridge = reconcile.New(topology, cfg, d.box, reconcile.Options{
+		Kernel: kernel, Files: undo.Dir(d.options.RunDir), Namespace: d.namespace, Strict: !d.running,
+		Clock: time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
+		Publish: func(now time.Time, topology *ports.Bridge, events []snoop.Event) {
+			d.options.Observe(now, topology, events)
+			monitor.Log(d.log, topology, events)
+		},
+	})
+	d.bridges[topology.Index] = b
+	return b, nil
+}
+
+// follow acts on a bridge that has started, or has been handed back.
+func (d *Daemon) follow(b *bridge) {
+	done, cause, err := b.Done()
+	if b.outcome != nil && (done || b.Started()) {
+		b.outcome <- cause
+		b.outcome = nil
+	}
+	index := b.Plan.Topology().Index
+	if !done || d.bridges[index] != b {
+		return
+	}
+	delete(d.bridges, index)
+	switch err = errors.Join(err, b.release()); {
+	case err != nil && d.stopping:
+		d.unrestored = errors.Join(d.unrestored, fmt.Errorf("restore %s: %w", b.name, err))
+	case err != nil:
+		d.log.Error("cannot restore a bridge", "bridge", b.name, "error", err)
+	}
+	switch {
+	case cause != nil && !d.running && d.options.Config.Bridge(b.name) != nil:
+		d.fail(cause)
+		return
+	case cause != nil:
+		d.log.Error("cannot serve a bridge", "bridge", b.name, "error", cause)
+		d.retryAt[b.name] = time.Now().Add(retryDelay)
+	}
+	d.chooseOrLog()
+}
 
 // retry starts the bridges again whose pause is over.
-func (d *Daemon) retry() {
+func (d *Daemon) retry(now time.Time) {
 	waiting := len(d.retryAt)
-	maps.DeleteFunc(d.retryAt, func(_ string, at time.Time) bool { return !at.After(d.now) })
+	maps.DeleteFunc(d.retryAt, func(_ string, at time.Time) bool { return !at.After(now) })
 	if len(d.retryAt) < waiting {
-		d.reconcileOrLog()
-	}
-}
-
-func (d *Daemon) drop(b *bridge) {
-	b.conclude(nil)
-	// A copy, since the loop may be ranging over the old slice.
-	d.bridges = slices.DeleteFunc(slices.Clone(d.bridges), func(other *bridge) bool { return other == b })
-}
-
-// abandon hands one bridge back to the kernel while the daemon runs on.
-func (d *Daemon) abandon(b *bridge, cause error) {
-	if cause != nil {
-		d.log.Error("cannot serve a bridge", "bridge", b.link.Name, "error", cause)
-		d.retryLater(b.link.Name)
-		b.conclude(fmt.Errorf("serve %s: %w", b.link.Name, cause))
-	}
-	d.drop(b)
-	if err := b.release(); err != nil {
-		d.log.Error("cannot restore a bridge", "bridge", b.link.Name, "error", err)
+		d.chooseOrLog()
 	}
 }
 
 // restoreAbandoned cleans up after a snoopd that was killed while it served
 // bridges which are no longer configured.
 func (d *Daemon) restoreAbandoned() {
-	for _, link := range d.links {
-		if d.served(link.Index) != nil || !hasState(d.options.RunDir, link.Name) {
+	for index, topology := range d.known {
+		if _, err := undo.Dir(d.options.RunDir).Read(undo.StateFile(topology.Name)); err != nil || d.bridges[index] != nil {
 			continue
 		}
-		b, err := newBridge(d, link, &config.ForBridges([]string{link.Name}).Bridges[0])
-		if err != nil {
-			continue // another snoopd has it
+		// It fails if another snoopd has the bridge.
+		if b, err := d.claim(topology, &config.ForBridges([]string{topology.Name}).Bridges[0]); err == nil {
+			b.Restore()
 		}
-		if err = b.open(); err == nil {
-			for b.attaching > 0 {
-				(<-d.inbox)()
-			}
-			b.changed = b.inherited
-		}
-		d.abandon(b, err)
 	}
 }

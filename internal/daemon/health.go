@@ -20,7 +20,7 @@ func (d *Daemon) Ping(ctx context.Context) error {
 		select {
 		case inbox <- func() { close(answered) }:
 			inbox = nil
-			d.poller.Wake()
+			d.kernel.Wake()
 		case <-answered:
 			return nil
 		case <-d.done:

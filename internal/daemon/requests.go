@@ -4,66 +4,67 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/reconcile"
 	"github.com/snoopd/snoopd/pkg/ports"
-	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 var errStopping = errors.New("snoopd is stopping")
 
-// Bridge is a served bridge, as Inspect shows it.
-type Bridge struct {
-	Link   *ports.Bridge
-	Config *config.Bridge
-	// Engine may be used only during Inspect.
-	Engine   *snoop.Engine
-	Counters []Count
-}
-
-// Inspect runs a function on the loop, which it must not hold up for long.
-func (d *Daemon) Inspect(ctx context.Context, inspect func(now time.Time, bridges []Bridge)) error {
+// Inspect runs a function on the loop, which it must not hold up for long. It
+// may read the bridges, which are sorted by name, but neither change nor keep them.
+func (d *Daemon) Inspect(ctx context.Context, inspect func(now time.Time, bridges []*reconcile.Bridge)) error {
 	return d.call(ctx, func() error {
-		var bridges []Bridge
-		for _, b := range d.bridges {
-			if b.started() {
-				bridges = append(bridges, Bridge{Link: b.link, Config: b.config, Engine: b.engine, Counters: b.counts()})
-			}
+		var bridges []*reconcile.Bridge
+		for _, b := range d.served() {
+			bridges = append(bridges, b.Bridge)
 		}
-		inspect(d.now, bridges)
+		inspect(time.Now(), bridges)
 		return nil
 	})
 }
 
+func (d *Daemon) served() []*bridge {
+	served := slices.DeleteFunc(slices.Collect(maps.Values(d.bridges)), func(b *bridge) bool { return !b.Started() })
+	slices.SortFunc(served, func(a, b *bridge) int { return strings.Compare(a.name, b.name) })
+	return served
+}
+
 // Reload applies the difference between a configuration and the running one.
-// It returns when the bridges that it adds are served. Calls must not overlap.
+// It returns when the bridges that it adds are served, and those that it drops restored. Calls must not overlap.
 func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 	for _, wanted := range next.Bridges {
 		if _, err := ports.Lookup(wanted.Name); errors.Is(err, ports.ErrNotBridge) {
 			return fmt.Errorf("%w (the running configuration stays)", err)
 		}
 	}
-	var added []*bridge
+	outcomes := map[string]chan error{}
 	err := d.call(ctx, func() error {
 		d.options.Config = next
 		clear(d.retryAt)
 		for _, b := range d.bridges {
-			if wanted := next.Bridge(b.link.Name); wanted != nil {
-				b.configure(wanted)
+			if wanted := next.Bridge(b.name); wanted != nil {
+				b.Configure(wanted)
+				d.step(b)
 			}
 		}
-		err := d.reconcile()
-		added = slices.DeleteFunc(slices.Clone(d.bridges), (*bridge).started)
+		err := d.choose()
+		for _, b := range d.bridges {
+			if !b.Started() {
+				b.outcome = make(chan error, 1)
+				outcomes[b.name] = b.outcome
+			}
+		}
 		return err
 	})
-	for _, b := range added {
-		select {
-		case failure := <-b.outcome:
-			err = errors.Join(err, failure)
-		case <-d.done:
-			return errStopping
+	for name, outcome := range outcomes {
+		if failure := <-outcome; failure != nil {
+			err = errors.Join(err, fmt.Errorf("serve %s: %w", name, failure))
 		}
 	}
 	if err != nil && !errors.Is(err, errStopping) && ctx.Err() == nil {
@@ -75,13 +76,23 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 // Clear asks the listeners of a bridge, or of all if the name is empty, to
 // report again, and forgets those that do not.
 func (d *Daemon) Clear(ctx context.Context, name string) error {
+	return d.callEach(ctx, name, func(b *bridge) error {
+		b.Clear()
+		d.step(b)
+		return nil
+	})
+}
+
+// callEach is call for the bridge of a name, or for all if that is empty.
+func (d *Daemon) callEach(ctx context.Context, name string, work func(*bridge) error) error {
 	return d.call(ctx, func() error {
 		found := name == ""
-		for _, b := range d.bridges {
-			if b.started() && (name == "" || name == b.link.Name) {
+		for _, b := range d.served() {
+			if name == "" || name == b.name {
+				if err := work(b); err != nil {
+					return err
+				}
 				found = true
-				b.engine.Clear(d.now)
-				b.flush()
 			}
 		}
 		if !found {
@@ -98,7 +109,14 @@ func (d *Daemon) call(ctx context.Context, work func() error) error {
 		return err
 	}
 	result := make(chan error, 1)
-	if !d.post(func() { result <- work() }) {
+	posted := d.Post(func() {
+		if d.stopping {
+			result <- errStopping
+		} else {
+			result <- work()
+		}
+	})
+	if !posted {
 		return errStopping
 	}
 	select {

@@ -5,29 +5,41 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/snoopd/snoopd/internal/box"
+	"github.com/snoopd/snoopd/internal/dataplane"
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
-	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
+// watch comes before any reading, so that nothing falls between that and the events.
 func (d *Daemon) watch() error {
-	links, err := ports.Watch()
+	topology, err := ports.Watch()
 	if err != nil {
 		return err
 	}
-	d.closers = append(d.closers, links)
-	table, err := mdb.Watch(Protocol)
+	d.closers = append(d.closers, topology)
+	first, err := topology.Next()
 	if err != nil {
 		return err
 	}
-	d.closers = append(d.closers, table)
-	d.background.Go(func() { follow(d, links.Next, d.hearLinks) })
-	d.background.Go(func() { follow(d, table.Next, d.hearTable) })
+	for _, event := range first {
+		d.known[event.Bridge.Index] = event.Bridge
+	}
+	table, err := mdb.Watch(dataplane.Protocol)
+	if err != nil {
+		return err
+	}
+	machine, facts := box.Watch()
+	d.box, d.closers = plan.Box(facts), append(d.closers, table, machine)
+	d.Go(func() { forward(d, topology.Next, d.hearTopology) })
+	d.Go(func() { forward(d, table.Next, d.hearTable) })
+	d.Go(func() { forward(d, machine.Next, d.hearBox) })
 	return nil
 }
 
-// follow posts a watcher's events to the loop. While the loop is busy they wait in the kernel.
-func follow[E ports.Event | mdb.Event](d *Daemon, next func() ([]E, error), hear func([]E)) {
+// forward posts a watcher's events to the loop. While the loop is busy they wait in the kernel.
+func forward[E []ports.Event | []mdb.Event | box.Facts](d *Daemon, next func() (E, error), hear func(E)) {
 	for {
 		events, err := next()
 		work := func() { hear(events) }
@@ -35,83 +47,77 @@ func follow[E ports.Event | mdb.Event](d *Daemon, next func() ([]E, error), hear
 		case errors.Is(err, os.ErrClosed):
 			return
 		case errors.Is(err, mdb.ErrOverrun):
-			work = d.hearOverrun
+			work = func() { d.hearOverrun(false) }
 		case err != nil:
-			d.post(func() { d.fail(fmt.Errorf("follow the kernel's events: %w", err)) })
+			d.Post(func() { d.fail(fmt.Errorf("follow the kernel's events: %w", err)) })
 			return
 		}
-		if !d.post(work) {
+		if !d.Post(work) {
 			return
 		}
 	}
 }
 
-func (d *Daemon) hearLinks(events []ports.Event) {
+func (d *Daemon) hearTopology(events []ports.Event) {
 	for _, event := range events {
 		switch {
 		case event.Move != nil:
-			if b := d.served(event.Move.Bridge); b != nil && b.started() {
-				b.hearMove(event.Move)
+			if b := d.bridges[event.Move.Bridge]; b != nil {
+				b.ObserveMove(event.Move)
 			}
 		case event.Overrun:
-			d.hearOverrun()
-			// A port may have flapped, or a listener moved, unseen.
-			for _, b := range d.bridges {
-				if b.started() {
-					b.engine.RelearnAll(d.now)
-				}
-			}
+			d.hearOverrun(true)
 		default:
 			d.hearBridge(event)
-			d.readClock()
+			d.keepLease()
 		}
-	}
-	for _, b := range d.bridges {
-		b.flush()
 	}
 }
 
 func (d *Daemon) hearBridge(event ports.Event) {
-	link := event.Bridge
-	if event.Gone {
-		delete(d.links, link.Index)
-		delete(d.retryAt, link.Name)
-	} else {
-		d.links[link.Index] = link
+	topology := event.Bridge
+	b := d.bridges[topology.Index]
+	if d.known[topology.Index] = topology; event.Gone {
+		delete(d.known, topology.Index)
+		delete(d.retryAt, topology.Name)
 	}
-	d.reconcileOrLog()
-	if b := d.served(link.Index); b != nil {
-		if event.Settings {
-			d.within(&b.settingsAt, settingsDelay)
-		}
-		b.follow(link)
+	d.chooseOrLog()
+	switch {
+	case b == nil:
+		return
+	case event.Gone:
+		d.log.Warn("the bridge is gone; waiting for it to come back", "bridge", topology.Name)
+		b.Forget()
+	default:
+		b.ObserveTopology(topology, event.Settings)
 	}
-}
-
-func (b *bridge) hearMove(move *ports.Move) {
-	b.taught.moved(move)
-	b.engine.Move(b.now, snoop.PortID(move.Port), move.VLAN, move.MAC)
+	d.step(b) // the next snapshot may undo this one
 }
 
 func (d *Daemon) hearTable(events []mdb.Event) {
 	for _, event := range events {
+		var index int
 		if event.Entry != nil {
-			if b := d.served(event.Entry.Bridge); b != nil && b.started() {
-				b.hearEntry(event)
-			}
-		} else if b := d.served(event.Router.Bridge); b != nil && b.started() {
-			b.hearRouter(event)
+			index = event.Entry.Bridge
+		} else {
+			index = event.Router.Bridge
 		}
-	}
-	for _, b := range d.bridges {
-		b.flush()
+		if b := d.bridges[index]; b != nil {
+			b.ObserveMDB(event)
+		}
 	}
 }
 
-func (d *Daemon) hearOverrun() {
+func (d *Daemon) hearBox(facts box.Facts) {
+	d.box = plan.Box(facts)
+	for _, b := range d.bridges {
+		b.ObserveBox(d.box)
+	}
+}
+
+func (d *Daemon) hearOverrun(aboutPorts bool) {
 	d.log.Warn("netlink overrun: events were lost; resynchronising with the kernel")
 	for _, b := range d.bridges {
-		b.box.count(netlinkOverruns, 1)
-		b.resyncSoon()
+		b.ObserveOverrun(aboutPorts)
 	}
 }

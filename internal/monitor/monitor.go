@@ -86,17 +86,11 @@ func (r *reader) wants(bridge *view.Bridge, event *snoop.Event) bool {
 	return event.From != 0 && r.filter.Selects(key)
 }
 
-func portName(index int, snapshots ...*ports.Bridge) string {
-	for _, b := range snapshots {
-		switch {
-		case b == nil:
-		case b.Index == index:
-			return b.Name
-		case b.Port(index) != nil:
-			return b.Port(index).Name
-		}
+func portName(index int, current, previous *ports.Bridge) string {
+	if name := current.PortName(index); name != "" || previous == nil {
+		return name
 	}
-	return ""
+	return previous.PortName(index)
 }
 
 // Watch sends view.Watching and then each event that passes the filter, until

@@ -10,6 +10,7 @@ import (
 	"strconv"
 
 	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -19,7 +20,7 @@ type Port struct {
 	Place
 	// State is "forwarding", or why not.
 	State string `json:"state"`
-	// IPv4 and IPv6 are null unless the port forwards.
+	// IPv4 and IPv6 are null unless the port forwards, in a VLAN that is in use.
 	IPv4 *PortFamily `json:"ipv4"`
 	IPv6 *PortFamily `json:"ipv6"`
 
@@ -99,17 +100,12 @@ func portRows(b *Bridge) iter.Seq[Port] {
 }
 
 func status(s *snoop.PortState) string {
-	switch {
-	case s.Router:
-		return "router"
-	case !s.Pruning:
-		return "flooding"
-	case s.Overloaded:
-		return "overloaded"
-	case s.Learning:
-		return "learning"
-	}
-	return "pruned"
+	cause, _ := plan.Flooded(s)
+	return statuses[cause]
+}
+
+var statuses = map[plan.Cause]string{
+	plan.NoListener: "pruned", plan.Router: "router", plan.NoQuerier: "flooding", plan.Overloaded: "overloaded", plan.Learning: "learning",
 }
 
 func (p *Port) configure(cfg *config.Bridge) {

@@ -130,6 +130,17 @@ func (b *Bridge) Port(index int) *Port {
 	return &b.Ports[i]
 }
 
+// PortName names a port or the bridge device. It is empty for any other index.
+func (b *Bridge) PortName(index int) string {
+	if index == b.Index {
+		return b.Name
+	}
+	if p := b.Port(index); p != nil {
+		return p.Name
+	}
+	return ""
+}
+
 // Diverts reports whether a VLAN device on the port takes the frames with a tag before the bridge sees them.
 func (p *Port) Diverts(tag Tag) bool {
 	tag.Priority = 0

@@ -111,6 +111,24 @@ func (f *FDB) Locate(bridge int, vlan uint16, mac wire.MAC) (port int, idle time
 	return e.Port, e.idle, err
 }
 
+// StationVLANs returns, sorted, the VLANs in which a bridge has learned or been given a station's address.
+func (f *FDB) StationVLANs(bridge int) ([]uint16, error) {
+	// In this form of the request, the kernel leaves out the other bridges.
+	master := nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(uint32(bridge)))
+	replies, err := execute(f.conn, unix.RTM_GETNEIGH, netlink.Dump, slices.Concat(nl.NewIfInfomsg(unix.AF_BRIDGE).Serialize(), master.Serialize()))
+	if err != nil {
+		return nil, fmt.Errorf("list the stations of bridge %d: %w", bridge, err)
+	}
+	var vlans []uint16
+	for _, reply := range replies {
+		if e, ok := parseFDBEntry(reply.Data); ok && e.Bridge == bridge && !e.local {
+			vlans = append(vlans, e.VLAN)
+		}
+	}
+	slices.Sort(vlans)
+	return slices.Compact(vlans), nil
+}
+
 // Renew is Refresh for an entry that is on the port already. It neither makes nor moves one.
 func (f *FDB) Renew(bridge, port int, vlan uint16, mac wire.MAC) error {
 	return f.use(bridge, port, vlan, mac, false)

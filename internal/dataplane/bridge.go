@@ -1,0 +1,84 @@
+package dataplane
+
+import (
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// linuxBridge is the Bridge of a real kernel.
+type linuxBridge struct {
+	mdb.Batch
+	Rules
+	kernel *Linux
+	index  int
+	ports  map[int]*Port
+	queued []*Port // those with frames to send
+}
+
+// Claim keeps other snoopds from a bridge until the function that it returns is called.
+func (k *Linux) Claim(topology *ports.Bridge) (Bridge, func() error, error) {
+	lock, err := lockBridge(topology)
+	if err != nil {
+		return nil, nil, err
+	}
+	b := &linuxBridge{Rules: k.Programs, kernel: k, index: topology.Index, ports: map[int]*Port{}}
+	return b, func() error { return errors.Join(k.Programs.RemoveBridge(b.index), lock.Close()) }, nil
+}
+
+func (b *linuxBridge) SetRouter(at plan.PortVLAN, mode mdb.RouterMode) {
+	b.Batch.SetRouter(b.index, at.Port, at.VLAN, mode)
+}
+
+func (b *linuxBridge) Commit() ([]mdb.Failure, error) { return b.kernel.conn.Commit(&b.Batch) }
+
+func (b *linuxBridge) ChangeSettings(vlan uint16, from, to mdb.Settings) error {
+	if vlan == 0 {
+		return b.kernel.conn.ChangeSettings(b.index, from, to)
+	}
+	return b.kernel.conn.ChangeVLANSettings(b.index, vlan, from, to)
+}
+
+func (b *linuxBridge) ShowQuery(frame ports.Frame) error {
+	box := b.ports[b.index]
+	if box == nil || box.socket == nil {
+		return nil
+	}
+	// ENOBUFS only says that no port sent it.
+	if err := box.socket.Send(frame.Data, frame.Tag, bpf.MarkKernelOnly); !errors.Is(err, unix.ENOBUFS) && !errors.Is(err, unix.ENETDOWN) {
+		return err
+	}
+	return nil
+}
+
+func (b *linuxBridge) JoinVLAN(vlan uint16) error  { return b.kernel.conn.JoinVLAN(b.index, vlan) }
+func (b *linuxBridge) LeaveVLAN(vlan uint16) error { return b.kernel.conn.LeaveVLAN(b.index, vlan) }
+
+func (b *linuxBridge) ProgramIDs() []uint32 { return b.kernel.Programs.IDs() }
+
+func (b *linuxBridge) SetFlood(bridge bpf.FloodPolicy, vlans map[uint16]bpf.FloodPolicy) error {
+	return b.kernel.Programs.SetFlood(b.index, bridge, vlans)
+}
+
+func (b *linuxBridge) SetRegistered(g plan.VLANGroup, on bool) error {
+	return b.kernel.Programs.SetRegistered(b.index, g.VLAN, g.Group, on)
+}
+
+func (b *linuxBridge) Locate(vlan uint16, mac wire.MAC) (int, time.Duration, error) {
+	return b.kernel.fdb.Locate(b.index, vlan, mac)
+}
+
+func (b *linuxBridge) Authorized(port int, vlan uint16, mac wire.MAC) (bool, error) {
+	return b.kernel.fdb.Authorized(b.index, port, vlan, mac)
+}
+
+func (b *linuxBridge) Renew(port int, vlan uint16, mac wire.MAC) error {
+	return b.kernel.fdb.Renew(b.index, port, vlan, mac)
+}

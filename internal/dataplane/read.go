@@ -1,0 +1,131 @@
+package dataplane
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
+	attached := map[int]bpf.Device{}
+	for index, p := range b.ports {
+		if parts&Attachments != 0 && p.socket != nil {
+			attached[index] = p.device()
+		}
+	}
+	b.kernel.loop.Go(func() {
+		r := &Reading{Attachments: b.kernel.readAttachments(attached)}
+		err := r.read(b.index, parts)
+		b.kernel.loop.Post(func() { done(r, err) })
+	})
+}
+
+// read has connections of its own, since a long dump must not hold up the loop's writes.
+func (r *Reading) read(bridge int, parts Part) error {
+	conn, err := mdb.Open()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	for part := Part(1); part <= parts && err == nil; part <<= 1 {
+		switch part & parts {
+		case Settings:
+			err = r.readSettings(conn, bridge)
+		case Queriers:
+			r.Queriers, err = conn.Queriers(bridge)
+		case Table:
+			if r.Routers, err = conn.Scan(bridge, r.addEntries); errors.Is(err, mdb.ErrTooManyRouters) {
+				r.Partial, err = true, nil
+			}
+		case StationVLANs:
+			r.StationVLANs, err = readStationVLANs(bridge)
+		case Topology:
+			r.Topology, err = readTopology(bridge)
+		}
+	}
+	return err
+}
+
+func (r *Reading) readSettings(conn *mdb.Conn, bridge int) (err error) {
+	if r.CanReplace, err = conn.CanReplace(bridge); err != nil {
+		return err
+	}
+	if r.Settings, err = conn.VLANSettings(bridge); err != nil {
+		return err
+	}
+	r.Settings[0], err = conn.Settings(bridge)
+	return err
+}
+
+func readStationVLANs(bridge int) ([]uint16, error) {
+	fdb, err := ports.OpenFDB()
+	if err != nil {
+		return nil, err
+	}
+	defer fdb.Close()
+	return fdb.StationVLANs(bridge)
+}
+
+func readTopology(bridge int) (*ports.Bridge, error) {
+	all, err := ports.Bridges()
+	if i := slices.IndexFunc(all, func(b *ports.Bridge) bool { return b.Index == bridge }); i >= 0 {
+		return all[i], nil
+	} else if err == nil {
+		err = unix.ENODEV
+	}
+	return nil, err
+}
+
+func (k *Linux) readAttachments(devices map[int]bpf.Device) map[int]plan.Attachment {
+	attachments := map[int]plan.Attachment{}
+	for index, device := range devices {
+		// An error means that the device has gone.
+		if found, err := k.Programs.Attached(index, device); found {
+			attachments[index] = k.company(index, device)
+		} else if err == nil {
+			attachments[index] = plan.Pending
+		}
+	}
+	return attachments
+}
+
+func (k *Linux) company(index int, device bpf.Device) plan.Attachment {
+	if shared, _ := k.Programs.Shared(index, device); shared {
+		return plan.Shared
+	}
+	return plan.Attached
+}
+
+// Complete adds to some streams of one bridge and group what only the kernel knows: the
+// operator's entries, those that it derives from them, and the box's own. It blocks.
+func Complete(bridge int, group netip.Addr, streams []*plan.Stream) error {
+	conn, err := mdb.Open()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	var r Reading
+	if err := r.readSettings(conn, bridge); err != nil {
+		return err
+	}
+	_, err = conn.Scan(bridge, func(part []mdb.Entry) {
+		r.Entries = append(r.Entries, slices.DeleteFunc(part, func(e mdb.Entry) bool { return e.Group != group })...)
+	})
+	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
+		return err
+	}
+	for _, s := range streams {
+		settings := r.Settings[s.VLAN]
+		s.KernelFilters = [...]bool{settings.IGMPVersion == 3, settings.MLDVersion == 2}[wire.FamilyOf(group)]
+		s.Kernel = slices.DeleteFunc(slices.Clone(r.Entries), func(e mdb.Entry) bool { return e.VLAN != s.VLAN })
+	}
+	return nil
+}

@@ -1,0 +1,225 @@
+// Package plan decides what the kernel should hold for one bridge, and why. It
+// is pure: facts and the time come in, and it says what has changed. What an
+// item should be is worked out when asked for, so no membership is kept twice.
+package plan
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/undo"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// Families are the two address families.
+var Families = [...]wire.Family{wire.IPv4, wire.IPv6}
+
+// Stage is a point in the life of a served bridge. Each is a plan of its own,
+// and the next may begin when the kernel matches it.
+type Stage uint8
+
+// The stages, in their order. Those after Snooping hand the bridge back.
+const (
+	Reading   Stage = iota // nothing is wanted until it is known what to restore
+	Attaching              // the programs are attached, and hide nothing
+	Snooping
+	Flooding // nothing is hidden or narrowed, and the kernel knows no querier
+	Emptying // snoopd's entries go, and the programs that flood
+	// Reflooding repeats Flooding: a querier may have spoken since, and the kernel has not heard all the answers.
+	Reflooding
+	Detaching
+	RestoringSettings
+	RestoringRouters
+	Done
+)
+
+// Bridge is the plan of one bridge.
+type Bridge struct {
+	// Engine takes the frames. The other inputs go through the plan.
+	Engine *snoop.Engine
+
+	stage    Stage
+	config   *config.Bridge
+	box      Box
+	original *undo.State
+	topology *ports.Bridge
+
+	ports map[int]*port // with the box, under the bridge's own index
+	vlans map[uint16]*vlan
+	usage
+	flooding
+	entries
+	localGroups map[uint16][]netip.Addr
+
+	changes, flushed Changes
+}
+
+// Box is what the machine does beside bridging.
+type Box struct {
+	// Firewall names a firewall that sees the MAC addresses of bridged frames, if there is one.
+	Firewall string
+	// Groups holds the groups that its own stack has joined, by device.
+	Groups map[int][]netip.Addr
+}
+
+// Changes names the items that may be different now, or gone.
+type Changes struct {
+	Ports     []int
+	PortVLANs []PortVLAN
+	Pruning   []Domain
+	// Rules are those that changed though the membership did not.
+	Rules               []bpf.Key
+	Registered          []VLANGroup
+	Settings, FloodList bool
+
+	// Actions holds the changed entries, and what the engine wants sent, asked and told.
+	*snoop.Actions
+}
+
+// Domain is one VLAN in one address family.
+type Domain struct {
+	VLAN   uint16
+	Family wire.Family
+}
+
+// New returns a plan in the stage Reading.
+func New(now time.Time, topology *ports.Bridge, cfg *config.Bridge, box Box, random *rand.Rand) *Bridge {
+	return &Bridge{
+		Engine: snoop.New(now, cfg.Engine, random), config: cfg, box: box, topology: topology,
+		ports: map[int]*port{}, vlans: map[uint16]*vlan{}, usage: usage{used: map[uint16]bool{}},
+	}
+}
+
+// Stage returns the present stage.
+func (b *Bridge) Stage() Stage { return b.stage }
+
+// Topology returns the bridge as the plan knows it.
+func (b *Bridge) Topology() *ports.Bridge { return b.topology }
+
+// Config returns the configuration in force.
+func (b *Bridge) Config() *config.Bridge { return b.config }
+
+// Firewalled reports whether a firewall sees bridged frames.
+func (b *Bridge) Firewalled() bool { return b.box.Firewall != "" }
+
+// Attach begins the stage Attaching, given how the bridge was before the first snoopd.
+func (b *Bridge) Attach(now time.Time, original *undo.State) {
+	b.stage, b.original, b.changes.FloodList = Attaching, original, true
+	for _, saved := range original.RouterModes {
+		b.used[saved.VLAN] = true
+	}
+	b.review(now, true)
+	for _, saved := range original.RouterModes {
+		if pv := b.portVLAN(PortVLAN{saved.Port, saved.VLAN}); pv != nil {
+			pv.base, pv.router, pv.inherited = saved.Base, [...]bool{saved.RouterIPv4, saved.RouterIPv6}, true
+		}
+	}
+}
+
+// Enter begins a later stage.
+func (b *Bridge) Enter(now time.Time, stage Stage) {
+	if b.stage == Snooping {
+		b.Engine.Stop(now)
+	}
+	b.stage, b.changes.Settings = stage, true
+	switch stage {
+	case Snooping:
+		for id := range b.vlans {
+			b.describeInterface(now, id)
+			b.changePruning(id)
+		}
+		b.countRegistered()
+		b.review(now, true)
+		b.describeGroups(now)
+	case Flooding, Reflooding:
+		for id := range b.vlans {
+			b.changePruning(id)
+		}
+	case RestoringRouters:
+		b.gatherRouters()
+	}
+	b.changeAll()
+}
+
+// Configure changes the configuration.
+func (b *Bridge) Configure(now time.Time, cfg *config.Bridge) {
+	if b.stage > Snooping {
+		return
+	}
+	b.config, b.changes.Settings, b.changes.FloodList = cfg, true, true
+	b.Engine.Configure(now, cfg.Engine)
+	b.review(now, true)
+	b.recount = true
+}
+
+// SetBox tells what the machine does now.
+func (b *Bridge) SetBox(now time.Time, box Box) {
+	b.box = box
+	b.review(now, false)
+	b.describeGroups(now)
+}
+
+// Advance runs the timers.
+func (b *Bridge) Advance(now time.Time) {
+	if b.stage == Snooping {
+		b.Engine.Advance(now)
+		b.useWaiting(now)
+	}
+}
+
+// Deadline returns when to call Advance next, or zero for never.
+func (b *Bridge) Deadline() time.Time {
+	if b.stage != Snooping {
+		return time.Time{}
+	}
+	deadline, ok := b.Engine.Deadline()
+	if len(b.waiting) > 0 && (!ok || b.nextUse.Before(deadline)) {
+		return b.nextUse
+	}
+	return deadline
+}
+
+// Flush returns the changes since the last call. They are valid until the next.
+func (b *Bridge) Flush() *Changes {
+	actions := b.Engine.Flush()
+	for _, flood := range actions.Floods {
+		at := PortVLAN{int(flood.Port), flood.VLAN}
+		if pv := b.portVLAN(at); pv != nil {
+			pv.flooded[flood.Family], pv.router[flood.Family] = flood.On, flood.Router
+			b.changePortVLAN(at)
+		}
+	}
+	for _, pruning := range actions.Pruning {
+		if v := b.vlans[pruning.VLAN]; v != nil {
+			v.pruning[pruning.Family] = pruning.On
+			b.changes.Pruning = append(b.changes.Pruning, Domain{pruning.VLAN, pruning.Family})
+			for index := range b.ports {
+				b.changePortVLAN(PortVLAN{index, pruning.VLAN})
+			}
+		}
+	}
+	b.register(actions.Entries)
+	b.flushed, b.changes = b.changes, Changes{}
+	b.flushed.Actions = actions
+	return &b.flushed
+}
+
+func (b *Bridge) changePortVLAN(at PortVLAN) { b.changes.PortVLANs = append(b.changes.PortVLANs, at) }
+
+func (b *Bridge) changePruning(vlan uint16) {
+	b.changes.Pruning = append(b.changes.Pruning, Domain{vlan, wire.IPv4}, Domain{vlan, wire.IPv6})
+}
+
+func (b *Bridge) changeAll() {
+	for index, p := range b.ports {
+		b.changes.Ports = append(b.changes.Ports, index)
+		for id := range p.vlans {
+			b.changePortVLAN(PortVLAN{index, id})
+		}
+	}
+}

@@ -1,0 +1,123 @@
+package plan
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// maxBacklog bounds the frames that wait on a port, however many groups it may have.
+const maxBacklog = 1 << 16
+
+// Attachment is how the attempt to attach to a port went.
+type Attachment uint8
+
+// The attachments.
+const (
+	Pending Attachment = iota
+	Attached
+	// Shared is attached, beside another tc filter that sees the frames after snoopd's.
+	Shared
+	Failed
+)
+
+// Hooks are the programs that a device has.
+type Hooks uint8
+
+// The sets of hooks. The one that restores MACs goes last.
+const (
+	NoHooks Hooks = iota
+	RestoringHook
+	BothHooks
+)
+
+type port struct {
+	topology   *ports.Port
+	attachment Attachment
+	vlans      map[uint16]*portVLAN // those in use
+	stale      bool                 // it has yet to be described
+}
+
+// unsnooped reports whether the kernel snoops on the port itself. A packet
+// socket cannot see the VLAN of a frame from a tunnel.
+func (p *port) unsnooped() bool { return p.attachment == Failed || p.topology.VLANTunnel }
+
+// Port is what the programs should know of a port, or of the bridge device.
+type Port struct {
+	Name  string
+	Hooks Hooks
+	// Pending tells that the plan has yet to hear how attaching went.
+	Pending     bool
+	Config      bpf.PortConfig
+	VLANDevices []bpf.VLANDevice
+	// Guards are the VLANs in which the port may have no router, sorted.
+	Guards []uint16
+	// Backlog is the control frames that may wait: a port may report all its groups at once.
+	Backlog int
+}
+
+// Port returns the zero Port for one that has gone.
+func (b *Bridge) Port(index int) Port {
+	p := b.ports[index]
+	if p == nil || b.stage >= Detaching {
+		return Port{}
+	}
+	t, limits := p.topology, b.config.Port(p.topology.Name)
+	wanted := Port{Name: t.Name, Hooks: BothHooks, Pending: p.attachment == Pending, Backlog: min(cmp.Or(limits.MaxGroups, b.config.Engine.MaxGroups), maxBacklog)}
+	if b.stage >= Emptying {
+		wanted.Hooks = RestoringHook
+	}
+	wanted.Config = bpf.PortConfig{
+		Bridge: b.topology.Index, VLANFiltering: b.topology.VLANFiltering, VLANProtocol: b.topology.VLANProtocol,
+		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
+	}
+	for _, tag := range t.VLANDevices {
+		wanted.VLANDevices = append(wanted.VLANDevices, bpf.VLANDevice{Protocol: tag.Protocol, VLAN: tag.VLAN})
+	}
+	for _, v := range b.vlansOf(t) {
+		if v.PVID {
+			wanted.Config.PVID = v.ID
+		}
+		if pv := p.vlans[v.ID]; pv != nil && pv.policy == snoop.RouterNever || pv == nil && b.policy(p, v.ID, v.Router).Router == snoop.RouterNever {
+			wanted.Guards = append(wanted.Guards, v.ID)
+		}
+	}
+	return wanted
+}
+
+// Snoops reports whether the port's control frames are snoopd's to handle, not the kernel's.
+func (b *Bridge) Snoops(index int) bool {
+	p := b.ports[index]
+	return b.stage == Snooping && p != nil && p.attachment != Pending && !p.unsnooped()
+}
+
+// SetAttachment tells how a port stands with the programs.
+func (b *Bridge) SetAttachment(now time.Time, index int, attachment Attachment) {
+	if p := b.ports[index]; p != nil && p.attachment != attachment {
+		p.attachment, p.stale = attachment, true
+		b.changes.Ports = append(b.changes.Ports, index)
+		for id := range p.vlans {
+			b.changePortVLAN(PortVLAN{index, id})
+		}
+		b.review(now, false)
+	}
+}
+
+// closure is what a port's flags kept from it before snoopd came. The kernel's
+// own snooping sends a port its groups whatever they say.
+func (b *Bridge) closure(p *ports.Port) bpf.Closure {
+	switch {
+	case !p.ProxyARP && !p.NoMulticastFlood:
+		return bpf.ClosedToNone
+	case b.original.Settings.Snooping:
+		return bpf.ClosedToFloods
+	case p.ProxyARP:
+		return bpf.ClosedToAll
+	}
+	return bpf.ClosedToPorts
+}
+
+var relayClosures = [...]snoop.Closure{bpf.ClosedToPorts: snoop.ClosedToPorts, bpf.ClosedToAll: snoop.ClosedToAll}

@@ -1,0 +1,168 @@
+package reconcile
+
+import (
+	"fmt"
+	"reflect"
+	"time"
+
+	"github.com/snoopd/snoopd/internal/dataplane"
+	"github.com/snoopd/snoopd/internal/plan"
+)
+
+const (
+	// Traffic shapers delete a port's qdisc, and before Linux 6.6 the programs with it. So they are looked for now and then.
+	attachmentInterval = 10 * time.Second
+	attachmentPerPort  = 50 * time.Millisecond
+)
+
+// attachments keeps the eBPF programs on the ports, and what they know of them.
+type attachments struct {
+	ports      map[int]*port
+	dirtyPorts set[int]
+	// lending holds the ports that still lend the broadcast MAC, until all are router ports.
+	lending   set[int]
+	attaching int
+
+	floodListDirty bool
+	dirtyGroups    set[plan.VLANGroup]
+}
+
+type port struct {
+	written plan.Port
+	hooks   plan.Hooks
+	// busy tells that its hooks are being changed, failed that attaching did not work, and lost that it has to be done again.
+	busy, failed, lost bool
+	bucket             bucket
+}
+
+func (r *Bridge) writePorts() {
+	if r.floodListDirty && r.Plan.Stage() == plan.Attaching {
+		r.writeFloodList()
+	}
+	drain(r, &r.dirtyPorts, routerCost, func(index int) {
+		want, have := r.Plan.Port(index), r.ports[index]
+		switch {
+		case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:
+			return
+		case have == nil:
+			have = &port{}
+			r.ports[index] = have
+		case want.Config.TrueMACs && !have.written.Config.TrueMACs:
+			want.Config.TrueMACs = false
+			r.lending.add(index)
+		}
+		if want.Hooks != plan.NoHooks && !r.writePort(index, have, &want) {
+			return
+		}
+		if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
+			r.setHooks(index, have, want.Hooks)
+		}
+	})
+}
+
+func (r *Bridge) writePort(index int, have *port, want *plan.Port) bool {
+	if reflect.DeepEqual(want, &have.written) {
+		return true
+	}
+	have.bucket.setRate(want.Config.MaxMessageRate)
+	if !r.checkWidening("cannot describe a port to the eBPF programs", r.kernel.SetPort(index, want), func() { r.dirtyPorts.add(index) }) {
+		have.written.Hooks = plan.NoHooks // so that it differs next time
+		// So that the programs are made to forget it in the end.
+		have.hooks = max(have.hooks, plan.RestoringHook)
+		return false
+	}
+	have.written = *want
+	return true
+}
+
+func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
+	again, before := have.lost && !have.failed, have.hooks
+	have.hooks, have.busy, have.lost = hooks, true, false
+	r.attaching++
+	r.kernel.SetHooks(index, hooks, r.stalePrograms, func(attachment plan.Attachment, err error) {
+		r.tick()
+		r.attaching--
+		have.busy = false
+		r.dirtyPorts.add(index)
+		if hooks == plan.BothHooks {
+			r.attached(index, have, attachment, err)
+			if again && err == nil {
+				r.log.Warn("a port had lost snoopd's programs; attached them again", "port", have.written.Name)
+			}
+		} else if !r.check("cannot detach from a port", err, func() { have.hooks = before; r.dirtyPorts.add(index) }) {
+			have.written = plan.Port{}
+		} else if hooks == plan.NoHooks {
+			delete(r.ports, index)
+			r.forgetCounters(index)
+		}
+	})
+}
+
+func (r *Bridge) attached(index int, have *port, attachment plan.Attachment, err error) {
+	if err != nil {
+		attachment, err = plan.Failed, fmt.Errorf("%s: %w", have.written.Name, err)
+	}
+	switch {
+	case err == nil, isGone(err), have.failed:
+	case index == r.index, r.options.Strict && !r.started:
+		r.abort(err)
+	default:
+		r.log.Error("cannot attach to a port, so it gets all multicast", "error", err)
+	}
+	have.failed = err != nil
+	r.Plan.SetAttachment(r.now, index, attachment)
+}
+
+func (r *Bridge) checkAttachmentsLater() {
+	r.within(max(attachmentInterval, attachmentPerPort*time.Duration(len(r.ports))), nil, func() {
+		if r.Started() {
+			r.read(&r.attachmentsRead)
+			r.checkAttachmentsLater()
+		}
+	})
+}
+
+func (r *Bridge) haveAttachments(found *dataplane.Reading) {
+	for index, have := range r.ports {
+		switch attachment, known := found.Attachments[index]; {
+		case have.busy || r.stopping:
+		case have.failed, known && attachment == plan.Pending:
+			have.lost = true
+			r.dirtyPorts.add(index)
+		case known:
+			r.Plan.SetAttachment(r.now, index, attachment)
+		}
+	}
+}
+
+// narrowIngress ends what the ingress programs did to flood, now that router ports do it, or nothing need.
+func (r *Bridge) narrowIngress() bool {
+	if r.floodListDirty && r.Plan.Stage() == plan.Snooping {
+		r.writeFloodList()
+	}
+	return drain(r, &r.lending, routerCost, func(index int) {
+		if want, have := r.Plan.Port(index), r.ports[index]; have != nil && want.Hooks != plan.NoHooks {
+			r.writePort(index, have, &want)
+		}
+	}) && !r.blocked
+}
+
+func (r *Bridge) writeFloodList() {
+	r.floodListDirty = false
+	r.checkWidening("cannot set the flood list", r.kernel.SetFlood(r.Plan.FloodList()), func() { r.floodListDirty = true })
+}
+
+// writeRegistered writes the groups that have gained their first member, or else those that have lost their last.
+func (r *Bridge) writeRegistered(registered bool) bool {
+	for g := range r.dirtyGroups {
+		if r.Plan.Registered(g) != registered {
+			continue
+		}
+		if !r.spend(entryCost) {
+			return false
+		}
+		delete(r.dirtyGroups, g)
+		r.checkWidening("cannot register a group", r.kernel.SetRegistered(g, registered), func() { r.dirtyGroups.add(g) })
+	}
+	return true
+}

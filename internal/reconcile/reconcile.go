@@ -1,0 +1,197 @@
+// Package reconcile makes a bridge in the kernel match its plan. It makes no
+// system call of its own. Start, drift, a lapse, a reload and the stop are all
+// the same steps, towards different plans.
+//
+// Order is the one safety rule: note what must be undone, write what widens
+// forwarding, and only then what narrows it.
+package reconcile
+
+import (
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/dataplane"
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/undo"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+// A step may spend stepBudget, which is a few milliseconds of the kernel's time.
+const (
+	stepBudget   = 1024
+	entryCost    = 1
+	routerCost   = 8
+	settingsCost = 32
+	querierCost  = 64
+)
+
+// Options are what a Bridge works with.
+type Options struct {
+	Kernel dataplane.Bridge
+	Files  undo.Files
+	// Namespace tells the bridge from one of the same name and index elsewhere.
+	Namespace uint64
+	// Strict makes a port that cannot be attached to at the start an error.
+	Strict bool
+	Clock  func() time.Time
+	Random *rand.Rand
+	Log    *slog.Logger
+	// Publish is shown the engine's events. It must not keep the slice.
+	Publish func(now time.Time, topology *ports.Bridge, events []snoop.Event)
+}
+
+// Bridge reconciles one bridge. It is not safe for concurrent use. Call Step
+// after any other method, and at the deadline.
+type Bridge struct {
+	Plan *plan.Bridge
+
+	options Options
+	kernel  dataplane.Bridge
+	log     *slog.Logger
+	index   int
+	now     time.Time
+	budget  int
+	// again tells that another step has work to do at once.
+	again  bool
+	agenda agenda
+
+	lifecycle
+	record
+	failures
+	readings
+	attachments
+	routers
+	settings
+	entries
+	table
+	querier
+	intake
+	topology
+}
+
+// New begins to take a bridge over.
+func New(topology *ports.Bridge, cfg *config.Bridge, box plan.Box, options Options) *Bridge {
+	r := &Bridge{options: options, kernel: options.Kernel, log: options.Log.With("bridge", topology.Name), index: topology.Index}
+	r.now, r.reported = options.Clock(), topology
+	r.Plan = plan.New(r.now, topology, cfg, box, options.Random)
+	r.ports, r.portVLANs, r.counters = map[int]*port{}, map[plan.PortVLAN]*portVLAN{}, map[portCounter]uint64{}
+	r.read(&r.settingsRead)
+	return r
+}
+
+// Step writes a bounded amount. The engine's timers run up to heardUntil,
+// before which every frame that came has been passed to Receive.
+func (r *Bridge) Step(heardUntil time.Time) {
+	r.now, r.budget, r.again = r.options.Clock(), stepBudget, false
+	r.agenda.run(r.now)
+	r.Plan.Advance(heardUntil)
+	actions := r.want()
+	r.converge()
+	r.startReadings()
+	r.send(actions.Frames)
+	r.options.Publish(r.now, r.Plan.Topology(), actions.Events)
+	r.lookUp(actions.Lookups)
+	r.again = r.again || r.budget <= 0
+}
+
+// Deadline returns when to call Step next, or zero for never.
+func (r *Bridge) Deadline() time.Time {
+	if r.again {
+		return r.now
+	}
+	deadline, planned := r.agenda.next(), r.Plan.Deadline()
+	if deadline.IsZero() || !planned.IsZero() && planned.Before(deadline) {
+		return planned
+	}
+	return deadline
+}
+
+// Behind reports whether entries wait that a further step would write. Frames should wait meanwhile.
+func (r *Bridge) Behind() bool { return r.budget <= 0 && len(r.queue) > 0 }
+
+// want notes which items the plan has changed.
+func (r *Bridge) want() *snoop.Actions {
+	changes := r.Plan.Flush()
+	for _, index := range changes.Ports {
+		r.dirtyPorts.add(index)
+	}
+	for _, at := range changes.PortVLANs {
+		r.wantPortVLAN(at)
+	}
+	for _, d := range changes.Pruning {
+		r.tellQuerier(d, true)
+	}
+	for _, g := range changes.Registered {
+		r.dirtyGroups.add(g)
+	}
+	for i := range changes.Entries {
+		r.queue = append(r.queue, entryWrite{changes.Entries[i], asChanged})
+	}
+	for _, key := range changes.Rules {
+		r.queueCurrent(key, ruleOnly)
+	}
+	if changes.Settings {
+		r.read(&r.settingsRead)
+	}
+	r.floodListDirty = r.floodListDirty || changes.FloodList
+	return changes.Actions
+}
+
+// converge takes the phases in the safe order. Each reports whether it is
+// through; if not, it is out of budget, failing or waiting, and what depends on it waits too.
+func (r *Bridge) converge() {
+	r.writePorts()
+	wide := r.writeRegistered(false) && r.widen() && !r.blocked
+	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
+	filled := r.writeEntries()
+	if prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
+		r.settle()
+	}
+	if filled {
+		r.sweep()
+	}
+}
+
+// spend reports false when the step has no budget left.
+func (r *Bridge) spend(cost int) bool {
+	if r.budget <= 0 {
+		return false
+	}
+	r.budget -= cost
+	return true
+}
+
+// set is a set whose zero value is ready.
+type set[T comparable] map[T]bool
+
+func (s *set[T]) add(item T) {
+	if *s == nil {
+		*s = set[T]{}
+	}
+	(*s)[item] = true
+}
+
+func (s set[T]) items() []T { return slices.Collect(maps.Keys(s)) }
+
+// drain removes items for as long as the step can afford them, and reports whether all went.
+func drain[T comparable](r *Bridge, s *set[T], cost int, write func(T)) bool {
+	for item := range *s {
+		if !r.spend(cost) {
+			return false
+		}
+		delete(*s, item)
+		write(item)
+	}
+	if len(*s) == 0 {
+		*s = nil // a map never gives its memory back, and an empty one is slow to walk
+	}
+	return *s == nil
+}
+
+func portVLANOf(key bpf.Key) plan.PortVLAN { return plan.PortVLAN{Port: key.Port, VLAN: key.VLAN} }

@@ -1,0 +1,69 @@
+// Package undo keeps the files from which a later snoopd can restore a bridge
+// after a crash. Each is written before the change that it covers.
+package undo
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+const maxFileSize = 64 << 20
+
+// Files is a folder. Nothing is synced, since the kernel's state does not outlive the machine either.
+type Files interface {
+	// Read fails with fs.ErrNotExist for a missing file.
+	Read(name string) ([]byte, error)
+	// Replace is atomic against the death of the process.
+	Replace(name string, data []byte) error
+	Append(name string, data []byte) error
+	Rename(from, to string) error
+	// Remove does not mind a missing file.
+	Remove(name string) error
+}
+
+// Dir is the Files at a path.
+type Dir string
+
+func (d Dir) path(name string) string { return filepath.Join(string(d), name) }
+
+// Read implements Files.
+func (d Dir) Read(name string) ([]byte, error) {
+	file, err := os.Open(d.path(name))
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, maxFileSize))
+}
+
+// Replace implements Files.
+func (d Dir) Replace(name string, data []byte) error {
+	if err := os.WriteFile(d.path(name+".new"), data, 0o600); err != nil {
+		return err
+	}
+	return d.Rename(name+".new", name)
+}
+
+// Append implements Files.
+func (d Dir) Append(name string, data []byte) error {
+	file, err := os.OpenFile(d.path(name), os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data)
+	return errors.Join(err, file.Close())
+}
+
+// Rename implements Files.
+func (d Dir) Rename(from, to string) error { return os.Rename(d.path(from), d.path(to)) }
+
+// Remove implements Files.
+func (d Dir) Remove(name string) error {
+	if err := os.Remove(d.path(name)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,188 @@
+package undo
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"github.com/snoopd/snoopd/bpf"
+)
+
+// journalSlack is how many spent lines are too few to rewrite the file for.
+const journalSlack = 1024
+
+// Journal lists snoopd's entries where the kernel cannot label them, so that a
+// later snoopd can tell them from the operator's. After a header it has a line
+// "+ PORT VLAN GROUP" before each addition, and "- ..." after each deletion.
+// The nil Journal, of newer kernels, lists nothing.
+type Journal struct {
+	files        Files
+	name, header string
+	lines        int
+	// damaged tells that a write failed: lines are missing, and the last may be cut short.
+	damaged bool
+
+	own map[bpf.Key]struct{}
+	// The changes in the batch that is being committed.
+	claimed, released map[bpf.Key]struct{}
+}
+
+// JournalFile names a bridge's journal.
+func JournalFile(bridge string) string { return bridge + ".entries" }
+
+// OpenJournal takes over a predecessor's journal, if it is of the bridge with this index.
+func OpenJournal(files Files, bridge string, index int) (*Journal, error) {
+	j := &Journal{files: files, name: JournalFile(bridge), header: fmt.Sprintf("snoopd entries %d %d\n", Version, index), own: map[bpf.Key]struct{}{}}
+	text, err := files.Read(j.name)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	j.read(string(text))
+	return j, j.rewrite()
+}
+
+// read skips what it does not understand, such as a line that a crash cut short.
+func (j *Journal) read(text string) {
+	text, ours := strings.CutPrefix(text, j.header)
+	if !ours {
+		return
+	}
+	for line := range strings.Lines(text) {
+		fields := strings.Fields(line)
+		if len(fields) != 4 || !strings.HasSuffix(line, "\n") {
+			continue
+		}
+		port, portErr := strconv.Atoi(fields[1])
+		vlan, vlanErr := strconv.ParseUint(fields[2], 10, 12)
+		group, groupErr := netip.ParseAddr(fields[3])
+		switch key := (bpf.Key{Port: port, VLAN: uint16(vlan), Group: group}); {
+		case portErr != nil, vlanErr != nil, groupErr != nil:
+		case fields[0] == "+":
+			j.own[key] = struct{}{}
+		case fields[0] == "-":
+			delete(j.own, key)
+		}
+	}
+}
+
+func appendLines(text []byte, sign byte, keys map[bpf.Key]struct{}) []byte {
+	for key := range keys {
+		text = fmt.Appendf(text, "%c %d %d %s\n", sign, key.Port, key.VLAN, key.Group)
+	}
+	return text
+}
+
+func (j *Journal) rewrite() error {
+	err := j.files.Replace(j.name, appendLines([]byte(j.header), '+', j.own))
+	j.lines, j.damaged = len(j.own), err != nil
+	return err
+}
+
+func (j *Journal) write(sign byte, keys map[bpf.Key]struct{}) error {
+	if j.lines += len(keys); j.damaged || len(keys) > 0 && j.lines > 2*len(j.own)+journalSlack {
+		return j.rewrite()
+	}
+	if len(keys) == 0 {
+		return nil
+	}
+	err := j.files.Append(j.name, appendLines(nil, sign, keys))
+	j.damaged = err != nil
+	return err
+}
+
+// Has reports whether an entry is listed.
+func (j *Journal) Has(key bpf.Key) bool {
+	if j == nil {
+		return false
+	}
+	_, found := j.own[key]
+	return found
+}
+
+func add(set *map[bpf.Key]struct{}, key bpf.Key) {
+	if *set == nil {
+		*set = map[bpf.Key]struct{}{}
+	}
+	(*set)[key] = struct{}{}
+}
+
+// Claim lists an entry that the batch adds.
+func (j *Journal) Claim(key bpf.Key) {
+	if j == nil {
+		return
+	}
+	delete(j.released, key)
+	if !j.Has(key) {
+		add(&j.own, key)
+		add(&j.claimed, key)
+	}
+}
+
+// Release will strike out an entry that the batch deletes.
+func (j *Journal) Release(key bpf.Key) {
+	if j.Has(key) {
+		add(&j.released, key)
+	}
+}
+
+// Retract undoes a claim whose place was taken, and reports whether there was one.
+func (j *Journal) Retract(key bpf.Key) bool {
+	if j == nil {
+		return false
+	}
+	_, found := j.claimed[key]
+	if found {
+		j.Release(key)
+	}
+	return found
+}
+
+// Keep undoes a release that the kernel refused, and reports whether there was one.
+func (j *Journal) Keep(key bpf.Key) bool {
+	if j == nil {
+		return false
+	}
+	_, found := j.released[key]
+	delete(j.released, key)
+	return found
+}
+
+// ForgetAllBut strikes out the entries that are neither in the kernel nor wanted.
+func (j *Journal) ForgetAllBut(inKernel []bpf.Key, wanted func(bpf.Key) bool) {
+	if j == nil {
+		return
+	}
+	var present map[bpf.Key]struct{}
+	for _, key := range inKernel {
+		add(&present, key)
+	}
+	for key := range j.own {
+		if _, found := present[key]; !found && !wanted(key) {
+			j.Release(key)
+		}
+	}
+}
+
+// WriteClaims comes before the batch is committed.
+func (j *Journal) WriteClaims() error {
+	if j == nil {
+		return nil
+	}
+	return j.write('+', j.claimed)
+}
+
+// Settle comes after.
+func (j *Journal) Settle() error {
+	if j == nil {
+		return nil
+	}
+	released := j.released
+	j.claimed, j.released = nil, nil
+	for key := range released {
+		delete(j.own, key)
+	}
+	return j.write('-', released)
+}

@@ -1,0 +1,164 @@
+package undo
+
+import (
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/bpf"
+)
+
+const journalBridge = 4
+
+func entryKey(port int, vlan uint16, group string) bpf.Key {
+	return bpf.Key{Port: port, VLAN: vlan, Group: netip.MustParseAddr(group)}
+}
+
+func setOf(keys ...bpf.Key) (set map[bpf.Key]struct{}) {
+	for _, key := range keys {
+		add(&set, key)
+	}
+	return set
+}
+
+// journalOf opens a journal that a predecessor left with the given text.
+func journalOf(t *testing.T, text string) *Journal {
+	t.Helper()
+	dir := Dir(t.TempDir())
+	if err := dir.Replace(JournalFile("br0"), []byte(text)); err != nil {
+		t.Fatal(err)
+	}
+	j, err := OpenJournal(dir, "br0", journalBridge)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return j
+}
+
+// afterCrash returns what a successor would find now.
+func afterCrash(t *testing.T, j *Journal) map[bpf.Key]struct{} {
+	t.Helper()
+	successor := &Journal{header: j.header, own: map[bpf.Key]struct{}{}}
+	successor.read(contents(t, j.files, j.name))
+	return successor.own
+}
+
+func TestAVersion1JournalOpens(t *testing.T) {
+	j := journalOf(t, contents(t, version1, JournalFile("br0")))
+	want := setOf(entryKey(6, 10, "ff15::1:1"), entryKey(6, 4094, "239.1.0.2"), entryKey(7, 0, "239.1.0.1"))
+	if !maps.Equal(j.own, want) {
+		t.Errorf("got %v, want %v", j.own, want)
+	}
+}
+
+func TestAJournalClaimsNothingThatItCannotRead(t *testing.T) {
+	const header, good = "snoopd entries 1 4\n", "+ 5 0 239.1.0.1\n"
+	one := setOf(entryKey(5, 0, "239.1.0.1"))
+	for text, want := range map[string]map[bpf.Key]struct{}{
+		"":                                   nil,
+		good:                                 nil,
+		"snoopd entries 1 40\n" + good:       nil,
+		"snoopd entries 99 4\n" + good:       nil,
+		header + good + "+ 5 0 239.1.0.2":    one, // it may have been 239.1.0.25
+		header + "+ 5 4096 ff15::1\n" + good: one,
+		header + "+ x 0 ff15::1\n\n+ 5 0 group\n* 5 0 ff15::1\n+ 5 0\n" + good: one,
+	} {
+		if got := journalOf(t, text).own; !maps.Equal(got, want) {
+			t.Errorf("%q: got %v, want %v", text, got, want)
+		}
+	}
+}
+
+func TestAJournalCoversTheKernelsEntriesAtEveryStepAndStaysShort(t *testing.T) {
+	const ports, batches = 20, 1500
+	j, random := journalOf(t, ""), rand.New(rand.NewPCG(1, 2))
+	kernel := map[bpf.Key]struct{}{}
+	for range batches {
+		next := maps.Clone(kernel)
+		for range 4 {
+			key := entryKey(1+random.IntN(ports), 0, "239.1.0.1")
+			if _, present := next[key]; present {
+				delete(next, key)
+				j.Release(key)
+			} else {
+				add(&next, key)
+				j.Claim(key)
+			}
+		}
+		if err := j.WriteClaims(); err != nil {
+			t.Fatal(err)
+		}
+		// A crash during the commit leaves entries from before and after it.
+		listed := afterCrash(t, j)
+		maps.Copy(kernel, next)
+		for key := range kernel {
+			if _, found := listed[key]; !found {
+				t.Fatalf("%v is not listed", key)
+			}
+		}
+		kernel = next
+		if err := j.Settle(); err != nil {
+			t.Fatal(err)
+		}
+		if listed = afterCrash(t, j); !maps.Equal(listed, kernel) {
+			t.Fatalf("listed %v, want %v", listed, kernel)
+		}
+	}
+	if lines := strings.Count(contents(t, j.files, j.name), "\n"); lines > 1+2*ports+journalSlack {
+		t.Errorf("the file has grown to %d lines", lines)
+	}
+}
+
+func TestAJournalFollowsTheKernelsRefusals(t *testing.T) {
+	j := journalOf(t, "snoopd entries 1 4\n+ 5 0 239.1.0.1\n")
+	undeleted, taken := entryKey(5, 0, "239.1.0.1"), entryKey(6, 0, "239.1.0.1")
+	j.Release(undeleted)
+	j.Claim(taken)
+	err := j.WriteClaims()
+	if !j.Keep(undeleted) || !j.Retract(taken) || j.Retract(undeleted) {
+		t.Error("keep and retract should know just the changes of this batch")
+	}
+	if err := errors.Join(err, j.Settle()); err != nil {
+		t.Fatal(err)
+	}
+	if got := afterCrash(t, j); !maps.Equal(got, setOf(undeleted)) {
+		t.Errorf("listed %v, want only %v", got, undeleted)
+	}
+}
+
+func TestAJournalMakesUpForAFailedWrite(t *testing.T) {
+	j := journalOf(t, "")
+	first, second := entryKey(5, 0, "239.1.0.1"), entryKey(6, 0, "239.1.0.1")
+	_ = j.files.Remove(j.name)
+	j.Claim(first)
+	if err := j.WriteClaims(); err == nil {
+		t.Fatal("wrote to a missing file")
+	}
+	j.Claim(second)
+	if err := j.WriteClaims(); err != nil {
+		t.Fatal(err)
+	}
+	if got := afterCrash(t, j); !maps.Equal(got, setOf(first, second)) {
+		t.Errorf("listed %v, want both", got)
+	}
+}
+
+func FuzzJournal(f *testing.F) {
+	whole := contents(f, version1, JournalFile("br0"))
+	f.Add(whole)
+	header, _, _ := strings.Cut(whole, "\n")
+	read := func(text string) map[bpf.Key]struct{} {
+		j := &Journal{header: header + "\n", own: map[bpf.Key]struct{}{}}
+		j.read(text)
+		return j.own
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		own := read(text)
+		if again := read(string(appendLines([]byte(header+"\n"), '+', own))); !maps.Equal(again, own) {
+			t.Errorf("wrote %v and read %v", own, again)
+		}
+	})
+}
