@@ -164,6 +164,8 @@ func TestFramesToNoGroupAreFloodedUnlessTheBridgeKeepsThem(t *testing.T) {
 		r.entering("a header that is not IP's", slices.Concat(frame[:14], make([]byte, 60)), flooded)
 		r.entering("a link-local MAC", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), passed)
 		r.entering("the MAC above those", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x10}, frame), flooded)
+		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, GroupForwardMask: 1 << 0x0e}))
+		r.entering("a link-local MAC that is forwarded", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), flooded)
 	})
 }
 

@@ -100,6 +100,8 @@ type tcPort struct {
 	Transparent   bool
 	TrueMacs      bool
 	Closure       uint8
+	GroupFwdMask  uint16
+	Pad           [6]uint8
 }
 
 type tcSourceKey struct {

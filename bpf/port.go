@@ -24,6 +24,8 @@ type PortConfig struct {
 	TrueMACs bool
 	// Closure holds with or without the lease.
 	Closure Closure
+	// GroupForwardMask has a bit for each MAC 01:80:c2:00:00:0x that the bridge forwards from the device.
+	GroupForwardMask uint16
 }
 
 // Closure is the IP multicast that a port is not to send. The bridge heeds a
@@ -79,6 +81,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Pvid:          config.PVID,
 		VlanFiltering: config.VLANFiltering,
 		Transparent:   config.Transparent,
+		GroupFwdMask:  config.GroupForwardMask,
 		TrueMacs:      config.TrueMACs,
 		Closure:       uint8(config.Closure),
 	}

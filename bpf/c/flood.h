@@ -92,7 +92,7 @@ INLINE void flood(struct __sk_buff *skb, const struct frame *f, const struct por
 	struct mac mac = group_mac(f);
 	u32 hint = HINT_FLOODED | f->key.to.vlan;
 
-	if (port->true_macs || has_broadcast_mac(f) || has_link_local_mac(f))
+	if (port->true_macs || has_broadcast_mac(f) || is_kept_by_bridge(f, port))
 		return;
 	if (!is_to_group(f) || !same_mac(&mac, &f->eth.destination))
 		hint = park(&f->eth.destination);

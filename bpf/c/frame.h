@@ -72,12 +72,13 @@ INLINE bool is_to_group(const struct frame *f)
 	return f->key.to.family == IPV4 ? first >> 4 == 0xe : first == 0xff;
 }
 
-// has_link_local_mac matches 01:80:c2:00:00:0x, which a bridge does not forward.
-INLINE bool has_link_local_mac(const struct frame *f)
+// is_kept_by_bridge matches the MACs 01:80:c2:00:00:0x that the bridge does not forward.
+INLINE bool is_kept_by_bridge(const struct frame *f, const struct port *port)
 {
 	const u16 *half = f->eth.destination.half;
+	u16 last = htons(half[2]);
 
-	return half[0] == htons(0x0180) && half[1] == htons(0xc200) && !(half[2] & htons(0xfff0));
+	return half[0] == htons(0x0180) && half[1] == htons(0xc200) && last < 16 && !(port->group_fwd_mask >> last & 1);
 }
 
 // is_to_everyone matches 224.0.0.0/24 and ff02::1, which the bridge never prunes.

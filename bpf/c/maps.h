@@ -49,6 +49,8 @@ struct port {
 	bool transparent;
 	bool true_macs;
 	u8 closure;
+	u16 group_fwd_mask;
+	u8 pad[6];
 };
 
 // An IPv4 address fills the first four bytes of its field.

@@ -73,6 +73,10 @@ func (b *Bridge) Port(index int) Port {
 	wanted.Config = bpf.PortConfig{
 		Bridge: b.topology.Index, VLANFiltering: b.topology.VLANFiltering, VLANProtocol: b.topology.VLANProtocol,
 		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
+		GroupForwardMask: t.GroupForwardMask,
+	}
+	if !b.topology.STP {
+		wanted.Config.GroupForwardMask |= 1 // the address of STP
 	}
 	for _, tag := range t.VLANDevices {
 		wanted.VLANDevices = append(wanted.VLANDevices, bpf.VLANDevice{Protocol: tag.Protocol, VLAN: tag.VLAN})

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"math"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -31,7 +32,7 @@ func (b *Bridge) SetTopology(now time.Time, topology *ports.Bridge) {
 		}
 		defer b.describeGroups(now)
 	}
-	b.review(now, false)
+	b.review(now, before.STP != topology.STP)
 	if b.stage != Snooping {
 		return
 	}
@@ -96,7 +97,7 @@ func (b *Bridge) review(now time.Time, all bool) {
 
 // BoxPort dresses the bridge device as a port, behind which is the box's own stack.
 func BoxPort(t *ports.Bridge) *ports.Port {
-	box := &ports.Port{Index: t.Index, Name: t.Name, Router: t.Router, VLANs: t.VLANs}
+	box := &ports.Port{Index: t.Index, Name: t.Name, Router: t.Router, VLANs: t.VLANs, GroupForwardMask: math.MaxUint16}
 	if t.Up {
 		box.State = ports.Forwarding
 	}

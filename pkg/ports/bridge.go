@@ -25,6 +25,8 @@ type Bridge struct {
 	VLANFiltering bool
 	// VLANProtocol is 0x8100 for 802.1Q or 0x88a8 for 802.1ad.
 	VLANProtocol uint16
+	// STP is set while the kernel or a program runs a spanning tree protocol.
+	STP bool
 	// TopologyChange is set while the kernel's STP signals one.
 	TopologyChange bool
 	// Router is the bridge device's own mode.
@@ -58,6 +60,8 @@ type Port struct {
 	NoMulticastFlood, NoBroadcastFlood bool
 	// ProxyARP is set on a port to which the bridge floods nothing.
 	ProxyARP bool
+	// GroupForwardMask is group_fwd_mask, the port's and the bridge's together.
+	GroupForwardMask uint16
 	// ActiveSlave is the index of the link that a bond uses, if the port is a bond or a VLAN device on one.
 	ActiveSlave int
 	// VLANDevices are the tags of the VLAN devices on the port, whose frames never reach the bridge.
@@ -209,7 +213,7 @@ func pvid(vlans []VLAN) uint16 {
 func (b *Bridge) equal(o *Bridge) bool {
 	return b.Index == o.Index && b.Name == o.Name && b.MAC == o.MAC && b.MTU == o.MTU && b.Up == o.Up && b.NoCarrier == o.NoCarrier &&
 		b.VLANFiltering == o.VLANFiltering && b.VLANProtocol == o.VLANProtocol &&
-		b.TopologyChange == o.TopologyChange && b.Router == o.Router && sameVLANs(b.VLANs, o.VLANs) &&
+		b.STP == o.STP && b.TopologyChange == o.TopologyChange && b.Router == o.Router && sameVLANs(b.VLANs, o.VLANs) &&
 		slices.EqualFunc(b.Interfaces, o.Interfaces, sameInterface) && slices.EqualFunc(b.Ports, o.Ports, samePort)
 }
 
@@ -218,7 +222,8 @@ func samePort(p, o Port) bool {
 		p.Isolated == o.Isolated && p.Hairpin == o.Hairpin && p.Locked == o.Locked && p.Learning == o.Learning &&
 		p.MulticastToUnicast == o.MulticastToUnicast && p.VLANTunnel == o.VLANTunnel &&
 		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&
-		p.ProxyARP == o.ProxyARP && p.ActiveSlave == o.ActiveSlave && slices.Equal(p.VLANDevices, o.VLANDevices) &&
+		p.ProxyARP == o.ProxyARP && p.GroupForwardMask == o.GroupForwardMask &&
+		p.ActiveSlave == o.ActiveSlave && slices.Equal(p.VLANDevices, o.VLANDevices) &&
 		p.Offloaded == o.Offloaded && p.Router == o.Router && sameVLANs(p.VLANs, o.VLANs)
 }
 

@@ -49,12 +49,15 @@ type portOptions struct {
 	learning, unicast, tunnel bool
 
 	noMulticastFlood, noBroadcastFlood, proxyARP bool
+	groupForwardMask                             uint16
 }
 
 type bridgeOptions struct {
 	filtering, stp, mst bool
+	anySTP              bool
 	topologyChange      bool
 	protocol            uint16
+	groupForwardMask    uint16
 	router              mdb.RouterMode
 	// multicast holds the raw multicast settings, only to notice a change.
 	multicast string
@@ -165,6 +168,8 @@ func parsePortOptions(data value) (o portOptions, ok bool) {
 			o.noBroadcastFlood = !v.bool()
 		case unix.IFLA_BRPORT_PROXYARP:
 			o.proxyARP = v.bool()
+		case unix.IFLA_BRPORT_GROUP_FWD_MASK:
+			o.groupForwardMask = v.uint16()
 		case unix.IFLA_BRPORT_MODE:
 			o.hairpin = v.bool()
 		case unix.IFLA_BRPORT_LOCKED:
@@ -190,7 +195,9 @@ func parseBridgeOptions(data value) bridgeOptions {
 		case kind == unix.IFLA_BR_VLAN_PROTOCOL:
 			o.protocol = v.bigEndian16()
 		case kind == unix.IFLA_BR_STP_STATE:
-			o.stp = v.int() == kernelSTP
+			o.stp, o.anySTP = v.int() == kernelSTP, v.int() != 0
+		case kind == unix.IFLA_BR_GROUP_FWD_MASK:
+			o.groupForwardMask = v.uint16()
 		case kind == unix.IFLA_BR_TOPOLOGY_CHANGE:
 			o.topologyChange = v.bool()
 		case kind == unix.IFLA_BR_MCAST_ROUTER:

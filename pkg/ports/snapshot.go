@@ -15,6 +15,7 @@ func (m *model) snapshot(index int) *Bridge {
 		NoCarrier:      d.up && !d.running,
 		VLANFiltering:  d.bridge.filtering,
 		VLANProtocol:   d.bridge.protocol,
+		STP:            d.bridge.anySTP,
 		TopologyChange: d.bridge.stp && d.bridge.topologyChange, // the flag outlasts STP
 		Router:         d.bridge.router,
 		Ports:          make([]Port, 0, len(m.members[index])),
@@ -45,6 +46,7 @@ func (m *model) asPort(d *device, master *link) Port {
 		Isolated:           d.port.isolated,
 		NoMulticastFlood:   d.port.noMulticastFlood,
 		NoBroadcastFlood:   d.port.noBroadcastFlood,
+		GroupForwardMask:   d.port.groupForwardMask | master.bridge.groupForwardMask,
 		ProxyARP:           d.port.proxyARP,
 		ActiveSlave:        d.activeSlave,
 		Hairpin:            d.port.hairpin,
