@@ -2,10 +2,12 @@
 SEEDS ?= 100
 FIRST_SEED ?= 1
 SOAK_PARALLEL ?= 10
+# SOAK=AfterRandomChanges holds explain against real packets instead.
+SOAK ?= ^TestSnoopdIsNeverWorseThanSnoopingOff
 
 .PHONY: soak
 
 soak: build ## Compare snoopd with snooping off on many random networks (uses sudo; SEEDS, FIRST_SEED)
 	@scripts/setup test
 	SNOOPD_BINARY='$(CURDIR)/build/snoopd' go test -count=1 -timeout=0 -exec '$(CURDIR)/scripts/as-root' \
-		-run '^TestSnoopdIsNeverWorseThanSnoopingOff' ./test -v -parallel $(SOAK_PARALLEL) -seeds $(SEEDS) -first-seed $(FIRST_SEED)
+		-run '$(value SOAK)' ./test -v -parallel $(SOAK_PARALLEL) -seeds $(SEEDS) -first-seed $(FIRST_SEED)

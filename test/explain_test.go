@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-	"os"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -245,9 +244,11 @@ func (u *upheaval) listen(h *lab.Host, flow lab.Flow) {
 	}
 }
 
-// SNOOPD_TEST_SEED chooses other changes.
 func TestExplainAgreesWithRealPacketsAfterRandomChanges(t *testing.T) {
-	seed, _ := strconv.ParseUint(os.Getenv("SNOOPD_TEST_SEED"), 10, 64)
+	forSeeds(t, []uint64{1, 2, 3}, explainAgrees)
+}
+
+func explainAgrees(t *testing.T, seed uint64) {
 	scenario(t, func(n *network) {
 		for i := range 6 {
 			n.host("lan" + strconv.Itoa(i))

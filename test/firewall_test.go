@@ -128,3 +128,15 @@ func TestAPortWithoutFloodingKeepsTheGroupsThatTheKernelsSnoopingGaveIt(t *testi
 	s.awaitServed(s.source, 1, flagged)
 	s.must(s.floodsTo(s.source, plain))
 }
+
+func TestATCFilterSeesTheTrueAddressOfTheFloodList(t *testing.T) {
+	s := newSite(t)
+	tv, other := s.host("lan1"), s.host("lan2")
+	// What it takes for broadcast reaches lan1 alone.
+	s.tool("tc", "qdisc", "add", "dev", "source", "clsact")
+	s.tool("tc", "filter", "add", "dev", "source", "ingress", "prio", "9", "protocol", "all", "u32",
+		"match", "ether", "dst", "ff:ff:ff:ff:ff:ff", "action", "mirred", "egress", "redirect", "dev", "lan1")
+	s.start(briskAnswers)
+	s.await(s.source, unjoined)
+	s.must(s.floodsTo(s.source, tv, other))
+}

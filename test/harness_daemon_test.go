@@ -14,8 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/view"
@@ -111,8 +109,6 @@ func (d *daemon) launch(wrapper ...string) {
 	d.started, d.mayEnd = time.Now(), false
 	d.Process = d.namespace.Start(cmd)
 	d.runs = append(d.runs, d.Process)
-	// Where it is allowed, keep the load of other tests from making the lease lapse.
-	_ = unix.Setpriority(unix.PRIO_PGRP, d.PID(), -10)
 }
 
 // stop sends SIGTERM and asserts a clean exit.

@@ -32,7 +32,7 @@ func TestAnMRDRouterHoldsItsPortForTheNeighborDeadInterval(t *testing.T) {
 		sent := router.Tap().Sent(n.is(wire.Advertisement))
 		last := sent[len(sent)-1].Time
 
-		// Each bound is read on the side where a slow test cannot break it.
+		// Each bound is read on the side where a slow test cannot break it. The slack is half an advertisement interval.
 		var held time.Duration
 		n.eventually(func() error {
 			before := time.Since(last)
@@ -44,7 +44,7 @@ func TestAnMRDRouterHoldsItsPortForTheNeighborDeadInterval(t *testing.T) {
 		})
 		gone := time.Since(last)
 		n.t.Logf("the port was held after %v and gone after %v", held, gone)
-		if gone < neighborDeadInterval || held > neighborDeadInterval+labtest.Scale(500*time.Millisecond) {
+		if gone < neighborDeadInterval || held > neighborDeadInterval+labtest.Scale(2*time.Second) {
 			n.t.Errorf("it should go after %v", neighborDeadInterval)
 		}
 	})

@@ -28,7 +28,8 @@ func TestSnoopdIsNeverWorseThanSnoopingOffBesideVLANDevices(t *testing.T) {
 	runTrials(t, true, 1, 2)
 }
 
-func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
+// forSeeds runs a test for the usual seeds, or for those of the flags.
+func forSeeds(t *testing.T, seeds []uint64, test func(t *testing.T, seed uint64)) {
 	t.Parallel()
 	if *seedCount > 0 {
 		seeds = nil
@@ -37,25 +38,29 @@ func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
 		}
 	}
 	for _, seed := range seeds {
-		t.Run(fmt.Sprint("seed_", seed), func(t *testing.T) {
-			t.Parallel()
-			// A machine that starves snoopd of its lease has tested something else.
-			for attempt, starved := 1, true; starved; attempt++ {
-				starved = false
-				t.Run(fmt.Sprint("attempt_", attempt), func(t *testing.T) {
-					tr := newTrial(t, seed)
-					tr.plan(vlanDevices)
-					tr.build()
-					tr.play()
-					if starved = len(tr.failures) > 0 && attempt < 3 && tr.daemon.counter("lease_lapses") > 0; starved {
-						t.Logf("trying again, since the lease lapsed; the first failure was: %s", tr.failures[0])
-						return
-					}
-					tr.conclude()
-				})
-			}
-		})
+		t.Run(fmt.Sprint("seed_", seed), func(t *testing.T) { test(t, seed) })
 	}
+}
+
+func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
+	forSeeds(t, seeds, func(t *testing.T, seed uint64) {
+		t.Parallel()
+		// A machine that starves snoopd of its lease has tested something else.
+		for attempt, starved := 1, true; starved; attempt++ {
+			starved = false
+			t.Run(fmt.Sprint("attempt_", attempt), func(t *testing.T) {
+				tr := newTrial(t, seed)
+				tr.plan(vlanDevices)
+				tr.build()
+				tr.play()
+				if starved = len(tr.failures) > 0 && attempt < 3 && tr.daemon.counter("lease_lapses") > 0; starved {
+					t.Logf("trying again, since the lease lapsed; the first failure was: %s", tr.failures[0])
+					return
+				}
+				tr.conclude()
+			})
+		}
+	})
 }
 
 // The two worlds of a trial, as indexes.

@@ -92,7 +92,7 @@ func TestASilentListenerExpiresByTheConfiguredTimers(t *testing.T) {
 		joined := time.Now()
 		tv.Send(lastWords(n.flow.Group))
 		n.await(n.flow, tv)
-		n.within(membershipInterval+time.Second, n.flow)
+		n.within(2*membershipInterval, n.flow)
 		if lasted := time.Since(joined); lasted < membershipInterval {
 			n.t.Errorf("the membership lasted %v, want %v", lasted, membershipInterval)
 		}

@@ -107,7 +107,7 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 		Config:   b.Plan.Config(),
 		Links:    func() []view.Link { return linksOf(topology) },
 		Counts:   counts,
-		Failure:  failure.Err, FailingSince: failure.Since, TrueMACs: b.Plan.TrueMACs(),
+		Failure:  failure.Err, FailingSince: failure.Since,
 	}
 }
 

@@ -54,6 +54,7 @@ func ExamineEngine(b *view.Bridge) Served {
 	x := newExamination(b, nil)
 	x.checkLimits(x.checkListeners())
 	x.checkQueriers()
+	x.checkWrites()
 	served := Served{Bridge: b.Name, Findings: finish(x.findings)}
 	for d, queriers := range x.queriers {
 		if d.Family == wire.IPv4 && queriers[0].Self && !x.config.Engine.For(d.VLAN).QuerierIPv4.IsValid() {

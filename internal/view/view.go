@@ -39,8 +39,6 @@ type Bridge struct {
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time
-	// TrueMACs names what has the kernel send every port everything, for eBPF to prune.
-	TrueMACs string
 }
 
 // Link is a port's part in a VLAN as the kernel has it. The engine knows only
