@@ -99,7 +99,7 @@ func (tr *trial) buildStation(w int, s *trialStation, number byte) {
 	s.hosts[w] = h
 	if s.deaf() && !s.silent {
 		// Its signs of life must go on while the script is held up.
-		heartbeat := slices.Concat(h.MAC[:], h.MAC[:], []byte{heartbeatType >> 8, heartbeatType & 0xff, 47: 0})
+		heartbeat := slices.Concat(nobodysMAC[:], h.MAC[:], []byte{heartbeatType >> 8, heartbeatType & 0xff, 47: 0})
 		h.InjectEvery(labtest.Scale(briskInterval/4), heartbeat)
 	}
 }
