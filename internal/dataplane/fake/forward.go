@@ -1,0 +1,68 @@
+package fake
+
+import (
+	"net/netip"
+
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// Flow is multicast data that comes in by a port.
+type Flow struct {
+	From          int
+	VLAN          uint16
+	Group, Source netip.Addr
+}
+
+// Forwards reports whether a flow leaves by another port, or with the bridge's index reaches the box.
+func (k *Kernel) Forwards(f Flow, to int) bool {
+	if to == f.From || !k.carries(f.From, f.VLAN) || !k.carries(to, f.VLAN) {
+		return false
+	}
+	lent, port := k.LendsBroadcastMAC(f), k.bridge.Port(to)
+	switch family := wire.FamilyOf(f.Group); {
+	case lent:
+		return port == nil || !port.NoBroadcastFlood && !port.ProxyARP
+	case k.prunes(f.VLAN, family) && !isToEveryone(f.Group):
+		id, _ := k.contextOf(f.VLAN)
+		if _, member := k.entries[plan.VLANGroup{VLAN: f.VLAN, Group: f.Group}][to]; !member && !k.router(plan.PortVLAN{Port: to, VLAN: id}).in(family) {
+			return false
+		}
+	case port != nil && (port.NoMulticastFlood || port.ProxyARP):
+		return false
+	}
+	return port == nil || k.letsOut(f, to)
+}
+
+// LendsBroadcastMAC reports whether a flow crosses the bridge as broadcast.
+func (k *Kernel) LendsBroadcastMAC(f Flow) bool {
+	p := k.hooks[f.From].enter
+	if p == nil || !p.floods(f, k.now) {
+		return false
+	}
+	port, known := p.ports[f.From]
+	return known && !port.Config.TrueMACs && !isToEveryone(f.Group)
+}
+
+// letsOut is the egress program.
+func (k *Kernel) letsOut(f Flow, to int) bool {
+	p := k.hooks[to].leave
+	if p == nil {
+		return true
+	}
+	port, known := p.ports[to]
+	switch closure := port.Config.Closure; {
+	case !known:
+		return true
+	case closure > bpf.ClosedToFloods:
+		return false
+	case p.passes(bpf.Key{Port: to, VLAN: f.VLAN, Group: f.Group}, f.Source):
+		return true
+	}
+	spared := isToEveryone(f.Group) || p.floods(f, k.now)
+	if port.Config.Closure == bpf.ClosedToFloods {
+		return !spared && !p.lease.After(k.now)
+	}
+	return spared || !p.lease.After(k.now)
+}
