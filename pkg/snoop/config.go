@@ -128,6 +128,11 @@ func (s *Settings) Floods(group netip.Addr) bool {
 	return alwaysFlooded(group) || covers(s.Flood, group)
 }
 
+// refusesAnySource reports whether only source-specific joins of a group count (RFC 4604 section 3).
+func (s *Settings) refusesAnySource(group netip.Addr) bool {
+	return !s.AnySourceInSSM && covers(s.SSM, group)
+}
+
 var (
 	localControlBlock = netip.MustParsePrefix("224.0.0.0/24")
 	allHosts          = [2]netip.Addr{netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("ff02::1")}

@@ -126,11 +126,13 @@ func (l *link) setStatics() {
 	}
 }
 
-// dropForbidden ends the memberships that the policy no longer permits.
+// dropForbidden ends the memberships that the policy or the SSM range no longer permits.
 func (l *link) dropForbidden() {
 	for group, m := range l.members {
 		if !l.policy.Permits(&l.domain.settings, group) {
 			m.forget()
+		} else if l.domain.settings.refusesAnySource(group) {
+			m.dropAnySource()
 		}
 	}
 }

@@ -308,6 +308,22 @@ func (m *membership) forget() {
 	m.changed()
 }
 
+// dropAnySource keeps only the listeners that name their sources.
+func (m *membership) dropAnySource() {
+	if m.widened || m.isAssumed() || m.listenersWant().mode == Include {
+		return // the first two stand for sources that are not known
+	}
+	m.dropListeners(func(l *listener) bool { return l.mode == Exclude })
+	m.groupTimer, m.sources = stopped, nil
+	if m.rare != nil {
+		m.rare.v1Host, m.rare.v2Host = stopped, stopped
+	}
+	for i := range m.listeners {
+		m.vouch(&m.listeners[i], m.listeners[i].expires)
+	}
+	m.changed()
+}
+
 // Adopt takes over a membership from an earlier snooper. It lasts for a Group
 // Membership Interval, unless reports replace it. An empty entry is ignored.
 func (e *Engine) Adopt(now time.Time, entry Entry) {

@@ -148,7 +148,7 @@ func (l *link) recall(mac wire.MAC, group netip.Addr, answer bool) {
 // welcome adds a listener that has sent no report here, for the time that it has left.
 func (l *link) welcome(w wish) {
 	d := l.domain
-	if w.expires.due(d.engine.now) {
+	if w.expires.due(d.engine.now) || w.mode == Exclude && !w.has(assumed) && d.settings.refusesAnySource(w.group) {
 		return
 	}
 	sender := &wire.Message{SourceMAC: w.mac, Source: d.unpack(w.address)}
