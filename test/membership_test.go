@@ -1,7 +1,6 @@
 package test
 
 import (
-	"net/netip"
 	"testing"
 	"time"
 
@@ -34,10 +33,6 @@ func TestAJoinBringsTheStreamAndALeaveStopsIt(t *testing.T) {
 		}
 
 		listener.Leave()
-		if version == wire.IGMPv1 {
-			// It may not have answered a query yet, and is then kept for as long as it replies to ARP.
-			tv.RemoveAddress(netip.PrefixFrom(tv.IPv4, 16))
-		}
 		n.within(limit, n.flow, router)
 	})
 }

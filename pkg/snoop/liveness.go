@@ -9,13 +9,19 @@ import (
 
 // This file keeps listeners that never answer a query, while they show signs of life.
 
-// lookupPrecision keeps a report, which the forwarding database also notes,
-// from passing for later traffic.
-const lookupPrecision = 100 * time.Millisecond
+const (
+	// lookupPrecision keeps a report, which the forwarding database also notes,
+	// from passing for later traffic.
+	lookupPrecision = 100 * time.Millisecond
+	maxAnswerers    = 4096 // of a port
+)
 
 // noteAnswer decides whether a report from a known listener answers a query.
 func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
 	d := m.link.domain
+	if l.has(answered) && l.version == wire.IGMPv1 {
+		m.link.port.noteAnswerer(l.mac) // it may have answered on another port
+	}
 	if l.has(answered) || kind > wire.ModeIsExclude || d.queriedAt <= l.heard || !d.answering(l.version) {
 		return
 	}
@@ -26,8 +32,24 @@ func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
 			return
 		}
 		m.link.host(l.mac).answersOlder = true
+		m.link.port.noteAnswerer(l.mac)
 	}
 	l.traits = l.traits&^keptAlive | answered
+}
+
+func (p *port) noteAnswerer(mac wire.MAC) {
+	if p.hasAnswered(mac) {
+		return
+	}
+	if p.answerers == nil || len(p.answerers) == maxAnswerers {
+		p.answerers = map[wire.MAC]struct{}{} // those still here will answer again
+	}
+	p.answerers[mac] = struct{}{}
+}
+
+func (p *port) hasAnswered(mac wire.MAC) bool {
+	_, found := p.answerers[mac]
+	return found
 }
 
 // noteOlderReport marks those who owe no Leave: all but the last to report (RFC 2236 section 3).
@@ -52,6 +74,8 @@ func (m *membership) mayKeep(l *listener) bool {
 		return d.joinedLocally(m.group)
 	case l.has(answered):
 		return false
+	case l.version == wire.IGMPv1 && link.port.hasAnswered(l.mac):
+		return false // silence is its only way to leave
 	case l.has(keptAlive):
 		return true
 	case l.has(leavesSilently) && link.host(l.mac).answersOlder:

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // port is a Port with its links, one for each VLAN and family in which it forwards.
@@ -16,6 +18,8 @@ type port struct {
 	counts map[domainKey]*counts
 	usage  usage
 	overload
+	// answerers have answered some query, in any VLAN and family. Unlike hosts, they outlast their groups.
+	answerers map[wire.MAC]struct{}
 	// newcomersPaidAt is when the port has its whole burst of newcomers again.
 	newcomersPaidAt instant
 }

@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -30,6 +31,9 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	l.followReport(message.SourceMAC)
 	l.heardFrom(message.SourceMAC)
 	d.noteListener(l, message.Source)
+	if d.answering(message.Version) && slices.ContainsFunc(message.Records, isCurrentState) {
+		l.port.noteAnswerer(message.SourceMAC)
+	}
 
 	// RFC 9776 section 7.3.2 translates the older messages.
 	records := message.Records
@@ -75,6 +79,10 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 		l.count(PolicyProxied)
 	}
 	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takes(message) })
+}
+
+func isCurrentState(record wire.Record) bool {
+	return record.Type == wire.ModeIsInclude || record.Type == wire.ModeIsExclude
 }
 
 // knows reports whether the sender of an older report listens to its group already.
