@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/box"
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 func ask(protocol int, kind netlink.HeaderType, flags netlink.HeaderFlags, request []byte) ([]netlink.Message, error) {
@@ -23,20 +23,6 @@ func ask(protocol int, kind netlink.HeaderType, flags netlink.HeaderFlags, reque
 	return conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: request})
 }
 
-// attribute follows a path of nested attributes after a header. It returns nil if there is none.
-func attribute(message netlink.Message, headerSize int, path ...uint16) []byte {
-	data := message.Data[min(headerSize, len(message.Data)):]
-	for _, kind := range path {
-		decoder, err := netlink.NewAttributeDecoder(data)
-		for data = nil; err == nil && decoder.Next(); {
-			if decoder.Type() == kind {
-				data = decoder.Bytes()
-			}
-		}
-	}
-	return data
-}
-
 func readQueryInterval(bridge int) (time.Duration, error) {
 	request := make([]byte, unix.SizeofIfInfomsg)
 	binary.NativeEndian.PutUint32(request[4:], uint32(bridge))
@@ -45,7 +31,8 @@ func readQueryInterval(bridge int) (time.Duration, error) {
 		return 0, fmt.Errorf("read the query interval: %w", err)
 	}
 	for _, reply := range replies {
-		if value := attribute(reply, unix.SizeofIfInfomsg, unix.IFLA_LINKINFO, unix.IFLA_INFO_DATA, unix.IFLA_BR_MCAST_QUERY_INTVL); len(value) == 8 {
+		options := nlattr.Value(reply.Data).After(unix.SizeofIfInfomsg).Find(unix.IFLA_LINKINFO).Find(unix.IFLA_INFO_DATA)
+		if value := options.Find(unix.IFLA_BR_MCAST_QUERY_INTVL); len(value) == 8 {
 			return time.Duration(binary.NativeEndian.Uint64(value)) * 10 * time.Millisecond, nil
 		}
 	}
@@ -64,7 +51,7 @@ func bridgeRuleTables() ([]string, error) {
 	}
 	var tables []string
 	for _, rule := range rules {
-		tables = append(tables, strings.TrimRight(string(attribute(rule, len(header), unix.NFTA_RULE_TABLE)), "\x00"))
+		tables = append(tables, nlattr.Value(rule.Data).After(len(header)).Find(unix.NFTA_RULE_TABLE).Text())
 	}
 	return slices.Compact(tables), err
 }

@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // From linux/netconf.h.
@@ -35,13 +37,13 @@ func (a address) compare(o address) int {
 }
 
 // applyAddress applies an RTM_NEWADDR or RTM_DELADDR message.
-func (m *model) applyAddress(body value, removed bool) {
+func (m *model) applyAddress(body nlattr.Value, removed bool) {
 	if len(body) < unix.SizeofIfAddrmsg {
 		return
 	}
 	header := nl.DeserializeIfAddrmsg(body)
 	var ip netip.Addr
-	for kind, v := range body[unix.SizeofIfAddrmsg:].attributes() {
+	for kind, v := range body[unix.SizeofIfAddrmsg:].Attributes() {
 		// Where both are present, IFA_ADDRESS is the peer's.
 		if kind == unix.IFA_LOCAL || kind == unix.IFA_ADDRESS && !ip.IsValid() {
 			ip, _ = netip.AddrFromSlice(v)
@@ -64,17 +66,17 @@ func (m *model) applyAddress(body value, removed bool) {
 }
 
 // applyNetconf applies an RTM_NEWNETCONF or RTM_DELNETCONF message.
-func (m *model) applyNetconf(body value, removed bool) {
+func (m *model) applyNetconf(body nlattr.Value, removed bool) {
 	if len(body) < sizeofNetconfMessage || body[0] != unix.AF_INET && body[0] != unix.AF_INET6 {
 		return
 	}
 	index, routes, known := 0, false, removed
-	for kind, v := range body[sizeofNetconfMessage:].attributes() {
+	for kind, v := range body[sizeofNetconfMessage:].Attributes() {
 		switch kind {
 		case netconfIndex:
-			index = v.int()
+			index = v.Int()
 		case netconfMulticastForwarding:
-			routes, known = v.int() != 0 && !removed, true
+			routes, known = v.Int() != 0 && !removed, true
 		}
 	}
 	d := m.devices[index]

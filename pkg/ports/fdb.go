@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/nlattr"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -37,33 +38,33 @@ type fdbEntry struct {
 }
 
 // parseFDBEntry is not ok for the entries of a device's own table, such as VXLAN's.
-func parseFDBEntry(body value) (e fdbEntry, ok bool) {
+func parseFDBEntry(body nlattr.Value) (e fdbEntry, ok bool) {
 	if len(body) < unix.SizeofNdMsg || body[0] != unix.AF_BRIDGE {
 		return fdbEntry{}, false
 	}
-	e.Port = body[4:].int()
-	state := body[8:].uint16()
+	e.Port = body[4:].Int()
+	state := body[8:].Uint16()
 	e.local, e.static = state&unix.NUD_PERMANENT != 0, state&unix.NUD_NOARP != 0
-	for kind, v := range body[unix.SizeofNdMsg:].attributes() {
+	for kind, v := range body[unix.SizeofNdMsg:].Attributes() {
 		switch kind {
 		case unix.NDA_LLADDR:
-			e.MAC = v.mac()
+			e.MAC = macOf(v)
 		case unix.NDA_MASTER:
-			e.Bridge = v.int()
+			e.Bridge = v.Int()
 		case unix.NDA_VLAN:
-			e.VLAN = v.uint16()
+			e.VLAN = v.Uint16()
 		case unix.NDA_CACHEINFO:
 			const updated, tick = 8, 10 * time.Millisecond // ndm_updated, in USER_HZ
-			e.idle = time.Duration(uint32(v[min(updated, len(v)):].int())) * tick
+			e.idle = time.Duration(uint32(v[min(updated, len(v)):].Int())) * tick
 		case neighbourExtendedFlags:
-			e.locked = v.int()&neighbourLocked != 0
+			e.locked = v.Int()&neighbourLocked != 0
 		}
 	}
 	return e, e.Bridge != 0
 }
 
 // applyNeighbour applies an RTM_NEWNEIGH message.
-func (m *model) applyNeighbour(body value) {
+func (m *model) applyNeighbour(body nlattr.Value) {
 	e, ok := parseFDBEntry(body)
 	if !ok || e.local || e.static || e.locked {
 		return

@@ -4,6 +4,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/nlattr"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -67,7 +68,7 @@ func (l *link) isBridge() bool { return l.kind == kindBridge }
 
 // parseLink reads a link message of family AF_UNSPEC, or the fewer attributes
 // that the bridge announces of its ports in AF_BRIDGE.
-func parseLink(body value) (l link, family uint8, ok bool) {
+func parseLink(body nlattr.Value) (l link, family uint8, ok bool) {
 	if len(body) < unix.SizeofIfInfomsg {
 		return link{}, 0, false
 	}
@@ -77,18 +78,18 @@ func parseLink(body value) (l link, family uint8, ok bool) {
 	l.running = header.Flags&unix.IFF_RUNNING != 0
 
 	var isPort, foreignParent bool
-	for kind, v := range body[unix.SizeofIfInfomsg:].attributes() {
+	for kind, v := range body[unix.SizeofIfInfomsg:].Attributes() {
 		switch kind {
 		case unix.IFLA_IFNAME:
-			l.name = v.string()
+			l.name = v.Text()
 		case unix.IFLA_ADDRESS:
-			l.mac = v.mac()
+			l.mac = macOf(v)
 		case unix.IFLA_MTU:
-			l.mtu = v.int()
+			l.mtu = v.Int()
 		case unix.IFLA_MASTER:
-			l.master = v.int()
+			l.master = v.Int()
 		case unix.IFLA_LINK:
-			l.parent = v.int()
+			l.parent = v.Int()
 		case unix.IFLA_LINK_NETNSID:
 			foreignParent = true
 		case unix.IFLA_PHYS_SWITCH_ID:
@@ -111,12 +112,12 @@ func parseLink(body value) (l link, family uint8, ok bool) {
 }
 
 // parseInfo relies on the kernel's order: a kind comes before its data.
-func (l *link) parseInfo(info value) (isPort bool) {
+func (l *link) parseInfo(info nlattr.Value) (isPort bool) {
 	var masterKind string
-	for kind, v := range info.attributes() {
+	for kind, v := range info.Attributes() {
 		switch {
 		case kind == unix.IFLA_INFO_KIND:
-			l.kind = v.string()
+			l.kind = v.Text()
 		case kind == unix.IFLA_INFO_DATA && l.isBridge():
 			l.bridge = parseBridgeOptions(v)
 		case kind == unix.IFLA_INFO_DATA && l.kind == kindVLAN:
@@ -124,7 +125,7 @@ func (l *link) parseInfo(info value) (isPort bool) {
 		case kind == unix.IFLA_INFO_DATA && l.kind == kindBond:
 			l.parseBond(v)
 		case kind == unix.IFLA_INFO_SLAVE_KIND:
-			masterKind = v.string()
+			masterKind = v.Text()
 		case kind == unix.IFLA_INFO_SLAVE_DATA && masterKind == kindBridge:
 			l.port, isPort = parsePortOptions(v)
 		}
@@ -132,78 +133,78 @@ func (l *link) parseInfo(info value) (isPort bool) {
 	return isPort
 }
 
-func (l *link) parseVLANDevice(data value) {
-	for kind, v := range data.attributes() {
+func (l *link) parseVLANDevice(data nlattr.Value) {
+	for kind, v := range data.Attributes() {
 		switch kind {
 		case unix.IFLA_VLAN_ID:
-			l.vlan = v.uint16()
+			l.vlan = v.Uint16()
 		case unix.IFLA_VLAN_PROTOCOL:
-			l.vlanProtocol = v.bigEndian16()
+			l.vlanProtocol = v.BigEndian16()
 		}
 	}
 }
 
-func (l *link) parseBond(data value) {
-	for kind, v := range data.attributes() {
+func (l *link) parseBond(data nlattr.Value) {
+	for kind, v := range data.Attributes() {
 		if kind == unix.IFLA_BOND_ACTIVE_SLAVE {
-			l.activeSlave = v.int()
+			l.activeSlave = v.Int()
 		}
 	}
 }
 
 // parsePortOptions is not ok without a state: a network card's embedded switch
 // announces itself in the same format, but has none.
-func parsePortOptions(data value) (o portOptions, ok bool) {
-	for kind, v := range data.attributes() {
+func parsePortOptions(data nlattr.Value) (o portOptions, ok bool) {
+	for kind, v := range data.Attributes() {
 		switch kind {
 		case unix.IFLA_BRPORT_STATE:
-			o.state, ok = State(v.uint8()), true
+			o.state, ok = State(v.Uint8()), true
 		case unix.IFLA_BRPORT_MULTICAST_ROUTER:
-			o.router = v.router()
+			o.router = routerModeOf(v)
 		case unix.IFLA_BRPORT_ISOLATED:
-			o.isolated = v.bool()
+			o.isolated = v.Bool()
 		case unix.IFLA_BRPORT_MCAST_FLOOD:
-			o.noMulticastFlood = !v.bool()
+			o.noMulticastFlood = !v.Bool()
 		case unix.IFLA_BRPORT_BCAST_FLOOD:
-			o.noBroadcastFlood = !v.bool()
+			o.noBroadcastFlood = !v.Bool()
 		case unix.IFLA_BRPORT_PROXYARP:
-			o.proxyARP = v.bool()
+			o.proxyARP = v.Bool()
 		case unix.IFLA_BRPORT_GROUP_FWD_MASK:
-			o.groupForwardMask = v.uint16()
+			o.groupForwardMask = v.Uint16()
 		case unix.IFLA_BRPORT_MODE:
-			o.hairpin = v.bool()
+			o.hairpin = v.Bool()
 		case unix.IFLA_BRPORT_LOCKED:
-			o.locked = v.bool()
+			o.locked = v.Bool()
 		case unix.IFLA_BRPORT_LEARNING:
-			o.learning = v.bool()
+			o.learning = v.Bool()
 		case unix.IFLA_BRPORT_MCAST_TO_UCAST:
-			o.unicast = v.bool()
+			o.unicast = v.Bool()
 		case unix.IFLA_BRPORT_VLAN_TUNNEL:
-			o.tunnel = v.bool()
+			o.tunnel = v.Bool()
 		}
 	}
 	return o, ok
 }
 
-func parseBridgeOptions(data value) bridgeOptions {
+func parseBridgeOptions(data nlattr.Value) bridgeOptions {
 	o := bridgeOptions{protocol: unix.ETH_P_8021Q}
 	var multicast []byte
-	for kind, v := range data.attributes() {
+	for kind, v := range data.Attributes() {
 		switch {
 		case kind == unix.IFLA_BR_VLAN_FILTERING:
-			o.filtering = v.bool()
+			o.filtering = v.Bool()
 		case kind == unix.IFLA_BR_VLAN_PROTOCOL:
-			o.protocol = v.bigEndian16()
+			o.protocol = v.BigEndian16()
 		case kind == unix.IFLA_BR_STP_STATE:
-			o.stp, o.anySTP = v.int() == kernelSTP, v.int() != 0
+			o.stp, o.anySTP = v.Int() == kernelSTP, v.Int() != 0
 		case kind == unix.IFLA_BR_GROUP_FWD_MASK:
-			o.groupForwardMask = v.uint16()
+			o.groupForwardMask = v.Uint16()
 		case kind == unix.IFLA_BR_TOPOLOGY_CHANGE:
-			o.topologyChange = v.bool()
+			o.topologyChange = v.Bool()
 		case kind == unix.IFLA_BR_MCAST_ROUTER:
-			o.router = v.router()
+			o.router = routerModeOf(v)
 		case kind == unix.IFLA_BR_MULTI_BOOLOPT: // holds mcast_vlan_snooping too
-			o.mst = v.int()&mstEnabled != 0
+			o.mst = v.Int()&mstEnabled != 0
 			multicast = append(multicast, v...)
 		case kind >= unix.IFLA_BR_MCAST_SNOOPING && kind <= unix.IFLA_BR_MCAST_STARTUP_QUERY_INTVL,
 			kind == unix.IFLA_BR_MCAST_IGMP_VERSION, kind == unix.IFLA_BR_MCAST_MLD_VERSION:

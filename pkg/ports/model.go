@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // model mirrors the devices of a namespace. It takes netlink messages, from
@@ -67,7 +69,7 @@ func (m *model) device(index int) *device {
 	return d
 }
 
-func (m *model) apply(kind uint16, body value) {
+func (m *model) apply(kind uint16, body nlattr.Value) {
 	switch kind {
 	case unix.RTM_NEWNEIGH:
 		m.applyNeighbour(body)
@@ -82,7 +84,7 @@ func (m *model) apply(kind uint16, body value) {
 	}
 }
 
-func (m *model) applyLink(body value, removed bool) {
+func (m *model) applyLink(body nlattr.Value, removed bool) {
 	l, family, ok := parseLink(body)
 	switch {
 	case !ok:

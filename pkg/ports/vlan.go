@@ -5,6 +5,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // From linux/if_bridge.h.
@@ -30,8 +32,8 @@ type vlanRange struct {
 
 func (r vlanRange) len() int { return int(r.last-r.first.ID) + 1 }
 
-func parseVLANRange(entry value) (r vlanRange, ok bool) {
-	for kind, v := range entry.attributes() {
+func parseVLANRange(entry nlattr.Value) (r vlanRange, ok bool) {
+	for kind, v := range entry.Attributes() {
 		switch kind {
 		case vlanEntryInfo:
 			if len(v) < nl.SizeofBridgeVlanInfo {
@@ -40,11 +42,11 @@ func parseVLANRange(entry value) (r vlanRange, ok bool) {
 			info := nl.DeserializeBridgeVlanInfo(v)
 			r.first.ID, r.first.PVID, r.first.Untagged = info.Vid, info.PortVID(), info.EngressUntag()
 		case vlanEntryRange:
-			r.last = v.uint16()
+			r.last = v.Uint16()
 		case vlanEntryState:
-			r.first.State = State(v.uint8())
+			r.first.State = State(v.Uint8())
 		case vlanEntryRouter:
-			r.first.Router = v.router()
+			r.first.Router = routerModeOf(v)
 		}
 	}
 	r.last = max(r.last, r.first.ID)
@@ -76,15 +78,15 @@ func (r vlanRange) add(vlans []VLAN) []VLAN {
 }
 
 // applyVLANs applies an RTM_NEWVLAN or RTM_DELVLAN message.
-func (m *model) applyVLANs(body value, removed bool) {
+func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 	if len(body) < sizeofVLANMessage || body[0] != unix.AF_BRIDGE {
 		return
 	}
-	index := body[4:].int()
+	index := body[4:].Int()
 	d := m.device(index)
 	old := d.vlans
 	vlans, named := slices.Clone(old), 0
-	for kind, v := range body[sizeofVLANMessage:].attributes() {
+	for kind, v := range body[sizeofVLANMessage:].Attributes() {
 		if kind == vlanGlobalOptions {
 			m.touchSettings(index)
 			m.suspectVLANStates(index, m.members[index]...)
