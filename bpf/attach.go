@@ -37,21 +37,22 @@ type hook struct {
 	id        uint32
 }
 
-// hookPair is a device's hooks, for frames that leave and enter the bridge. The
-// first undoes what the second does, so it is attached first and detached last.
-type hookPair struct{ leave, enter hook }
+// hookPair is a device's hooks, named as for a port: ingress sees frames on their
+// way into the bridge, which on the bridge device is tc's egress. The egress hook
+// undoes what ingress does, so it is attached first and detached last.
+type hookPair struct{ egress, ingress hook }
 
 // identifyHooks pairs the programs and learns their IDs.
 func (p *Programs) identifyHooks() error {
 	p.portHooks = hookPair{
-		leave: hook{name: "snoopd_port_out", program: p.programs.SnoopdPortOut, direction: egress},
-		enter: hook{name: "snoopd_port_in", program: p.programs.SnoopdPortIn, direction: ingress},
+		egress:  hook{name: "snoopd_port_out", program: p.programs.SnoopdPortOut, direction: egress},
+		ingress: hook{name: "snoopd_port_in", program: p.programs.SnoopdPortIn, direction: ingress},
 	}
 	p.bridgeHooks = hookPair{
-		leave: hook{name: "snoopd_br_in", program: p.programs.SnoopdBrIn, direction: ingress},
-		enter: hook{name: "snoopd_br_out", program: p.programs.SnoopdBrOut, direction: egress},
+		egress:  hook{name: "snoopd_br_in", program: p.programs.SnoopdBrIn, direction: ingress},
+		ingress: hook{name: "snoopd_br_out", program: p.programs.SnoopdBrOut, direction: egress},
 	}
-	for _, h := range []*hook{&p.portHooks.leave, &p.portHooks.enter, &p.bridgeHooks.leave, &p.bridgeHooks.enter} {
+	for _, h := range []*hook{&p.portHooks.egress, &p.portHooks.ingress, &p.bridgeHooks.egress, &p.bridgeHooks.ingress} {
 		info, err := h.program.Info()
 		if err != nil {
 			return fmt.Errorf("identify eBPF program %s: %w", h.name, err)
@@ -106,7 +107,7 @@ func (p *Programs) anySnoopd(stale []uint32) matcher {
 // only CAP_SYS_ADMIN can read their names, so pass that snoopd's IDs as stale.
 func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 	hooks := p.hooksOf(device)
-	for _, h := range []hook{hooks.leave, hooks.enter} {
+	for _, h := range []hook{hooks.egress, hooks.ingress} {
 		err := p.attacher.attach(ifindex, h, p.anySnoopd(stale))
 		if errors.Is(err, unix.EPERM) {
 			err = fmt.Errorf("%w (needs CAP_BPF and CAP_NET_ADMIN)", err)
@@ -121,7 +122,7 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 // Attached reports whether a device still has both hooks.
 func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
 	hooks := p.hooksOf(device)
-	for _, h := range []hook{hooks.leave, hooks.enter} {
+	for _, h := range []hook{hooks.egress, hooks.ingress} {
 		if found, err := p.attacher.attached(ifindex, h); !found {
 			return false, describe(err, "list the programs of", ifindex)
 		}
@@ -132,7 +133,7 @@ func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
 // Shared reports whether another tc program or filter sees the frames that enter
 // the bridge by a device, and so the MAC that the programs lend them.
 func (p *Programs) Shared(ifindex int, device Device) (bool, error) {
-	h := p.hooksOf(device).enter
+	h := p.hooksOf(device).ingress
 	if chain, err := queryTCX(ifindex, h.direction); err == nil && len(chain.ids) > 1 {
 		return true, nil
 	}
@@ -145,7 +146,7 @@ func (p *Programs) Shared(ifindex int, device Device) (bool, error) {
 // all of a bridge's devices before Detach, so that every flooded frame gets its
 // MAC back.
 func (p *Programs) DetachIngress(ifindex int, device Device) error {
-	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(device).enter.direction)
+	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(device).ingress.direction)
 }
 
 // Detach detaches both hooks. A device that is gone is no error. A clsact qdisc

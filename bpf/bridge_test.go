@@ -235,7 +235,7 @@ func TestReportSentToTheStackDoesNotSuppressTheBox(t *testing.T) {
 		awaitFromBox(wire.Report)
 		n.sendMarked(n.a.ControlFrame(report), MarkToStack)
 		n.Lab.Settle()
-		// Only a host that believes itself the last reporter sends a leave.
+		// Only a host that was the last to report sends a leave.
 		listener.Leave()
 		awaitFromBox(wire.Leave)
 	})

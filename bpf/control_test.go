@@ -45,7 +45,7 @@ var (
 func TestControlFramesAreHiddenUnderTheLease(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
-		in, box := r.portHooks.enter, r.bridgeHooks.enter
+		in, box := r.portHooks.ingress, r.bridgeHooks.ingress
 		r.expectControl(in, f, plain, hidden)
 		r.expectControl(box, f, plain, fates{kernelOnly, diverted, passed})
 		r.expectControl(in, f, tagged(lab.Dot1Q, 0), hidden)
@@ -67,13 +67,13 @@ func TestControlFramesAreHiddenUnderTheLease(t *testing.T) {
 func TestUnknownPortHidesNothing(t *testing.T) {
 	r := newRig(t)
 	must(t, r.RemovePort(testPort))
-	r.expectControl(r.portHooks.enter, wire.IPv4, plain, untouched)
+	r.expectControl(r.portHooks.ingress, wire.IPv4, plain, untouched)
 }
 
 func TestGuardHoldsInItsVLANOnly(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
-		in := r.portHooks.enter
+		in := r.portHooks.ingress
 		must(t,
 			r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true, VLANProtocol: lab.Dot1AD, PVID: 10}),
 			r.SetGuard(testPort, 10, true))
@@ -92,7 +92,7 @@ func TestTaggedFramesAreFloodedWithoutVLANFiltering(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
 		for range 2 {
-			for _, h := range []hook{r.portHooks.enter, r.bridgeHooks.enter} {
+			for _, h := range []hook{r.portHooks.ingress, r.bridgeHooks.ingress} {
 				r.expectControl(h, f, tagged(lab.Dot1Q, 5), fates{flooded, flooded, flooded})
 				r.expect(h, "tagged data", lab.Tag(data(groupOf(f, 1)), lab.Dot1AD, 5), flooded)
 			}
@@ -111,7 +111,7 @@ func TestFloodListLeavesControlFramesAlone(t *testing.T) {
 			if f == wire.IPv6 && m.Type == wire.Hello {
 				want = flooded // the bridge would prune it
 			}
-			r.entering(name, build(t, m), want)
+			r.onIngress(name, build(t, m), want)
 		}
 	}
 }
@@ -119,11 +119,11 @@ func TestFloodListLeavesControlFramesAlone(t *testing.T) {
 func TestWhatSnoopdDoesNotInterpretIsFloodedPastTheBridge(t *testing.T) {
 	r := newRig(t)
 	const mtrace = 0x1f
-	r.entering("mtrace", packet(sourceOf(wire.IPv4, 0), groupOf(wire.IPv4, 1), unix.IPPROTO_IGMP, []byte{mtrace, 23: 0}), flooded)
+	r.onIngress("mtrace", packet(sourceOf(wire.IPv4, 0), groupOf(wire.IPv4, 1), unix.IPPROTO_IGMP, []byte{mtrace, 23: 0}), flooded)
 
 	query := build(t, controlMessages(wire.IPv4)["general query"])
 	query[14+6] |= 0x20
-	r.entering("a query with More Fragments", query, flooded)
+	r.onIngress("a query with More Fragments", query, flooded)
 
 	var headers []byte
 	for range 4 {
@@ -131,7 +131,7 @@ func TestWhatSnoopdDoesNotInterpretIsFloodedPastTheBridge(t *testing.T) {
 	}
 	headers = append(headers, unix.IPPROTO_ICMPV6, 0, 0, 0, 0, 0, 0, 0)
 	deep := packet(addr("fe80::1"), addr("ff02::1"), unix.IPPROTO_HOPOPTS, append(headers, []byte{130, 23: 0}...))
-	r.entering("a query behind five headers", deep, flooded)
+	r.onIngress("a query behind five headers", deep, flooded)
 }
 
 func TestMarksSteerFrames(t *testing.T) {
@@ -144,13 +144,13 @@ func TestMarksSteerFrames(t *testing.T) {
 		verdict  verdict
 		markLeft uint32
 	}{
-		{r.portHooks.leave, MarkKernelOnly, drop, MarkKernelOnly},
-		{r.portHooks.leave, 42, next, 42},
-		{r.bridgeHooks.enter, MarkToStack, redirect, MarkToStack},
-		{r.bridgeHooks.enter, MarkKernelOnly, next, MarkKernelOnly},
-		{r.bridgeHooks.leave, MarkDiverted, drop, MarkDiverted},
-		{r.bridgeHooks.leave, MarkToStack, next, 0},
-		{r.bridgeHooks.leave, 42, next, 42},
+		{r.portHooks.egress, MarkKernelOnly, drop, MarkKernelOnly},
+		{r.portHooks.egress, 42, next, 42},
+		{r.bridgeHooks.ingress, MarkToStack, redirect, MarkToStack},
+		{r.bridgeHooks.ingress, MarkKernelOnly, next, MarkKernelOnly},
+		{r.bridgeHooks.egress, MarkDiverted, drop, MarkDiverted},
+		{r.bridgeHooks.egress, MarkToStack, next, 0},
+		{r.bridgeHooks.egress, 42, next, 42},
 	} {
 		if got := r.run(c.hook, frame, c.mark); got.verdict != c.verdict || got.mark != c.markLeft {
 			t.Errorf("%s with mark %#x: verdict %d and mark %#x, want %d and %#x", c.hook.name, c.mark, got.verdict, got.mark, c.verdict, c.markLeft)

@@ -15,10 +15,10 @@ type FloodPolicy struct {
 	Unregistered bool
 }
 
-// floodTable is one bridge's share of the floods map and its gates.
+// floodTable is one bridge's share of the floods map and its lookup flags.
 type floodTable struct {
 	entries map[tcGroupKey]tcFlooding
-	gates   *floodGates
+	flags   *floodFlags
 }
 
 func (t floodTable) add(bridge int, vlan uint16, policy FloodPolicy) error {
@@ -26,14 +26,14 @@ func (t floodTable) add(bridge int, vlan uint16, policy FloodPolicy) error {
 	t.entries[vlanKey(bridge, vlan)] = tcFloodingFLOOD_NONE
 	if policy.Unregistered {
 		t.entries[vlanKey(bridge, vlan)] = tcFloodingFLOOD_UNREGISTERED
-		t.gates.openAll()
+		t.flags.setAll()
 	}
 	for _, prefix := range policy.Groups {
 		if !prefix.IsValid() {
 			return fmt.Errorf("%s in the flood list", prefix)
 		}
 		t.entries[prefixKey(bridge, vlan, prefix)] = tcFloodingFLOOD_LISTED
-		t.gates.openPrefix(prefix)
+		t.flags.setPrefix(prefix)
 	}
 	return nil
 }
@@ -42,7 +42,7 @@ func (t floodTable) add(bridge int, vlan uint16, policy FloodPolicy) error {
 // that policy alone, and the others follow def. A group that is on the list
 // before and after is flooded throughout.
 func (p *Programs) SetFlood(bridge int, def FloodPolicy, vlans map[uint16]FloodPolicy) error {
-	table := floodTable{entries: make(map[tcGroupKey]tcFlooding), gates: new(floodGates)}
+	table := floodTable{entries: make(map[tcGroupKey]tcFlooding), flags: new(floodFlags)}
 	err := table.add(bridge, uint16(tcLimitDEFAULT_VLAN), def)
 	for vlan, policy := range vlans {
 		err = cmp.Or(err, table.add(bridge, vlan, policy))
@@ -59,10 +59,10 @@ func (p *Programs) replaceFloods(bridge int, table floodTable) error {
 	old := p.floods[bridge]
 	err := p.writeFloods(old.entries, table.entries)
 	switch {
-	case err != nil && old.gates != nil:
+	case err != nil && old.flags != nil:
 		// Entries of either table may be in the map. Keep track of all, with
 		// a value that makes the next call write them again.
-		table.gates.merge(old.gates)
+		table.flags.merge(old.flags)
 		maps.Copy(table.entries, old.entries)
 		fallthrough
 	case err != nil:
@@ -75,12 +75,12 @@ func (p *Programs) replaceFloods(bridge int, table floodTable) error {
 		delete(p.floods, bridge)
 	}
 
-	var open floodGates
+	var all floodFlags
 	for _, t := range p.floods {
-		open.merge(t.gates)
+		all.merge(t.flags)
 	}
-	p.gates.wanted.Flood = open
-	return cmp.Or(err, p.writeGates())
+	p.flags.wanted.Flood = all
+	return cmp.Or(err, p.writeFlags())
 }
 
 const floodingUnknown = tcFloodingFLOOD_LISTED + 1
@@ -126,7 +126,7 @@ func (p *Programs) RemoveBridge(bridge int) error {
 	defer p.mu.Unlock()
 
 	err := cmp.Or(
-		p.replaceFloods(bridge, floodTable{entries: make(map[tcGroupKey]tcFlooding), gates: new(floodGates)}),
+		p.replaceFloods(bridge, floodTable{entries: make(map[tcGroupKey]tcFlooding), flags: new(floodFlags)}),
 		removeKeys(p.maps.Registered, func(key *tcGroupKey) bool { return key.Ifindex == uint32(bridge) }),
 	)
 	return describe(err, "forget the groups of", bridge)

@@ -29,16 +29,16 @@ func TestFloodListGoesByAddressAndIgnoresTheLease(t *testing.T) {
 		"239.1.1.1": passed, "ff02::1": passed, "224.0.0.251": passed,
 	} {
 		frame := data(addr(group))
-		r.entering(group, frame, want)
-		r.expect(r.bridgeHooks.enter, group, frame, want)
-		r.entering(group+" to another MAC", sentTo(wire.MAC{1, 0, 0x5e, 9, 9, 9}, frame), want)
-		for _, h := range []hook{r.portHooks.leave, r.bridgeHooks.leave} {
+		r.onIngress(group, frame, want)
+		r.expect(r.bridgeHooks.ingress, group, frame, want)
+		r.onIngress(group+" to another MAC", sentTo(wire.MAC{1, 0, 0x5e, 9, 9, 9}, frame), want)
+		for _, h := range []hook{r.portHooks.egress, r.bridgeHooks.egress} {
 			if got := r.run(h, sentTo(broadcast, frame), 0); got.verdict != next || !slices.Equal(got.frame, frame) {
 				t.Errorf("%s did not restore %s: %+v", h.name, group, got)
 			}
 		}
 	}
-	r.leaving("an IP broadcast", sentTo(broadcast, data(addr("255.255.255.255"))), passed)
+	r.onEgress("an IP broadcast", sentTo(broadcast, data(addr("255.255.255.255"))), passed)
 }
 
 func TestUnregisteredGroupsAreFloodedUnderTheLease(t *testing.T) {
@@ -46,14 +46,14 @@ func TestUnregisteredGroupsAreFloodedUnderTheLease(t *testing.T) {
 		r := newRig(t)
 		group := groupOf(f, 1)
 		must(t, r.SetFlood(testBridge, FloodPolicy{Unregistered: true}, nil))
-		r.entering("an unregistered group", data(group), flooded)
+		r.onIngress("an unregistered group", data(group), flooded)
 		must(t, r.SetRegistered(testBridge, 0, group, true))
-		r.entering("a registered group", data(group), passed)
-		r.entering("its neighbour", data(groupOf(f, 2)), flooded)
+		r.onIngress("a registered group", data(group), passed)
+		r.onIngress("its neighbour", data(groupOf(f, 2)), flooded)
 		must(t, r.SetRegistered(testBridge, 0, group, false))
-		r.entering("a group that was left", data(group), flooded)
+		r.onIngress("a group that was left", data(group), flooded)
 		must(t, r.Renew(-time.Hour))
-		r.entering("an unregistered group without the lease", data(group), passed)
+		r.onIngress("an unregistered group without the lease", data(group), passed)
 	})
 }
 
@@ -90,7 +90,7 @@ func TestFloodPoliciesAgreeWithANaiveModel(t *testing.T) {
 				if policy.Unregistered || slices.ContainsFunc(policy.Groups, func(p netip.Prefix) bool { return p.Contains(group) }) {
 					want = flooded
 				}
-				r.entering(group.String(), lab.Tag(data(group), lab.Dot1Q, vlan), want)
+				r.onIngress(group.String(), lab.Tag(data(group), lab.Dot1Q, vlan), want)
 			}
 		}
 	})
@@ -135,7 +135,7 @@ func TestChangingTheFloodListLeavesNoGap(t *testing.T) {
 	group := groupOf(wire.IPv4, 1)
 	narrow, wide := only(sources(wire.IPv4, 0, 20)...), FloodPolicy{Groups: []netip.Prefix{netip.PrefixFrom(group, 24)}}
 	narrow.Groups = append(narrow.Groups, netip.PrefixFrom(group, 32))
-	r.throughout(r.portHooks.enter, data(group), flooded, func(step int) error {
+	r.throughout(r.portHooks.ingress, data(group), flooded, func(step int) error {
 		switch step % 3 {
 		case 0:
 			return r.SetFlood(testBridge, narrow, nil)
@@ -153,19 +153,19 @@ func TestInvalidPrefixKeepsTheFloodList(t *testing.T) {
 	if r.SetFlood(testBridge, FloodPolicy{Groups: []netip.Prefix{{}}}, nil) == nil {
 		t.Error("the zero prefix was accepted")
 	}
-	r.entering("the listed group", data(group), flooded)
+	r.onIngress("the listed group", data(group), flooded)
 }
 
 func TestFramesToNoGroupAreFloodedUnlessTheBridgeKeepsThem(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
 		frame := data(sourceOf(f, 100))
-		r.entering("a host's address under a multicast MAC", frame, flooded)
-		r.entering("a header that is not IP's", slices.Concat(frame[:14], make([]byte, 60)), flooded)
-		r.entering("a link-local MAC", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), passed)
-		r.entering("the MAC above those", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x10}, frame), flooded)
+		r.onIngress("a host's address under a multicast MAC", frame, flooded)
+		r.onIngress("a header that is not IP's", slices.Concat(frame[:14], make([]byte, 60)), flooded)
+		r.onIngress("a link-local MAC", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), passed)
+		r.onIngress("the MAC above those", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x10}, frame), flooded)
 		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, GroupForwardMask: 1 << 0x0e}))
-		r.entering("a link-local MAC that is forwarded", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), flooded)
+		r.onIngress("a link-local MAC that is forwarded", sentTo(wire.MAC{1, 0x80, 0xc2, 0, 0, 0x0e}, frame), flooded)
 	})
 }
 
@@ -184,8 +184,8 @@ func TestTrueMACsAreKeptAndClosuresHold(t *testing.T) {
 			must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, TrueMACs: true, Closure: closure}))
 			for i, frame := range frames {
 				what := fmt.Sprintf("frame %d under closure %d", i, closure)
-				r.entering(what, frame, passed)
-				r.leaving(what, frame, want[i])
+				r.onIngress(what, frame, passed)
+				r.onEgress(what, frame, want[i])
 			}
 		}
 	})
@@ -196,19 +196,19 @@ func TestFramesThatBypassTheBridgeAreLeftAlone(t *testing.T) {
 		r := newRig(t)
 		group, report := groupOf(f, 1), build(t, controlMessages(f)["report"])
 		must(t, r.SetVLANDevices(testPort, []VLANDevice{{lab.Dot1Q, 10}, {lab.Dot1AD, 20}}))
-		r.entering("a VLAN device's stream", lab.Tag(data(group), lab.Dot1Q, 10), passed)
-		r.entering("that VLAN in the other protocol", lab.Tag(data(group), lab.Dot1AD, 10), flooded)
-		r.entering("the other device's stream", lab.Tag(data(group), lab.Dot1AD, 20), passed)
-		r.leaving("its broadcast to a group", lab.Tag(sentTo(broadcast, data(group)), lab.Dot1Q, 10), passed)
+		r.onIngress("a VLAN device's stream", lab.Tag(data(group), lab.Dot1Q, 10), passed)
+		r.onIngress("that VLAN in the other protocol", lab.Tag(data(group), lab.Dot1AD, 10), flooded)
+		r.onIngress("the other device's stream", lab.Tag(data(group), lab.Dot1AD, 20), passed)
+		r.onEgress("its broadcast to a group", lab.Tag(sentTo(broadcast, data(group)), lab.Dot1Q, 10), passed)
 
 		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true}))
-		r.entering("a VLAN device's report", lab.Tag(report, lab.Dot1Q, 10), passed)
+		r.onIngress("a VLAN device's report", lab.Tag(report, lab.Dot1Q, 10), passed)
 		must(t, r.SetVLANDevices(testPort, nil))
-		r.entering("that report without the device", lab.Tag(report, lab.Dot1Q, 10), dropped)
+		r.onIngress("that report without the device", lab.Tag(report, lab.Dot1Q, 10), dropped)
 
 		must(t, r.SetMembersOnly(testPort, 0, f, true))
-		r.leaving("a bridged stream", data(group), dropped)
+		r.onEgress("a bridged stream", data(group), dropped)
 		r.cameFrom = 0
-		r.leaving("a stream sent on the port itself", data(group), passed)
+		r.onEgress("a stream sent on the port itself", data(group), passed)
 	})
 }

@@ -172,14 +172,14 @@ func (r *rig) expect(h hook, what string, frame []byte, want fate) {
 	}
 }
 
-func (r *rig) entering(what string, frame []byte, want fate) {
+func (r *rig) onIngress(what string, frame []byte, want fate) {
 	r.tb.Helper()
-	r.expect(r.portHooks.enter, what, frame, want)
+	r.expect(r.portHooks.ingress, what, frame, want)
 }
 
-func (r *rig) leaving(what string, frame []byte, want fate) {
+func (r *rig) onEgress(what string, frame []byte, want fate) {
 	r.tb.Helper()
-	r.expect(r.portHooks.leave, what, frame, want)
+	r.expect(r.portHooks.egress, what, frame, want)
 }
 
 func sentTo(mac wire.MAC, frame []byte) []byte { return slices.Concat(mac[:], frame[len(mac):]) }

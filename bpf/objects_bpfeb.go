@@ -30,23 +30,6 @@ const (
 	tcFloodingFLOOD_LISTED       tcFlooding = 2
 )
 
-type tcGate uint32
-
-const (
-	tcGateGATE_RULES_IPV4 tcGate = 1
-	tcGateGATE_RULES_IPV6 tcGate = 2
-	tcGateGATE_VLANS      tcGate = 4
-	tcGateGATE_COUNT      tcGate = 8
-	tcGateGATE_TRUE_MACS  tcGate = 16
-)
-
-type tcGates struct {
-	_     structs.HostLayout
-	Epoch uint64
-	Port  [1024]uint8
-	Flood [256]uint8
-}
-
 type tcGroupKey struct {
 	_       structs.HostLayout
 	Bits    uint32
@@ -79,6 +62,23 @@ type tcListeners struct {
 	_     structs.HostLayout
 	Macs  [16][6]uint8
 	Count uint32
+}
+
+type tcLookupFlag uint32
+
+const (
+	tcLookupFlagLOOKUP_RULES_IPV4 tcLookupFlag = 1
+	tcLookupFlagLOOKUP_RULES_IPV6 tcLookupFlag = 2
+	tcLookupFlagLOOKUP_VLANS      tcLookupFlag = 4
+	tcLookupFlagLOOKUP_COUNT      tcLookupFlag = 8
+	tcLookupFlagLOOKUP_TRUE_MACS  tcLookupFlag = 16
+)
+
+type tcLookupFlags struct {
+	_     structs.HostLayout
+	Epoch uint64
+	Port  [1024]uint8
+	Flood [256]uint8
 }
 
 type tcMark uint32
@@ -135,7 +135,7 @@ const (
 	tcProgSnoopdPortIn  = "snoopd_port_in"
 	tcProgSnoopdPortOut = "snoopd_port_out"
 	tcVarDescribed      = "described"
-	tcVarOpenGates      = "open_gates"
+	tcVarLookups        = "lookups"
 	tcVarParkedMacs     = "parked_macs"
 	tcVarPassed         = "passed"
 )
@@ -208,7 +208,7 @@ type tcMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
 	Described  *ebpf.VariableSpec `ebpf:"described"`
-	OpenGates  *ebpf.VariableSpec `ebpf:"open_gates"`
+	Lookups    *ebpf.VariableSpec `ebpf:"lookups"`
 	ParkedMacs *ebpf.VariableSpec `ebpf:"parked_macs"`
 	Passed     *ebpf.VariableSpec `ebpf:"passed"`
 }
@@ -263,7 +263,7 @@ func (m *tcMaps) Close() error {
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
 	Described  *ebpf.Variable `ebpf:"described"`
-	OpenGates  *ebpf.Variable `ebpf:"open_gates"`
+	Lookups    *ebpf.Variable `ebpf:"lookups"`
 	ParkedMacs *ebpf.Variable `ebpf:"parked_macs"`
 	Passed     *ebpf.Variable `ebpf:"passed"`
 }

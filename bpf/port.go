@@ -91,21 +91,21 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 	if value.VlanProtocol == 0 {
 		value.VlanProtocol = protocol8021Q
 	}
-	p.setPortGates(ifindex, config)
-	err := cmp.Or(p.writeGates(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
+	p.setPortFlags(ifindex, config)
+	err := cmp.Or(p.writeFlags(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
 	return describe(err, "configure", ifindex)
 }
 
-func (p *Programs) setPortGates(ifindex int, config PortConfig) {
-	set := func(held *bool, gate tcGate, on bool) {
+func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
+	set := func(held *bool, flag tcLookupFlag, on bool) {
 		if *held != on {
 			*held = on
-			p.gates.use(ifindex, gate, on)
+			p.flags.use(ifindex, flag, on)
 		}
 	}
 	state := p.port(ifindex)
-	set(&state.vlanFiltering, tcGateGATE_VLANS, config.VLANFiltering)
-	set(&state.trueMACs, tcGateGATE_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
+	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
+	set(&state.trueMACs, tcLookupFlagLOOKUP_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
 }
 
 // SetVLANDevices names the VLAN devices on a port. Their frames never cross the
@@ -151,9 +151,9 @@ func (p *Programs) RemovePort(ifindex int) error {
 	for _, s := range state.scopes {
 		err = cmp.Or(err, p.clearScope(s))
 	}
-	p.setPortGates(ifindex, PortConfig{})
+	p.setPortFlags(ifindex, PortConfig{})
 	delete(p.ports, ifindex)
-	return describe(cmp.Or(err, p.writeGates()), "forget", ifindex)
+	return describe(cmp.Or(err, p.writeFlags()), "forget", ifindex)
 }
 
 // SetGuard says whether general queries, PIM Hellos and DVMRP probes that come

@@ -37,7 +37,7 @@ var ErrFull = errors.New("eBPF map is full")
 type Programs struct {
 	programs tcPrograms
 	maps     tcMaps
-	gateMap  *ebpf.Map
+	flagMap  *ebpf.Map
 
 	attacher               attacher
 	portHooks, bridgeHooks hookPair
@@ -46,7 +46,7 @@ type Programs struct {
 	mu       sync.Mutex
 	ports    map[int]*port
 	floods   map[int]floodTable
-	gates    gates
+	flags    lookupFlags
 	counting bool
 }
 
@@ -65,7 +65,7 @@ func load(spec *ebpf.CollectionSpec) (*Programs, error) {
 	var objects struct {
 		tcPrograms
 		tcMaps
-		Gates *ebpf.Map `ebpf:".data.gates"`
+		Flags *ebpf.Map `ebpf:".data.lookups"`
 	}
 	if err := spec.LoadAndAssign(&objects, nil); err != nil {
 		return nil, explainLoad(err)
@@ -73,7 +73,7 @@ func load(spec *ebpf.CollectionSpec) (*Programs, error) {
 	p := &Programs{
 		programs: objects.tcPrograms,
 		maps:     objects.tcMaps,
-		gateMap:  objects.Gates,
+		flagMap:  objects.Flags,
 		attacher: chooseAttacher(),
 		ports:    make(map[int]*port),
 		floods:   make(map[int]floodTable),
@@ -99,7 +99,7 @@ func explainLoad(err error) error {
 // Close gives up the programs and maps. Programs that are attached stay so, and
 // keep flooding.
 func (p *Programs) Close() error {
-	return cmp.Or(p.programs.Close(), p.maps.Close(), p.gateMap.Close())
+	return cmp.Or(p.programs.Close(), p.maps.Close(), p.flagMap.Close())
 }
 
 // IDs returns the kernel's IDs of the programs. Saved, they tell a later

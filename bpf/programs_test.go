@@ -39,18 +39,18 @@ func TestLoadNamesTheMissingCapability(t *testing.T) {
 func TestLeaseRunsOut(t *testing.T) {
 	r := newRig(t)
 	report := build(t, controlMessages(wire.IPv4)["report"])
-	r.entering("a report under the lease", report, dropped)
+	r.onIngress("a report under the lease", report, dropped)
 
 	must(t, r.Renew(20*time.Millisecond))
 	labtest.Eventually(t, labtest.Patience, func() error {
-		if got := r.fate(r.portHooks.enter, report); got != passed {
+		if got := r.fate(r.portHooks.ingress, report); got != passed {
 			return fmt.Errorf("the report was %s", got)
 		}
 		return nil
 	})
 }
 
-func TestRemovalLeavesTheMapsEmptyAndTheGatesClosed(t *testing.T) {
+func TestRemovalLeavesTheMapsEmptyAndTheLookupFlagsClear(t *testing.T) {
 	r := newRig(t)
 	const otherBridge = testBridge + 1
 	must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true}))
@@ -73,8 +73,8 @@ func TestRemovalLeavesTheMapsEmptyAndTheGatesClosed(t *testing.T) {
 	if want := [...]int{5: 1}; got != want {
 		t.Errorf("the maps hold %v entries, want %v: only the other bridge's", got, want)
 	}
-	if r.gates.written != (tcGates{Epoch: r.gates.written.Epoch}) {
-		t.Errorf("gates are open: %v", r.gates.written)
+	if r.flags.written != (tcLookupFlags{Epoch: r.flags.written.Epoch}) {
+		t.Errorf("lookup flags are set: %v", r.flags.written)
 	}
 }
 
@@ -95,12 +95,12 @@ func BenchmarkPrograms(b *testing.B) {
 	must(b, err)
 	defer func() { _ = empty.Close() }()
 	measure("empty program", hook{program: empty}, stream)
-	measure("enter/unicast", r.portHooks.enter, sentTo(senderMAC, stream))
-	measure("enter/multicast", r.portHooks.enter, stream)
-	measure("leave/unicast", r.portHooks.leave, sentTo(senderMAC, stream))
-	measure("leave/multicast", r.portHooks.leave, stream)
+	measure("ingress/unicast", r.portHooks.ingress, sentTo(senderMAC, stream))
+	measure("ingress/multicast", r.portHooks.ingress, stream)
+	measure("egress/unicast", r.portHooks.egress, sentTo(senderMAC, stream))
+	measure("egress/multicast", r.portHooks.egress, stream)
 	must(b, r.SetRule(Key{testPort, 0, groupOf(wire.IPv4, 1)}, Rule{Include: true, Sources: sources(wire.IPv4, 0, 64)}))
-	measure("leave/64 sources", r.portHooks.leave, stream)
+	measure("egress/64 sources", r.portHooks.egress, stream)
 	must(b, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true}))
-	measure("enter/VLAN filtering", r.portHooks.enter, stream)
+	measure("ingress/VLAN filtering", r.portHooks.ingress, stream)
 }

@@ -66,20 +66,20 @@ func (p *Programs) scope(ifindex int, vlan uint16, family wire.Family) *scope {
 			unwritten: make(map[netip.Addr]struct{}),
 		}
 		p.port(ifindex).scopes[s.scopeID] = s
-		p.gates.use(ifindex, rulesGate(s.family), true)
+		p.flags.use(ifindex, rulesFlag(s.family), true)
 	}
 	return s
 }
 
 // settle ends every change to a scope: it brings the members-only entry and the
-// gates into line, and forgets the scope if it is empty.
+// flags into line, and forgets the scope if it is empty.
 func (p *Programs) settle(s *scope) error {
 	if err := p.setClosed(s, s.membersOnly && len(s.unwritten) == 0); err != nil {
 		return cmp.Or(err, p.forgetPassed())
 	}
 	if !s.membersOnly && len(s.rules)+len(s.unwritten) == 0 {
 		delete(p.ports[s.ifindex].scopes, s.scopeID)
-		p.gates.use(s.ifindex, rulesGate(s.family), false)
+		p.flags.use(s.ifindex, rulesFlag(s.family), false)
 	}
 	return p.forgetPassed()
 }

@@ -35,7 +35,7 @@ func TestLongSourceListsFilterExactly(t *testing.T) {
 		for _, include := range []bool{true, false} {
 			must(t, r.SetRule(Key{testPort, 0, group}, Rule{Include: include, Sources: sources(f, 10, 1034)}))
 			for n, source := range sources(f, 0, 1044) {
-				r.leaving(source.String(), dataFrom(source, group), passedIf(include == (n >= 10 && n < 1034)))
+				r.onEgress(source.String(), dataFrom(source, group), passedIf(include == (n >= 10 && n < 1034)))
 			}
 		}
 	})
@@ -48,7 +48,7 @@ func TestRulesAgreeWithANaiveModel(t *testing.T) {
 	membersOnly := map[Key]bool{} // by the unspecified group
 	somewhere := func() (Key, Key, wire.Family) {
 		f := wire.Family(random.IntN(2))
-		// The second port shares the first one's gates.
+		// The second port shares the first one's lookup flags.
 		port, vlan := testPort+random.IntN(2)*int(tcLimitPORT_SLOTS), uint16(1+random.IntN(2))
 		return Key{port, vlan, groupOf(f, byte(random.IntN(2)))}, Key{port, vlan, f.Unspecified()}, f
 	}
@@ -83,7 +83,7 @@ func TestRulesAgreeWithANaiveModel(t *testing.T) {
 			if rule, ok := rules[key]; ok {
 				pass = rule.Include == slices.Contains(rule.Sources, source)
 			}
-			r.leaving(source.String()+" to "+key.Group.String(), dataFrom(source, key.Group), passedIf(pass))
+			r.onEgress(source.String()+" to "+key.Group.String(), dataFrom(source, key.Group), passedIf(pass))
 		}
 	}
 }
@@ -95,14 +95,14 @@ func TestAFlowThatPassedIsJudgedAgainAfterAChange(t *testing.T) {
 		twice := func(what string, want fate) {
 			t.Helper()
 			for range 2 {
-				r.leaving(what, data(group), want)
+				r.onEgress(what, data(group), want)
 			}
 		}
 		inVLAN := func(id uint16) PortConfig { return PortConfig{Bridge: testBridge, VLANFiltering: true, PVID: id} }
 		wanted, blocked := Rule{Include: true, Sources: sources(f, 0, 1)}, Rule{Sources: sources(f, 0, 1)}
 		must(t, r.SetPort(testPort, inVLAN(1)), r.SetRule(Key{testPort, 1, group}, wanted), r.SetRule(Key{testPort, 2, group}, blocked))
 		twice("a wanted source", passed)
-		r.leaving("another source", dataFrom(sourceOf(f, 1), group), dropped)
+		r.onEgress("another source", dataFrom(sourceOf(f, 1), group), dropped)
 
 		must(t, r.SetPort(testPort, inVLAN(2)))
 		twice("the source in another VLAN", dropped)
@@ -122,18 +122,18 @@ func TestMembersOnlySparesWhatEveryPortNeeds(t *testing.T) {
 		r := newRig(t)
 		stream, listed := groupOf(f, 1), groupOf(f, 2)
 		must(t, r.SetFlood(testBridge, only(listed), nil), r.SetMembersOnly(testPort, 0, f, true))
-		r.leaving("a group without a rule", data(stream), dropped)
-		r.leaving("the other family", data(groupOf(1-f, 1)), passed)
-		r.leaving("unicast", sentTo(wire.MAC{2, 5: 9}, data(stream)), passed)
-		r.leaving("a listed group", data(listed), passed)
-		r.leaving("a local group", data([]netip.Addr{addr("224.0.0.251"), addr("ff02::1")}[f]), passed)
-		r.leaving("a group with a local group's MAC", data([]netip.Addr{addr("239.128.0.1"), addr("ff12::1")}[f]), dropped)
-		r.expectControl(r.portHooks.leave, f, plain, untouched)
-		if got := r.run(r.portHooks.leave, sentTo(broadcast, data(stream)), 0); got.verdict != next {
+		r.onEgress("a group without a rule", data(stream), dropped)
+		r.onEgress("the other family", data(groupOf(1-f, 1)), passed)
+		r.onEgress("unicast", sentTo(wire.MAC{2, 5: 9}, data(stream)), passed)
+		r.onEgress("a listed group", data(listed), passed)
+		r.onEgress("a local group", data([]netip.Addr{addr("224.0.0.251"), addr("ff02::1")}[f]), passed)
+		r.onEgress("a group with a local group's MAC", data([]netip.Addr{addr("239.128.0.1"), addr("ff12::1")}[f]), dropped)
+		r.expectControl(r.portHooks.egress, f, plain, untouched)
+		if got := r.run(r.portHooks.egress, sentTo(broadcast, data(stream)), 0); got.verdict != next {
 			t.Errorf("a flooded frame got verdict %d", got.verdict)
 		}
 		must(t, r.Renew(-time.Hour))
-		r.leaving("a group without a rule or a lease", data(stream), passed)
+		r.onEgress("a group without a rule or a lease", data(stream), passed)
 	})
 }
 
@@ -149,7 +149,7 @@ func TestChangingARuleNeverDropsAWantedSource(t *testing.T) {
 		{},
 	}
 	must(t, r.SetMembersOnly(testPort, 0, wire.IPv4, true))
-	r.throughout(r.portHooks.leave, dataFrom(sourceOf(f, 20), key.Group), passed, func(step int) error {
+	r.throughout(r.portHooks.egress, dataFrom(sourceOf(f, 20), key.Group), passed, func(step int) error {
 		return r.SetRule(key, rules[step%len(rules)])
 	})
 }
@@ -169,19 +169,19 @@ func TestFullMapFailsOpen(t *testing.T) {
 			t.Fatalf("got %v, want ErrFull", err)
 		}
 		for _, source := range sources(f, 0, 20) {
-			r.leaving(source.String(), dataFrom(source, key.Group), passed)
+			r.onEgress(source.String(), dataFrom(source, key.Group), passed)
 		}
 		if n := entries(t, r.maps.Rules); n != 0 {
 			t.Errorf("%d entries are left of the refused rule", n)
 		}
 		must(t, recoverFrom())
-		r.leaving("a group without a rule", stranger, dropped)
+		r.onEgress("a group without a rule", stranger, dropped)
 	}
 }
 
 func TestDeletingNoRuleTouchesNoMap(t *testing.T) {
 	r := newRig(t)
-	must(t, r.SetRule(Key{testPort, 0, groupOf(wire.IPv4, 1)}, Rule{}), r.maps.Close(), r.gateMap.Close())
+	must(t, r.SetRule(Key{testPort, 0, groupOf(wire.IPv4, 1)}, Rule{}), r.maps.Close(), r.flagMap.Close())
 	must(t, r.DeleteRule(Key{testPort, 0, groupOf(wire.IPv4, 2)}), r.DeleteRule(Key{testPort + 1, 0, groupOf(wire.IPv4, 1)}))
 	if r.DeleteRule(Key{testPort, 0, groupOf(wire.IPv4, 1)}) == nil {
 		t.Error("the closed maps went unnoticed for a rule that exists")
@@ -201,18 +201,18 @@ func TestTrafficCountsWhatLeavesWhileCountingIsOn(t *testing.T) {
 			}
 		}
 		must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true, PVID: 7}), r.SetRule(blocked, Rule{Include: true}))
-		r.leaving("data", frame, passed)
+		r.onEgress("data", frame, passed)
 		expect()
 
 		must(t, r.SetCounting(true))
-		r.leaving("data", frame, passed)
-		r.run(r.portHooks.leave, sentTo(broadcast, frame), 0)
-		r.leaving("blocked data", data(blocked.Group), dropped)
-		r.expectControl(r.portHooks.leave, f, plain, untouched)
+		r.onEgress("data", frame, passed)
+		r.run(r.portHooks.egress, sentTo(broadcast, frame), 0)
+		r.onEgress("blocked data", data(blocked.Group), dropped)
+		r.expectControl(r.portHooks.egress, f, plain, untouched)
 		expect(Traffic{key, 2, 2 * uint64(len(frame))})
 
 		must(t, r.SetCounting(false))
-		r.leaving("data", frame, passed)
+		r.onEgress("data", frame, passed)
 		expect()
 	})
 }
@@ -226,7 +226,7 @@ func TestCrowdedTrafficMapShedsIdleGroups(t *testing.T) {
 		left    int
 	}{{2, 0, 2}, {6, time.Hour, 4}, {6, 0, 0}} {
 		for n := range c.groups {
-			r.leaving("data", data(groupOf(wire.IPv4, n)), passed)
+			r.onEgress("data", data(groupOf(wire.IPv4, n)), passed)
 		}
 		_, err := r.readTraffic(c.maxIdle)
 		if got := entries(t, r.maps.Traffic); err != nil || got != c.left {

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// tcx attaches through TCX (Linux 6.6). It makes no links, as those would end with the process.
+// tcx attaches through TCX (Linux 6.6). It makes no bpf_link, as that would end with the process.
 type tcx struct{}
 
 func haveTCX() bool {

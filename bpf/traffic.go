@@ -41,10 +41,10 @@ func (p *Programs) switchCounting(on bool) (changed bool, err error) {
 	if p.counting == on {
 		return false, nil
 	}
-	for slot := range p.gates.wanted.Port {
-		p.gates.set(slot, tcGateGATE_COUNT, on)
+	for slot := range p.flags.wanted.Port {
+		p.flags.set(slot, tcLookupFlagLOOKUP_COUNT, on)
 	}
-	if err := p.writeGates(); err != nil {
+	if err := p.writeFlags(); err != nil {
 		return false, err
 	}
 	p.counting = on

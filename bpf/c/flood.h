@@ -23,7 +23,7 @@ INLINE bool has_hint(struct __sk_buff *skb, enum hint hint)
 	return (skb->tc_index & HINT_MASK) == hint;
 }
 
-INLINE void leave_hint(struct __sk_buff *skb, const struct frame *f, bool from_stack)
+INLINE void set_hint(struct __sk_buff *skb, const struct frame *f, bool from_stack)
 {
 	if (!has_broadcast_mac(f))
 		skb->tc_index = (from_stack ? HINT_FROM_BOX : HINT_MULTICAST) | f->key.to.vlan;
@@ -113,14 +113,14 @@ INLINE bool restore(struct __sk_buff *skb, const struct frame *f)
 	return held && set_destination(skb, (struct mac){{held >> 48, held >> 32, held >> 16}});
 }
 
-// flood_gate reads the byte from the frame each time: without CAP_PERFMON the
+// may_flood reads the byte from the frame each time: without CAP_PERFMON the
 // verifier refuses an index whose known range differs from path to path.
-INLINE bool flood_gate(struct __sk_buff *skb, u32 ip, u8 family)
+INLINE bool may_flood(struct __sk_buff *skb, u32 ip, u8 family)
 {
 	u64 byte = load_byte(skb, ip + (family == IPV4 ? 16 : 24) + 1);
 
 	asm("" : "+r"(byte)); // or clang would drop the mask, which the verifier needs
-	return open_gates.flood[byte & 0xff] & 1 << family;
+	return lookups.flood[byte & 0xff] & 1 << family;
 }
 
 // wants_flooding applies the bridge's flood policy to the frame's group.
@@ -129,7 +129,7 @@ INLINE bool wants_flooding(struct __sk_buff *skb, struct frame *f, const struct 
 	struct group_key *key = &f->key.to;
 	u16 vlan = key->vlan;
 
-	if (!flood_gate(skb, f->ip, key->family))
+	if (!may_flood(skb, f->ip, key->family))
 		return false;
 
 	u8 *policy = find(&floods, key, port->bridge);

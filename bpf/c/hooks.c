@@ -1,8 +1,8 @@
 // The four tc programs. Their names start with "snoopd_", by which a later
 // snoopd knows them, and fit the kernel's 15 characters.
 
-#include "enter.h"
-#include "leave.h"
+#include "egress.h"
+#include "ingress.h"
 
 char licence[] SEC("license") = "MIT";
 
@@ -16,7 +16,7 @@ SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 {
 	if (is_passing_through(skb))
 		return NEXT;
-	return enter(skb, false);
+	return ingress(skb, false);
 }
 
 SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
@@ -25,7 +25,7 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return DROP;
 	if (is_passing_through(skb))
 		return NEXT;
-	return leave(skb);
+	return egress(skb);
 }
 
 SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
@@ -34,7 +34,7 @@ SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
 		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 	if (skb->mark == MARK_KERNEL_ONLY)
 		return NEXT;
-	return enter(skb, true);
+	return ingress(skb, true);
 }
 
 SEC("tc") int snoopd_br_in(struct __sk_buff *skb)

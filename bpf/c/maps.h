@@ -12,24 +12,24 @@ enum mark {
 enum { IPV4, IPV6 };
 enum limit { MAX_UNICAST = 16, PORT_SLOTS = 1024, DEFAULT_VLAN = 0xffff };
 
-enum gate {
-	GATE_RULES_IPV4 = 1,
-	GATE_RULES_IPV6 = 2,
-	GATE_VLANS = 4,
-	GATE_COUNT = 8,
-	GATE_TRUE_MACS = 16,
+enum lookup_flag {
+	LOOKUP_RULES_IPV4 = 1,
+	LOOKUP_RULES_IPV6 = 2,
+	LOOKUP_VLANS = 4,
+	LOOKUP_COUNT = 8,
+	LOOKUP_TRUE_MACS = 16,
 };
 
-// Gates spare most frames every map lookup. A closed gate proves that the maps
-// hold nothing for the frame; an open one proves nothing.
-struct gates {
+// Lookup flags spare most frames every map lookup. A clear flag proves that the
+// maps hold nothing for the frame; a set one proves nothing.
+struct lookup_flags {
 	u64 epoch;           // random, and new after each change to the rules or ports; see passed.h
-	u8 port[PORT_SLOTS]; // enum gate, by ifindex modulo PORT_SLOTS
+	u8 port[PORT_SLOTS]; // enum lookup_flag, by ifindex modulo PORT_SLOTS
 	u8 flood[256];       // a bit for each family, by the second byte of the group
 };
 
 // In a section of its own, which the daemon writes whole.
-struct gates open_gates SEC(".data.gates");
+struct lookup_flags lookups SEC(".data.lookups");
 
 // What a port's flags keep from it. The bridge heeds them only when it floods.
 enum closure {
@@ -93,7 +93,7 @@ struct tally {
 struct {
 	enum mark mark;
 	enum limit limit;
-	enum gate gate;
+	enum lookup_flag lookup_flag;
 	enum key_bits key_bits;
 	enum flooding flooding;
 	enum closure closure;
@@ -130,9 +130,9 @@ INLINE bool lease_is_fresh(void)
 	return end && bpf_ktime_get_coarse_ns() < *end;
 }
 
-INLINE u8 port_gates(struct __sk_buff *skb)
+INLINE u8 port_lookups(struct __sk_buff *skb)
 {
-	return open_gates.port[skb->ifindex % PORT_SLOTS];
+	return lookups.port[skb->ifindex % PORT_SLOTS];
 }
 
 INLINE struct port *find_port(struct __sk_buff *skb)

@@ -25,7 +25,7 @@ INLINE u64 flow_tag(struct __sk_buff *skb)
 	if (skb->vlan_present)
 		place |= (skb->vlan_tci & VLAN_MASK) << 16;
 
-	u64 hash = mix(*(volatile u64 *)&open_gates.epoch, place);
+	u64 hash = mix(*(volatile u64 *)&lookups.epoch, place);
 
 	// A read past the end gives zeros, which are no group.
 	if (skb->protocol == htons(ETH_IPV4)) {

@@ -89,7 +89,7 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 	if (!(load_half(skb, 0) & MAC_GROUP_BIT) || !has_crossed_bridge(skb))
 		return NEXT;
 
-	u8 open = port_gates(skb);
+	u8 flags = port_lookups(skb);
 	struct frame f = {};
 
 	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
@@ -97,13 +97,13 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 	restore(skb, &f);
 
 	// The bridge keeps its own tag out of line. One in the frame is payload to it.
-	if (f.ip != ETH_LEN || !(open & ~GATE_VLANS))
+	if (f.ip != ETH_LEN || !(flags & ~LOOKUP_VLANS))
 		return NEXT;
 
 	bool snooped = !f.tag_vlan;
 	int verdict = NEXT;
 
-	if (open & (GATE_VLANS | GATE_COUNT | GATE_TRUE_MACS)) {
+	if (flags & (LOOKUP_VLANS | LOOKUP_COUNT | LOOKUP_TRUE_MACS)) {
 		const struct port *port = find_port(skb);
 
 		if (!port)
@@ -119,23 +119,23 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 		return NEXT;
 	if (snooped && !has_broadcast_mac(&f))
 		verdict = narrow(skb, &f, tag);
-	if (verdict == NEXT && open & GATE_COUNT)
+	if (verdict == NEXT && flags & LOOKUP_COUNT)
 		count(skb, &f);
 	return verdict;
 }
 
-INLINE int leave(struct __sk_buff *skb)
+INLINE int egress(struct __sk_buff *skb)
 {
 	bool broadcast = load_half(skb, 0) == MAC_BROADCAST;
-	u8 open = port_gates(skb);
-	u8 other_family = skb->protocol == htons(ETH_IPV6) ? GATE_RULES_IPV4 : GATE_RULES_IPV6;
+	u8 flags = port_lookups(skb);
+	u8 other_family = skb->protocol == htons(ETH_IPV6) ? LOOKUP_RULES_IPV4 : LOOKUP_RULES_IPV6;
 
-	if (!(open & ~(other_family | GATE_VLANS)) && !broadcast)
+	if (!(flags & ~(other_family | LOOKUP_VLANS)) && !broadcast)
 		return NEXT;
 
 	u64 tag = flow_tag(skb);
 
-	if (*slot_of(tag) == tag && !broadcast && !(open & GATE_COUNT))
+	if (*slot_of(tag) == tag && !broadcast && !(flags & LOOKUP_COUNT))
 		return NEXT;
 
 	// New values to clang, so that only the long way spills them to the stack.

@@ -12,14 +12,14 @@ INLINE bool needs_nothing(struct __sk_buff *skb, bool from_stack)
 
 	if (!(mac & MAC_GROUP_BIT))
 		return true;
-	if (from_stack || skb->vlan_present || port_gates(skb) & (GATE_VLANS | GATE_TRUE_MACS))
+	if (from_stack || skb->vlan_present || port_lookups(skb) & (LOOKUP_VLANS | LOOKUP_TRUE_MACS))
 		return false;
 	if (mac == MAC_IPV4 && skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
 		return load_byte(skb, ETH_LEN + 9) == PROTO_UDP && load_byte(skb, ETH_LEN + 16) >> 4 == 0xe &&
-		       !flood_gate(skb, ETH_LEN, IPV4);
+		       !may_flood(skb, ETH_LEN, IPV4);
 	if (mac == MAC_IPV6 && skb->protocol == htons(ETH_IPV6) && skb->len >= ETH_LEN + IPV6_LEN)
 		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && load_byte(skb, ETH_LEN + 24) == 0xff &&
-		       !flood_gate(skb, ETH_LEN, IPV6);
+		       !may_flood(skb, ETH_LEN, IPV6);
 	return false;
 }
 
@@ -55,7 +55,7 @@ INLINE bool within_rate(struct port *port)
 	return true;
 }
 
-INLINE int enter_control(struct __sk_buff *skb, struct frame *f, struct port *port, bool from_stack)
+INLINE int ingress_control(struct __sk_buff *skb, struct frame *f, struct port *port, bool from_stack)
 {
 	if (f->kind == GENERAL_QUERY || f->kind == HELLO) {
 		if (find(&guards, &f->key.to, skb->ifindex) || !within_rate(port))
@@ -75,7 +75,7 @@ INLINE int enter_control(struct __sk_buff *skb, struct frame *f, struct port *po
 	return withhold(skb, from_stack);
 }
 
-INLINE int enter(struct __sk_buff *skb, bool from_stack)
+INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 {
 	if (needs_nothing(skb, from_stack))
 		return NEXT;
@@ -95,13 +95,13 @@ INLINE int enter(struct __sk_buff *skb, bool from_stack)
 			return NEXT;
 		f.key.to.vlan = f.tag_vlan ?: port->pvid;
 	}
-	leave_hint(skb, &f, from_stack);
+	set_hint(skb, &f, from_stack);
 
 	// Without filtering the bridge would snoop on all VLANs as if they were one.
 	bool unsnooped = f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering);
 
 	if (!unsnooped && f.kind >= MEMBERSHIP && lease_is_fresh()) {
-		int verdict = enter_control(skb, &f, port, from_stack);
+		int verdict = ingress_control(skb, &f, port, from_stack);
 
 		if (verdict != NEXT || skb->mark == MARK_KERNEL_ONLY)
 			return verdict;
