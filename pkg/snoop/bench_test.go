@@ -68,7 +68,7 @@ func withTables(b *testing.B, run func(b *testing.B, p *player, reports func(fro
 // BenchmarkJoin times a frame from parsing to the entry and the relayed report.
 func BenchmarkJoin(b *testing.B) {
 	withTables(b, func(b *testing.B, p *player, reports func(int) []Frame) {
-		frames, members := reports(0), p.link(1, 0, wire.IPv4).members
+		frames, members := reports(0), p.portContext(1, 0, wire.IPv4).members
 		for i := 0; b.Loop(); i++ {
 			if i > 0 && i%len(frames) == 0 {
 				b.StopTimer()

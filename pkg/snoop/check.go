@@ -42,37 +42,37 @@ func (a *allowance) use(now instant, span time.Duration) int {
 	return a.used
 }
 
-// rollCall finds the listeners that may never answer, a query after they join.
+// answerCheck finds the listeners that may never answer, a query after they join.
 // Their own timers would be too late for a router's.
-type rollCall struct {
-	// unproven tells that the link may have such listeners.
-	unproven           bool
-	calledAt, missedAt instant
+type answerCheck struct {
+	// unproven tells that the port may have such listeners.
+	unproven          bool
+	askedAt, missedAt instant
 }
 
-func (l *link) beginRollCall(response time.Duration) {
-	if now := l.domain.engine.now; l.unproven && l.missedAt == stopped {
-		l.calledAt, l.missedAt = now, now.add(response+answerSlack)
-		l.schedule()
+func (pc *portContext) beginAnswerCheck(response time.Duration) {
+	if now := pc.domain.engine.now; pc.unproven && pc.missedAt == stopped {
+		pc.askedAt, pc.missedAt = now, now.add(response+answerSlack)
+		pc.schedule()
 	}
 }
 
-func (l *link) runRollCall() {
-	now := l.domain.engine.now
-	if !l.missedAt.due(now) {
+func (pc *portContext) runAnswerCheck() {
+	now := pc.domain.engine.now
+	if !pc.missedAt.due(now) {
 		return
 	}
-	l.missedAt, l.unproven = stopped, false
+	pc.missedAt, pc.unproven = stopped, false
 	var delay instant
-	for _, m := range l.members {
+	for _, m := range pc.members {
 		for i := range m.listeners {
 			li := &m.listeners[i]
-			l.unproven = l.unproven || !li.has(answered) || l.port.Local
-			if li.heard >= l.calledAt || li.step != stepQuery || !m.mayKeep(li) {
+			pc.unproven = pc.unproven || !li.has(answered) || pc.port.Local
+			if li.heard >= pc.askedAt || li.step != stepQuery || !m.mayKeep(li) {
 				continue
 			}
 			li.askAt = earliest(li.askAt, now+delay%max(1, (li.expires-now)/4))
-			l.domain.engine.timers.set(m, li.askAt)
+			pc.domain.engine.timers.set(m, li.askAt)
 			delay = delay.add(checkSpacing)
 		}
 	}
@@ -126,9 +126,9 @@ func (m *membership) check(l *listener) {
 	case stepQuery, stepQueryAgain:
 		m.askListener(l, pause)
 	case stepLookUp:
-		m.link.lookUp(l, pause)
+		m.portContext.lookUp(l, pause)
 	case stepProbe, stepProbeAgain, stepLastProbe:
-		m.link.probeListener(l, pause)
+		m.portContext.probeListener(l, pause)
 	case stepVerdict:
 	}
 	if l.step == last {
@@ -161,22 +161,22 @@ func (m *membership) pause(l *listener, last checkStep) time.Duration {
 // askListener sends queries to one MAC address. They reach a sleeping phone,
 // which misses multicast, and a host that is particular about their source.
 func (m *membership) askListener(l *listener, pause time.Duration) {
-	link, d := m.link, m.link.domain
-	if link.hasQuerier() && !d.querying {
+	pc, d := m.portContext, m.portContext.domain
+	if pc.hasQuerier() && !d.querying {
 		return // the port gets everything anyway, and the querier must hear no rival
 	}
-	query := m.question(link.querySource(), max(minResponse, min(pause, d.timers.promptResponse()).Truncate(minResponse)))
+	query := m.question(pc.querySource(), max(minResponse, min(pause, d.timers.promptResponse()).Truncate(minResponse)))
 	query.DestinationMAC, query.Suppress = l.mac, true
-	switch asked := link.host(l.mac).times().queries.use(m.now(), pause/2); {
+	switch asked := pc.host(l.mac).times().queries.use(m.now(), pause/2); {
 	case asked == maxGroupQueries+1:
 		query = wire.Message{Source: query.Source, MaxResponse: query.MaxResponse, DestinationMAC: l.mac}
 	case asked > maxGroupQueries:
 		return
 	}
-	link.sendQuery(query)
-	link.sendCompanion(query)
+	pc.sendQuery(query)
+	pc.sendFromOtherSource(query)
 	// This source is most likely on its subnet, and loses to it should it be a querier.
 	if own := d.unpack(l.address); d.usable(own) && d.usable(own.Next()) && own.Next() != query.Source {
-		link.sendQueryAs(own.Next(), query)
+		pc.sendQueryAs(own.Next(), query)
 	}
 }

@@ -21,42 +21,42 @@ func earliest(a, b instant) instant {
 	return a
 }
 
-// A sleeper has one place in the schedule, however many timers it keeps. When
+// A timerOwner has one place in the schedule, however many timers it keeps. When
 // woken it handles what is due, which may be nothing, and schedules itself again.
-type sleeper interface {
+type timerOwner interface {
 	place() *slot
 	wake()
 }
 
-// slot is embedded in a sleeper: its position in the schedule plus one.
+// slot is embedded in a timerOwner: its position in the schedule plus one.
 type slot int32
 
 func (s *slot) place() *slot { return s }
 
-type appointment struct {
+type deadline struct {
 	at  instant
-	who sleeper
+	who timerOwner
 }
 
 // schedule is a binary heap. container/heap would allocate on every push.
-type schedule []appointment
+type schedule []deadline
 
-// set makes sure that a sleeper wakes no later than at. An earlier appointment
+// set makes sure that a timerOwner wakes no later than at. An earlier deadline
 // stands, so the usual report, which only postpones a timer, costs nothing here.
-func (s *schedule) set(who sleeper, at instant) {
+func (s *schedule) set(who timerOwner, at instant) {
 	i := int(*who.place()) - 1
 	switch {
 	case at == stopped:
 		s.cancel(who)
 	case i < 0:
-		*s = append(*s, appointment{})
-		s.sift(len(*s)-1, appointment{at, who})
+		*s = append(*s, deadline{})
+		s.sift(len(*s)-1, deadline{at, who})
 	case at < (*s)[i].at:
-		s.sift(i, appointment{at, who})
+		s.sift(i, deadline{at, who})
 	}
 }
 
-func (s *schedule) cancel(who sleeper) {
+func (s *schedule) cancel(who timerOwner) {
 	i := int(*who.place()) - 1
 	if i < 0 {
 		return
@@ -64,15 +64,15 @@ func (s *schedule) cancel(who sleeper) {
 	*who.place() = 0
 	end := len(*s) - 1
 	last := (*s)[end]
-	(*s)[end] = appointment{}
+	(*s)[end] = deadline{}
 	*s = (*s)[:end]
 	if i < end {
 		s.sift(i, last)
 	}
 }
 
-// sift moves the hole at i to where the appointment belongs, and fills it.
-func (s *schedule) sift(i int, a appointment) {
+// sift moves the hole at i to where the deadline belongs, and fills it.
+func (s *schedule) sift(i int, a deadline) {
 	heap := *s
 	fill := func(from int) {
 		heap[i] = heap[from]

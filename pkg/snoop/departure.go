@@ -15,97 +15,97 @@ const (
 	maxDeparted      = 4096
 )
 
-// departures are the listeners of links that have gone.
+// departures are the listeners of ports that have gone.
 type departures struct {
-	departed      map[wire.MAC]*traveller
+	departed      map[wire.MAC]*departedHost
 	departedCount int
 	// departedUntil is when they are next reviewed.
 	departedUntil instant
 }
 
-// traveller is a host without a port.
-type traveller struct {
-	from   PortID
-	since  instant
-	wishes []wish
+// departedHost is a host without a port.
+type departedHost struct {
+	from      PortID
+	since     instant
+	listeners []groupListener
 }
 
-// keepDeparted remembers the listeners of a link that is going away.
-func (d *domain) keepDeparted(l *link) {
+// keepDeparted remembers the listeners of a port that is going away.
+func (d *domain) keepDeparted(pc *portContext) {
 	now := d.engine.now
-	for _, m := range l.members {
+	for _, m := range pc.members {
 		for i := range m.listeners {
 			li := &m.listeners[i]
 			if d.departedCount == maxDeparted || li.has(assumed) {
 				continue
 			}
 			if d.departed == nil {
-				d.departed = map[wire.MAC]*traveller{}
+				d.departed = map[wire.MAC]*departedHost{}
 			}
-			t := d.departed[li.mac]
-			if t == nil {
-				t = new(traveller)
-				d.departed[li.mac] = t
+			h := d.departed[li.mac]
+			if h == nil {
+				h = new(departedHost)
+				d.departed[li.mac] = h
 			}
-			t.from, t.since, t.wishes = l.port.ID, now, append(t.wishes, m.wishOf(li))
+			h.from, h.since, h.listeners = pc.port.ID, now, append(h.listeners, m.copyListener(li))
 			d.departedCount++
 			d.departedUntil = earliest(d.departedUntil, now.add(departedTime))
 		}
 	}
 }
 
-// receiveTraveller gives a host its groups again. One that never answered
+// restoreDeparted gives a host its groups again. One that never answered
 // could show no sign of life meanwhile, so that time is not held against it.
-func (l *link) receiveTraveller(mac wire.MAC, t *traveller) {
-	d := l.domain
-	if t.from != l.port.ID {
-		l.tell(Event{Kind: Roamed, From: t.from, MAC: mac})
+func (pc *portContext) restoreDeparted(mac wire.MAC, h *departedHost) {
+	d := pc.domain
+	if h.from != pc.port.ID {
+		pc.tell(Event{Kind: Roamed, From: h.from, MAC: mac})
 	}
 	// On a sticky port, going down ended the memberships, and nothing would end them again.
-	ended := t.from == l.port.ID && l.policy.Sticky
-	d.takeWishes(mac, t, func(w wish) bool {
-		if !ended && !t.overdue(&w, d.engine.now) {
-			l.welcome(t.resumed(w, d.engine.now))
+	ended := h.from == pc.port.ID && pc.policy.Sticky
+	d.takeDeparted(mac, h, func(gl groupListener) bool {
+		if !ended && !h.overdue(&gl, d.engine.now) {
+			pc.addWithoutReport(h.resumed(gl, d.engine.now))
 		}
 		return true
 	})
 }
 
-// receiveUnanswering is for a link that is back: the query will find only those that answer.
-func (l *link) receiveUnanswering() {
-	d := l.domain
-	for mac, t := range d.departed {
-		if t.from != l.port.ID || l.policy.Sticky {
+// restoreDeaf is for a port that is back: the query will find only those that answer.
+func (pc *portContext) restoreDeaf() {
+	d := pc.domain
+	for mac, h := range d.departed {
+		if h.from != pc.port.ID || pc.policy.Sticky {
 			continue
 		}
-		d.takeWishes(mac, t, func(w wish) bool {
-			due := !w.has(answered) && !d.settings.Floods(w.group) && !t.overdue(&w, d.engine.now)
+		d.takeDeparted(mac, h, func(gl groupListener) bool {
+			due := !gl.has(answered) && !d.settings.Floods(gl.group) && !h.overdue(&gl, d.engine.now)
 			if due {
-				l.welcome(t.resumed(w, d.engine.now))
+				pc.addWithoutReport(h.resumed(gl, d.engine.now))
 			}
 			return due
 		})
 	}
 }
 
-func (t *traveller) resumed(w wish, now instant) wish {
-	if !w.has(answered) {
-		w.expires += now - t.since
+func (h *departedHost) resumed(gl groupListener, now instant) groupListener {
+	if !gl.has(answered) {
+		gl.expires += now - h.since
 	}
-	return w
+	return gl
 }
 
-func (t *traveller) overdue(w *wish, now instant) bool {
-	if w.has(keptAlive) {
-		return t.since.add(keptDepartedTime).due(now)
+func (h *departedHost) overdue(gl *groupListener, now instant) bool {
+	if gl.has(keptAlive) {
+		return h.since.add(keptDepartedTime).due(now)
 	}
-	return t.since.add(departedTime).due(now)
+	return h.since.add(departedTime).due(now)
 }
 
-func (d *domain) takeWishes(mac wire.MAC, t *traveller, take func(wish) bool) {
-	before := len(t.wishes)
-	t.wishes = slices.DeleteFunc(t.wishes, take)
-	if d.departedCount -= before - len(t.wishes); len(t.wishes) == 0 {
+func (d *domain) takeDeparted(mac wire.MAC, h *departedHost, take func(groupListener) bool) {
+	before := len(h.listeners)
+	h.listeners = slices.DeleteFunc(h.listeners, take)
+	if d.departedCount -= before - len(h.listeners); len(h.listeners) == 0 {
 		delete(d.departed, mac)
 	}
 }
@@ -115,8 +115,8 @@ func (d *domain) forgetDeparted() {
 	if !d.departedUntil.due(now) {
 		return
 	}
-	for mac, t := range d.departed {
-		d.takeWishes(mac, t, func(w wish) bool { return t.overdue(&w, now) })
+	for mac, h := range d.departed {
+		d.takeDeparted(mac, h, func(gl groupListener) bool { return h.overdue(&gl, now) })
 	}
 	if d.departedUntil = now.add(departedTime); len(d.departed) == 0 {
 		d.departures = departures{}

@@ -22,40 +22,40 @@ func (d *domain) runDiscovery() {
 	d.drainDiscovery()
 }
 
-func (l *link) hearDiscovery(message *wire.Message, frame Frame) {
-	d := l.domain
-	switch err := d.discovery.Receive(d.time(), uint32(l.port.ID), message); {
+func (pc *portContext) hearDiscovery(message *wire.Message, frame Frame) {
+	d := pc.domain
+	switch err := d.discovery.Receive(d.time(), uint32(pc.port.ID), message); {
 	case errors.Is(err, mrd.ErrTooManyNeighbors):
-		l.limitReached(LimitRouters)
+		pc.limitReached(LimitRouters)
 	case err != nil:
-		l.refuse(DropInvalidMRD, message, Event{})
+		pc.refuse(DropInvalidMRD, message, Event{})
 		return
 	}
 	d.drainDiscovery()
-	l.relay(frame, d.links, func(*link) bool { return true })
+	pc.relay(frame, d.portContexts, func(*portContext) bool { return true })
 }
 
 func (d *domain) drainDiscovery() {
 	actions := d.discovery.Flush()
-	linkOf := func(id uint32) *link { return d.engine.link(PortID(id), d.vlan, d.family) }
+	contextOf := func(id uint32) *portContext { return d.engine.portContext(PortID(id), d.vlan, d.family) }
 	for i := range actions.Sends {
 		send := &actions.Sends[i]
-		l := linkOf(send.Port)
-		if l == nil || l.port.Local && send.Message.Type != wire.Solicitation {
+		pc := contextOf(send.Port)
+		if pc == nil || pc.port.Local && send.Message.Type != wire.Solicitation {
 			continue
 		}
-		send.Message.Source = d.sourceOn(l)
-		l.send(&send.Message, TxMRD)
+		send.Message.Source = d.sourceOn(pc)
+		pc.send(&send.Message, TxMRD)
 	}
 	for _, change := range actions.Changes {
-		l := linkOf(change.Port)
+		pc := contextOf(change.Port)
 		switch {
-		case l == nil:
+		case pc == nil:
 		case change.Alive:
-			l.evidence = slices.DeleteFunc(l.evidence, func(e evidence) bool { return e.kind == EvidenceAdopted })
-			l.routerFound(EvidenceMRD, change.Address)
+			pc.evidence = slices.DeleteFunc(pc.evidence, func(e evidence) bool { return e.kind == EvidenceAdopted })
+			pc.routerFound(EvidenceMRD, change.Address)
 		default:
-			l.reviewRouter()
+			pc.reviewRouter()
 		}
 	}
 	for _, neighbor := range actions.Mismatches {

@@ -34,11 +34,11 @@ type domain struct {
 	networks []netip.Prefix
 	routes   bool
 
-	links   []*link
-	routers []*link
-	local   *link
-	groups  int
-	pruning bool
+	portContexts []*portContext
+	routers      []*portContext
+	local        *portContext
+	groups       int
+	pruning      bool
 
 	election
 	rounds
@@ -84,23 +84,23 @@ func (d *domain) configure(maxGroupsChanged bool) {
 	listsChanged := !slices.Equal(before.Flood, d.settings.Flood) || !slices.Equal(before.SSM, d.settings.SSM) ||
 		before.AnySourceInSSM != d.settings.AnySourceInSSM
 	lifeGrew := d.timers.groupMembershipInterval() > lifeBefore
-	for _, l := range d.links {
+	for _, pc := range d.portContexts {
 		if lifeGrew {
 			// What was learned under the short timers must last until the slower queries are answered.
-			for _, m := range l.members {
+			for _, m := range pc.members {
 				m.renewListeners()
 			}
 		}
 		if listsChanged {
 			// Listeners of a group that was flooded or ignored may be unknown.
-			l.learn()
-			l.dropForbidden()
-			l.recharge()
+			pc.learn()
+			pc.dropForbidden()
+			pc.recharge()
 		} else if maxGroupsChanged || before.MaxVLANGroups != d.settings.MaxVLANGroups {
-			l.ask() // a join that was refused may fit now
+			pc.ask() // a join that was refused may fit now
 		}
 		if listsChanged || before.Reports != d.settings.Reports {
-			l.touchAll()
+			pc.touchAll()
 		}
 	}
 	if before.Reports != d.settings.Reports {
@@ -176,8 +176,8 @@ func (d *domain) setPruning(on bool) {
 	if !on {
 		return
 	}
-	for _, l := range d.links {
-		l.startLearning()
+	for _, pc := range d.portContexts {
+		pc.startLearning()
 	}
 }
 

@@ -41,18 +41,18 @@ func (i identity) compare(other identity) int {
 // querier is another system that sends general queries.
 type querier struct {
 	identity
-	link    *link
-	version wire.Version
-	timers  Timers
-	expires instant
-	// standIn marks another engine that queries only for want of a querier.
+	portContext *portContext
+	version     wire.Version
+	timers      Timers
+	expires     instant
+	// standIn is set for another engine that queries only for want of a querier.
 	standIn bool
 }
 
 // election is who queries in a domain.
 type election struct {
 	queriers []querier
-	// elected is the querier that keeps the engine quiet. Its link is nil if there is none.
+	// elected is the querier that keeps the engine quiet. Its portContext is nil if there is none.
 	elected querier
 	// outlived tells that a real querier fell silent. Other engines may still copy it.
 	outlived bool
@@ -62,20 +62,20 @@ type election struct {
 
 	querying      bool
 	queryingSince instant
-	// starting tells that the links' own first queries will open the series.
+	// starting tells that the ports' own first queries will open the series.
 	starting       bool
 	startupQueries int
 	nextQuery      instant
 }
 
 // describe returns what a query says of its sender.
-func (l *link) describe(query *wire.Message) querier {
+func (pc *portContext) describe(query *wire.Message) querier {
 	q := querier{
-		identity: identity{query.Source, query.SourceMAC},
-		link:     l,
-		version:  query.Version,
-		timers:   l.domain.settings.Timers,
-		standIn:  query.Label == labelStandIn,
+		identity:    identity{query.Source, query.SourceMAC},
+		portContext: pc,
+		version:     query.Version,
+		timers:      pc.domain.settings.Timers,
+		standIn:     query.Label == labelStandIn,
 	}
 	// RFC 9776 sections 4.1.6 and 4.1.7: adopt the querier's values.
 	q.timers.Robustness = cmp.Or(query.Robustness, q.timers.Robustness)
@@ -83,7 +83,7 @@ func (l *link) describe(query *wire.Message) querier {
 	if !query.Group.IsValid() && (!fromEngine(query) || query.MaxResponse != quickResponse) {
 		q.timers.QueryResponseInterval = max(query.MaxResponse, minResponse)
 	}
-	q.expires = l.domain.engine.now.add(q.timers.otherQuerierPresentInterval())
+	q.expires = pc.domain.engine.now.add(q.timers.otherQuerierPresentInterval())
 	return q
 }
 
@@ -97,13 +97,13 @@ func (q *querier) same(other *querier) bool {
 }
 
 // hearQuerier records the sender of a general query or of an answer to the probe.
-func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
-	d := l.domain
-	q := l.describe(query)
-	if query.Label == labelNoQuerier || l.overrules(query, kind) {
+func (pc *portContext) hearQuerier(query *wire.Message, kind Evidence) {
+	d := pc.domain
+	q := pc.describe(query)
+	if query.Label == labelNoQuerier || pc.overrules(query, kind) {
 		return
 	}
-	l.addQuerierEvidence(kind, query, q.timers.otherQuerierPresentInterval())
+	pc.addQuerierEvidence(kind, query, q.timers.otherQuerierPresentInterval())
 
 	i := slices.IndexFunc(d.queriers, func(known querier) bool { return known.same(&q) })
 	switch {
@@ -111,7 +111,7 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 		return
 	case i >= 0 && kind == EvidenceProbe:
 		// Only its own general queries keep a querier alive.
-		d.queriers[i].link = l
+		d.queriers[i].portContext = pc
 	case i >= 0:
 		d.queriers[i] = q
 	default:
@@ -126,7 +126,7 @@ func (l *link) hearQuerier(query *wire.Message, kind Evidence) {
 		return a.compare(b.identity) < 0
 	})
 	if len(d.queriers) > maxQueriers {
-		l.limitReached(LimitRouters)
+		pc.limitReached(LimitRouters)
 		d.queriers = d.queriers[:maxQueriers]
 	}
 	d.elect()
@@ -136,41 +136,41 @@ func (d *domain) hasRealQuerier() bool { return len(d.queriers) > 0 && !d.querie
 
 // overrules reports whether a message comes from a stand-in that has to give
 // way, to this engine or to a real querier, and tells it so.
-func (l *link) overrules(query *wire.Message, kind Evidence) bool {
-	d, now := l.domain, l.domain.engine.now
+func (pc *portContext) overrules(query *wire.Message, kind Evidence) bool {
+	d, now := pc.domain, pc.domain.engine.now
 	if query.Label != labelStandIn && query.Label != labelCopyOfStandIn {
 		return false
 	}
 	if kind == EvidenceProbe {
-		// The link's first query follows, and the election with it.
+		// The port's first query follows, and the election with it.
 		return d.querying || d.hasRealQuerier()
 	}
-	// Both sides compare the same pair: what each last sent on this link.
-	theirs, ours := identity{query.Source, query.SourceMAC}, identity{cmp.Or(l.queriedFrom, anonymous[d.family]), d.mac}
+	// Both sides compare the same pair: what each last sent on this port.
+	theirs, ours := identity{query.Source, query.SourceMAC}, identity{cmp.Or(pc.queriedFrom, anonymous[d.family]), d.mac}
 	beaten := d.querying && (d.settings.Querier == QuerierAlways || ours.compare(theirs) <= 0)
 	if query.Label != labelStandIn || !beaten && !d.hasRealQuerier() {
 		return false
 	}
-	since := time.Duration(now - l.overruledAt)
+	since := time.Duration(now - pc.overruledAt)
 	switch {
-	case l.overruledAt == stopped || since > d.timers.otherQuerierPresentInterval():
-		l.overruledAt = now
+	case pc.overruledAt == stopped || since > d.timers.otherQuerierPresentInterval():
+		pc.overruledAt = now
 		if beaten && d.label() == labelStandIn {
 			// Under another address it could lose to the one that has just given way.
-			l.sendGeneralQueryFrom(ours.address, d.quickResponse())
+			pc.sendGeneralQueryFrom(ours.address, d.quickResponse())
 		} else {
-			l.sendGeneralQuery(d.quickResponse())
+			pc.sendGeneralQuery(d.quickResponse())
 		}
 	case since > d.quickResponse():
 		// It cannot hear this side, so it needs the reports and streams of a querier.
-		l.overruledAt = now.add(-d.quickResponse())
-		l.addQuerierEvidence(kind, query, d.timers.otherQuerierPresentInterval())
+		pc.overruledAt = now.add(-d.quickResponse())
+		pc.addQuerierEvidence(kind, query, d.timers.otherQuerierPresentInterval())
 	}
 	return true
 }
 
-func (d *domain) dropQueriersOn(l *link) {
-	d.queriers = slices.DeleteFunc(d.queriers, func(q querier) bool { return q.link == l })
+func (d *domain) dropQueriersOn(pc *portContext) {
+	d.queriers = slices.DeleteFunc(d.queriers, func(q querier) bool { return q.portContext == pc })
 	d.elect()
 }
 
@@ -186,11 +186,11 @@ func (d *domain) elect() {
 	}
 	d.adoptVariables()
 
-	quiet := d.elected.link != nil || mode == QuerierOff
-	if before.link != d.elected.link || before.identity != d.elected.identity || before.version != d.elected.version || quiet && d.querying {
+	quiet := d.elected.portContext != nil || mode == QuerierOff
+	if before.portContext != d.elected.portContext || before.identity != d.elected.identity || before.version != d.elected.version || quiet && d.querying {
 		event := Event{Kind: QuerierChanged, Address: d.elected.address, MAC: d.elected.mac, Version: d.elected.version}
-		if d.elected.link != nil {
-			event.Port = d.elected.link.port.ID
+		if d.elected.portContext != nil {
+			event.Port = d.elected.portContext.port.ID
 		}
 		d.tell(event)
 	}
@@ -203,13 +203,13 @@ func (d *domain) elect() {
 	default:
 		d.nextQuery = d.engine.within(min(maxTakeoverDelay, cmp.Or(before.timers, d.timers).QueryResponseInterval/4))
 	}
-	d.setPruning(mode != QuerierOff || d.elected.link != nil)
+	d.setPruning(mode != QuerierOff || d.elected.portContext != nil)
 	d.schedule()
 }
 
 func (d *domain) adoptVariables() {
 	d.timers = d.settings.Timers
-	if heard := &d.elected; heard.link != nil {
+	if heard := &d.elected; heard.portContext != nil {
 		d.timers.Robustness = heard.timers.Robustness
 		d.timers.QueryInterval = heard.timers.QueryInterval
 		d.timers.QueryResponseInterval = heard.timers.QueryResponseInterval
@@ -247,17 +247,17 @@ func (d *domain) runElection() {
 		d.tell(Event{Kind: QuerierChanged, Self: true})
 		// The memberships are close to expiring when a querier has fallen silent.
 		response = d.quickResponse()
-		for _, l := range d.links {
-			// A snooping switch behind the link has kept its hosts' answers until now.
-			if l.learnedAt != stopped {
-				l.setLearnedAt(max(l.learnedAt, now.add(response+answerSlack)))
+		for _, pc := range d.portContexts {
+			// A snooping switch behind the port has kept its hosts' answers until now.
+			if pc.learnedAt != stopped {
+				pc.setLearnedAt(max(pc.learnedAt, now.add(response+answerSlack)))
 			}
 		}
 	}
 	d.noteGeneralQuery(response)
-	for _, l := range d.links {
-		if !d.starting && l.queryAt == stopped {
-			l.sendGeneralQuery(response)
+	for _, pc := range d.portContexts {
+		if !d.starting && pc.queryAt == stopped {
+			pc.sendGeneralQuery(response)
 		}
 	}
 	d.reporter.answerAll(response)

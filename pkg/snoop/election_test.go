@@ -17,11 +17,11 @@ func drawChain(t *rapid.T, family wire.Family, mode QuerierMode, length int) *ne
 	n := newNetwork(t, family, rapid.Uint64().Draw(t, "seed"))
 	config := DefaultConfig()
 	config.Querier = mode
-	left := new(segment)
+	left := new(hub)
 	for i, name := range rapid.Permutation([]string{"r4", "r5", "r6", "r7"}).Draw(t, "names")[:length] {
-		right := new(segment)
-		b := n.addBridge(name, rapid.Bool().Draw(t, "numbered"), config, new(segment), left, right)
-		h := n.addHost(fmt.Sprint("h", 1+i), wire.IGMPv3, b.segments[0], n.address("G"))
+		right := new(hub)
+		b := n.addBridge(name, rapid.Bool().Draw(t, "numbered"), config, new(hub), left, right)
+		h := n.addHost(fmt.Sprint("h", 1+i), wire.IGMPv3, b.hubs[0], n.address("G"))
 		h.groups[0].wanted = everySource
 		left = right
 	}
@@ -106,7 +106,7 @@ func TestStandInsYieldToARouterAndOutliveIt(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		n := drawChain(t, family, QuerierAuto, rapid.IntRange(1, 3).Draw(t, "length"))
 		var router *simulatedRouter
-		addRouter := func() { router = n.addRouter("high", n.bridges[0].segments[1]) }
+		addRouter := func() { router = n.addRouter("high", n.bridges[0].hubs[1]) }
 		if rapid.Bool().Draw(t, "router first") {
 			addRouter()
 		} else {
@@ -128,11 +128,11 @@ func TestStandInsYieldToARouterAndOutliveIt(t *testing.T) {
 func TestCopiesDoNotKeepADeadQuerierAlive(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		n := drawChain(t, family, QuerierAuto, 3)
-		router := n.addRouter("r1", n.bridges[0].segments[1])
+		router := n.addRouter("r1", n.bridges[0].hubs[1])
 		n.bridges[0].start()
 		n.run(130 * time.Second)
 		router.dead = true
-		// These know the router only from copies, and so believe in it for longer.
+		// These know the router only from copies, and so keep it for longer.
 		for _, b := range n.bridges[1:] {
 			n.run(time.Duration(rapid.IntRange(1, 120).Draw(t, "delay")) * time.Second)
 			b.start()
@@ -148,13 +148,13 @@ func TestCopiesDoNotKeepADeadQuerierAlive(t *testing.T) {
 func TestTakeOverLosesNoStreamBehindAnotherSwitch(t *testing.T) {
 	for seed := range uint64(150) {
 		n := newNetwork(t, wire.IPv4, seed)
-		upstream, between := new(segment), new(segment)
+		upstream, between := new(hub), new(hub)
 		for _, g := range n.addHost("h1", wire.IGMPv3, upstream, series(n.address("G"), 0, 12)...).groups {
 			g.wanted = everySource
 		}
-		n.addBridge("r5", true, DefaultConfig(), between, new(segment))
-		first := n.addBridge("r6", true, DefaultConfig(), upstream, between, new(segment))
-		router := n.addRouter("r1", first.segments[2])
+		n.addBridge("r5", true, DefaultConfig(), between, new(hub))
+		first := n.addBridge("r6", true, DefaultConfig(), upstream, between, new(hub))
+		router := n.addRouter("r1", first.hubs[2])
 		for _, b := range n.bridges {
 			b.start()
 		}

@@ -108,9 +108,9 @@ func (e *Engine) Relearn(now time.Time, id PortID) {
 func (e *Engine) RelearnAll(now time.Time) {
 	e.now = e.instantOf(now)
 	for _, d := range e.sortedDomains() {
-		for _, l := range d.links {
-			l.learn()
-			l.reprieve()
+		for _, pc := range d.portContexts {
+			pc.learn()
+			pc.recheckKeptAlive()
 		}
 	}
 	e.Advance(now)
@@ -122,11 +122,11 @@ func (e *Engine) Clear(now time.Time) {
 	e.Advance(now)
 	for _, d := range e.sortedDomains() {
 		d.departures = departures{}
-		for _, l := range d.links {
-			l.greeted, l.doubting = false, true
-			l.startLearning()
-			for _, m := range l.members {
-				m.doubt(l.learnedAt)
+		for _, pc := range d.portContexts {
+			pc.queried, pc.doubting = false, true
+			pc.startLearning()
+			for _, m := range pc.members {
+				m.doubt(pc.learnedAt)
 			}
 		}
 	}

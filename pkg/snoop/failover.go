@@ -9,12 +9,12 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// briefing tells a new neighbour what the other ports want.
-type briefing struct {
-	briefAt instant
-	// briefings counts the rounds to come, and unbriefed is the rest of the present one.
-	briefings int
-	unbriefed []wire.Record
+// failoverReports tell a new neighbour what the other ports want.
+type failoverReports struct {
+	reportAt instant
+	// reportRounds counts the rounds to come, and unreported is the rest of the present one.
+	reportRounds int
+	unreported   []wire.Record
 }
 
 // Failover tells the engine that a port leads to another switch now. The port
@@ -25,46 +25,46 @@ func (e *Engine) Failover(now time.Time, id PortID) {
 	if p == nil {
 		return
 	}
-	for _, l := range p.sortedLinks() {
-		l.openedAt, l.greeted = e.now, false
-		l.learn()
-		l.briefing = briefing{briefAt: e.now, briefings: l.domain.timers.Robustness}
-		l.runBriefing()
-		l.schedule()
+	for _, pc := range p.sortedPortContexts() {
+		pc.openedAt, pc.queried = e.now, false
+		pc.learn()
+		pc.failoverReports = failoverReports{reportAt: e.now, reportRounds: pc.domain.timers.Robustness}
+		pc.runFailoverReports()
+		pc.schedule()
 	}
 }
 
-func (l *link) runBriefing() {
-	d, now := l.domain, l.domain.engine.now
-	if !l.briefAt.due(now) {
+func (pc *portContext) runFailoverReports() {
+	d, now := pc.domain, pc.domain.engine.now
+	if !pc.reportAt.due(now) {
 		return
 	}
-	if len(l.unbriefed) == 0 {
-		l.briefings--
-		l.unbriefed = l.wantedElsewhere()
+	if len(pc.unreported) == 0 {
+		pc.reportRounds--
+		pc.unreported = pc.wantedElsewhere()
 	}
-	n := min(len(l.unbriefed), answerBurst)
-	for report := range d.reports(l.unbriefed[:n]) {
-		l.sendReport(report)
+	n := min(len(pc.unreported), answerBurst)
+	for report := range d.reports(pc.unreported[:n]) {
+		pc.sendReport(report)
 	}
-	if l.unbriefed = l.unbriefed[n:]; len(l.unbriefed) > 0 {
-		l.briefAt = now.add(answerPause)
+	if pc.unreported = pc.unreported[n:]; len(pc.unreported) > 0 {
+		pc.reportAt = now.add(answerPause)
 		return
 	}
-	l.unbriefed, l.briefAt = nil, now.add(v3UnsolicitedReportInterval)
-	if l.briefings == 0 {
-		l.briefAt = stopped
+	pc.unreported, pc.reportAt = nil, now.add(v3UnsolicitedReportInterval)
+	if pc.reportRounds == 0 {
+		pc.reportAt = stopped
 	} else if d.version != wire.IGMPv3 {
-		// An older report would suppress the answers that the link is learning from.
-		l.briefAt = max(l.briefAt, l.learnedAt)
+		// An older report would suppress the answers that the port is learning from.
+		pc.reportAt = max(pc.reportAt, pc.learnedAt)
 	}
 }
 
-// wantedElsewhere merges the memberships of the links whose reports can reach this one.
-func (l *link) wantedElsewhere() []wire.Record {
+// wantedElsewhere merges the memberships of the ports whose reports can reach this one.
+func (pc *portContext) wantedElsewhere() []wire.Record {
 	merged := map[netip.Addr]filter{}
-	for _, other := range l.domain.links {
-		if other == l || !other.port.reaches(l.port) {
+	for _, other := range pc.domain.portContexts {
+		if other == pc || !other.port.reaches(pc.port) {
 			continue
 		}
 		for group, m := range other.members {

@@ -2,11 +2,11 @@ package snoop
 
 import "github.com/snoopd/snoopd/pkg/wire"
 
-// host is a MAC address on one link, for as long as it listens there. Routers
-// that share an address, as in VRRP, are hosts on several links.
+// host is a MAC address on one port, for as long as it listens there. Routers
+// that share an address, as in VRRP, are hosts on several ports.
 type host struct {
-	link *link
-	// next is the same address on another link.
+	portContext *portContext
+	// next is the same address on another port.
 	next      *host
 	rare      *hostTimes
 	listeners int32
@@ -18,7 +18,7 @@ type host struct {
 type hostTimes struct {
 	// settledAt ends the time in which the port that it left is being asked.
 	settledAt instant
-	// aliveAt is its latest sign of life on this link, and elsewhereAt on another.
+	// aliveAt is its latest sign of life on this port, and elsewhereAt on another.
 	aliveAt, elsewhereAt instant
 
 	queries, lookups, probes allowance
@@ -31,29 +31,29 @@ func (h *host) times() *hostTimes {
 	return h.rare
 }
 
-// host returns nil unless the address listens on the link.
-func (l *link) host(mac wire.MAC) *host {
-	h := l.domain.hosts[mac]
-	for h != nil && h.link != l {
+// host returns nil unless the address listens on the port.
+func (pc *portContext) host(mac wire.MAC) *host {
+	h := pc.domain.hosts[mac]
+	for h != nil && h.portContext != pc {
 		h = h.next
 	}
 	return h
 }
 
-func (l *link) addHost(mac wire.MAC) {
-	d, h := l.domain, l.host(mac)
+func (pc *portContext) addHost(mac wire.MAC) {
+	d, h := pc.domain, pc.host(mac)
 	if h == nil {
 		if d.hosts == nil {
 			d.hosts = map[wire.MAC]*host{}
 		}
-		h = &host{link: l, next: d.hosts[mac]}
+		h = &host{portContext: pc, next: d.hosts[mac]}
 		d.hosts[mac] = h
 	}
 	h.listeners++
 }
 
-func (l *link) dropHost(mac wire.MAC) {
-	d, h := l.domain, l.host(mac)
+func (pc *portContext) dropHost(mac wire.MAC) {
+	d, h := pc.domain, pc.host(mac)
 	if h.listeners--; h.listeners > 0 {
 		return
 	}

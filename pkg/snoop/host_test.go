@@ -12,7 +12,7 @@ import (
 // with its suppression. It shares nothing with the engine's reporter.
 type simulatedHost struct {
 	net     *network
-	segment *segment
+	hub     *hub
 	mac     wire.MAC
 	address netip.Addr
 	version wire.Version
@@ -34,8 +34,8 @@ type hostGroup struct {
 	lastReporter bool
 }
 
-func (n *network) addHost(name string, version wire.Version, on *segment, groups ...netip.Addr) *simulatedHost {
-	h := &simulatedHost{net: n, segment: on, mac: macOf(name), address: n.address(name), version: version}
+func (n *network) addHost(name string, version wire.Version, on *hub, groups ...netip.Addr) *simulatedHost {
+	h := &simulatedHost{net: n, hub: on, mac: macOf(name), address: n.address(name), version: version}
 	for _, group := range groups {
 		h.groups = append(h.groups, &hostGroup{group: group, sourceReports: map[netip.Addr]int{}})
 	}
@@ -46,7 +46,7 @@ func (n *network) addHost(name string, version wire.Version, on *segment, groups
 
 func (h *simulatedHost) send(m wire.Message) {
 	m.Version, m.Source, m.SourceMAC = h.version, h.address, h.mac
-	h.net.say(h, h.segment, &m)
+	h.net.say(h, h.hub, &m)
 }
 
 func (h *simulatedHost) sendRecord(g *hostGroup, kind wire.RecordType, sources []netip.Addr) {
@@ -108,7 +108,7 @@ func (h *simulatedHost) reportChange(g *hostGroup) {
 	h.net.after(h.net.within(time.Second), func() { h.reportChange(g) })
 }
 
-func (h *simulatedHost) hear(_ *segment, m *wire.Message, _ []byte) {
+func (h *simulatedHost) hear(_ *hub, m *wire.Message, _ []byte) {
 	if h.deaf || m.DestinationMAC[0]&1 == 0 && m.DestinationMAC != h.mac {
 		return
 	}
@@ -167,10 +167,10 @@ func (h *simulatedHost) answer(g *hostGroup) {
 // roam moves the host to another port of a bridge, which sees a data frame from
 // it there. It reports only the groups in which it let another host speak for
 // it, since no switch can know of those.
-func (h *simulatedHost) roam(b *bridge, to *segment) {
+func (h *simulatedHost) roam(b *bridge, to *hub) {
 	h.net.run(2 * latency) // its frames in flight arrive first
-	h.segment.stations = slices.DeleteFunc(h.segment.stations, func(s station) bool { return s == h })
-	h.segment, to.stations = to, append(to.stations, h)
+	h.hub.stations = slices.DeleteFunc(h.hub.stations, func(s station) bool { return s == h })
+	h.hub, to.stations = to, append(to.stations, h)
 	b.Move(h.net.now, b.portOn(to), 0, h.mac)
 	b.flush()
 	for _, g := range h.groups {

@@ -14,11 +14,11 @@ import (
 // The iterators of this file yield copies, and the engine may be used between
 // two values. What changes meanwhile may or may not be seen.
 
-func (e *Engine) allLinks() iter.Seq[*link] {
-	return func(yield func(*link) bool) {
+func (e *Engine) allPortContexts() iter.Seq[*portContext] {
+	return func(yield func(*portContext) bool) {
 		for _, d := range e.sortedDomains() {
-			for _, l := range slices.Clone(d.links) {
-				if !l.removed && !yield(l) {
+			for _, pc := range slices.Clone(d.portContexts) {
+				if !pc.removed && !yield(pc) {
 					return
 				}
 			}
@@ -28,8 +28,8 @@ func (e *Engine) allLinks() iter.Seq[*link] {
 
 func (e *Engine) allMemberships() iter.Seq[*membership] {
 	return func(yield func(*membership) bool) {
-		for l := range e.allLinks() {
-			for _, m := range l.members {
+		for pc := range e.allPortContexts() {
+			for _, m := range pc.members {
 				if !yield(m) {
 					return
 				}
@@ -53,11 +53,11 @@ func (e *Engine) Entries() iter.Seq[Entry] {
 // PortEntries is Entries for one port, VLAN and family.
 func (e *Engine) PortEntries(id PortID, vlan uint16, family wire.Family) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
-		l := e.link(id, vlan, family)
-		if l == nil {
+		pc := e.portContext(id, vlan, family)
+		if pc == nil {
 			return
 		}
-		for _, m := range l.members {
+		for _, m := range pc.members {
 			if entry := m.entry(nil); !entry.Empty() && !yield(entry) {
 				return
 			}
@@ -78,17 +78,17 @@ func (e *Engine) Memberships() iter.Seq[Membership] {
 
 // Lookup returns the membership of one group on one port, if there is one.
 func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, bool) {
-	l := e.link(id, vlan, wire.FamilyOf(group))
-	if l == nil || l.members[group] == nil {
+	pc := e.portContext(id, vlan, wire.FamilyOf(group))
+	if pc == nil || pc.members[group] == nil {
 		return Membership{}, false
 	}
-	described := l.members[group].describe()
+	described := pc.members[group].describe()
 	return described, !described.Empty()
 }
 
 func (m *membership) describe() Membership {
-	d, e := m.link.domain, m.link.domain.engine
-	sticky := m.link.policy.Sticky && len(m.listeners) > 0
+	d, e := m.portContext.domain, m.portContext.domain.engine
+	sticky := m.portContext.policy.Sticky && len(m.listeners) > 0
 	described := Membership{Entry: m.entry(nil), Version: m.version(), Adopted: m.adopted}
 	if !m.static && !sticky {
 		last := m.groupTimer
@@ -98,7 +98,7 @@ func (m *membership) describe() Membership {
 		described.Expires = e.timeOf(last)
 	}
 	for _, l := range m.listeners {
-		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.link.router || d.settings.Reports == ReportsFlood)
+		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.portContext.router || d.settings.Reports == ReportsFlood)
 		listener := Listener{
 			MAC: l.mac, Address: d.unpack(l.address), Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
 			Silent:   l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
@@ -131,12 +131,12 @@ func (d *domain) describeRouters() []Router {
 		router.Port, router.VLAN, router.Family = id, d.vlan, d.family
 		routers = append(routers, router)
 	}
-	for _, l := range d.routers {
-		if kind, standing := l.standingEvidence(); standing {
-			add(l.port.ID, Router{Evidence: kind})
+	for _, pc := range d.routers {
+		if kind, standing := pc.standingEvidence(); standing {
+			add(pc.port.ID, Router{Evidence: kind})
 		}
-		for _, found := range l.evidence {
-			add(l.port.ID, Router{Evidence: found.kind, Address: found.address, Expires: d.engine.timeOf(found.expires)})
+		for _, found := range pc.evidence {
+			add(pc.port.ID, Router{Evidence: found.kind, Address: found.address, Expires: d.engine.timeOf(found.expires)})
 		}
 	}
 	for n := range d.discovery.Neighbors() {
@@ -173,7 +173,7 @@ func (d *domain) describeQueriers() []Querier {
 	}
 	for i, q := range d.queriers {
 		other := describe(q.identity, q.version, q.timers, d.engine.timeOf(q.expires))
-		other.Port, other.Elected = q.link.port.ID, i == 0 && d.elected.link != nil
+		other.Port, other.Elected = q.portContext.port.ID, i == 0 && d.elected.portContext != nil
 		queriers = append(queriers, other)
 	}
 	return queriers
@@ -182,12 +182,12 @@ func (d *domain) describeQueriers() []Querier {
 // Ports yields the state of every port in each VLAN and family in which it forwards.
 func (e *Engine) Ports() iter.Seq[PortState] {
 	return func(yield func(PortState) bool) {
-		for l := range e.allLinks() {
-			d := l.domain
+		for pc := range e.allPortContexts() {
+			d := pc.domain
 			state := PortState{
-				Port: l.port.ID, VLAN: d.vlan, Family: d.family, Policy: l.policy, Pruning: d.pruning,
-				Router: l.router, Learning: l.learnedAt != stopped, Overloaded: l.port.overloaded,
-				Tracked: l.tracked, Groups: len(l.members), AtLimit: l.atLimit(),
+				Port: pc.port.ID, VLAN: d.vlan, Family: d.family, Policy: pc.policy, Pruning: d.pruning,
+				Router: pc.router, Learning: pc.learnedAt != stopped, Overloaded: pc.port.overloaded,
+				Tracked: pc.tracked, Groups: len(pc.members), AtLimit: pc.atLimit(),
 			}
 			if !yield(state) {
 				return

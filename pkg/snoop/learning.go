@@ -17,7 +17,7 @@ const (
 	v1Response = 10 * time.Second
 )
 
-// learning is how a link comes to know its listeners: it is flooded, probed
+// learning is how a port comes to know its listeners: it is flooded, probed
 // for a querier, queried, and released when the answers are in.
 type learning struct {
 	queryAt   instant
@@ -26,8 +26,8 @@ type learning struct {
 	again bool
 	// doubting tells that the memberships which nobody confirms end with this round.
 	doubting bool
-	// greeted tells that the link has had its first general query.
-	greeted bool
+	// queried tells that the port has had its first general query.
+	queried bool
 
 	// tracked tells that a general query's response time has passed, as it will at trackedAt.
 	tracked   bool
@@ -36,90 +36,90 @@ type learning struct {
 
 // learn begins a round of learning, or queues one behind the round under way,
 // so that a port which keeps losing frames is not queried without pause.
-func (l *link) learn() {
-	if l.learnedAt == stopped {
-		l.startLearning()
-	} else if l.queryAt == stopped {
-		l.again = true
+func (pc *portContext) learn() {
+	if pc.learnedAt == stopped {
+		pc.startLearning()
+	} else if pc.queryAt == stopped {
+		pc.again = true
 	}
 }
 
-func (l *link) startLearning() {
-	d := l.domain
-	if l.queryAt == stopped {
+func (pc *portContext) startLearning() {
+	d := pc.domain
+	if pc.queryAt == stopped {
 		d.beginSearch()
-		l.probe(d.sourceOn(l))
-		l.queryAt = d.engine.now.add(probeWait)
-		d.engine.out.asking.links = append(d.engine.out.asking.links, l)
+		pc.probe(d.sourceOn(pc))
+		pc.queryAt = d.engine.now.add(probeWait)
+		d.engine.out.asking.portContexts = append(d.engine.out.asking.portContexts, pc)
 	}
-	l.learnedAt = l.queryAt.add(d.quickResponse() + answerSlack)
-	l.again = false
-	l.loseTrack()
-	l.touch()
-	l.schedule()
+	pc.learnedAt = pc.queryAt.add(d.quickResponse() + answerSlack)
+	pc.again = false
+	pc.loseTrack()
+	pc.touch()
+	pc.schedule()
 }
 
-func (l *link) runLearning() {
-	d, now := l.domain, l.domain.engine.now
-	if l.queryAt.due(now) {
+func (pc *portContext) runLearning() {
+	d, now := pc.domain, pc.domain.engine.now
+	if pc.queryAt.due(now) {
 		d.runElection()
-		l.queryAt = stopped
-		l.setLearnedAt(now.add(d.quickResponse() + answerSlack))
-		l.ask()
-		d.engine.out.asking.links = append(d.engine.out.asking.links, l)
+		pc.queryAt = stopped
+		pc.setLearnedAt(now.add(d.quickResponse() + answerSlack))
+		pc.ask()
+		d.engine.out.asking.portContexts = append(d.engine.out.asking.portContexts, pc)
 	}
-	if l.trackedAt.due(now) {
-		l.tracked, l.trackedAt = true, stopped
-		l.touchUnicast()
+	if pc.trackedAt.due(now) {
+		pc.tracked, pc.trackedAt = true, stopped
+		pc.touchUnicast()
 	}
 	switch {
-	case !l.learnedAt.due(now):
-	case l.again:
-		l.startLearning()
+	case !pc.learnedAt.due(now):
+	case pc.again:
+		pc.startLearning()
 	default:
-		l.learnedAt, l.doubting = stopped, false
-		l.touch()
+		pc.learnedAt, pc.doubting = stopped, false
+		pc.touch()
 	}
 }
 
 // setLearnedAt moves the end of the round under way.
-func (l *link) setLearnedAt(at instant) {
-	if l.doubting && at > l.learnedAt {
-		for _, m := range l.members {
-			m.postponeDoubt(l.learnedAt, at-l.learnedAt)
+func (pc *portContext) setLearnedAt(at instant) {
+	if pc.doubting && at > pc.learnedAt {
+		for _, m := range pc.members {
+			m.postponeDoubt(pc.learnedAt, at-pc.learnedAt)
 		}
 	}
-	l.learnedAt = at
+	pc.learnedAt = at
 }
 
 // ask sends a general query out of turn, unless one is about to go or the
-// link's own querier could mistake it for a rival's.
-func (l *link) ask() {
-	d := l.domain
-	if l.queryAt != stopped || (l.hasQuerier() && !d.querying) {
+// port's own querier could mistake it for a rival's.
+func (pc *portContext) ask() {
+	d := pc.domain
+	if pc.queryAt != stopped || (pc.hasQuerier() && !d.querying) {
 		return
 	}
-	l.sendGeneralQuery(d.quickResponse())
+	pc.sendGeneralQuery(d.quickResponse())
 }
 
-// expectAnswers notes that the link's listeners were sent a general query.
-func (l *link) expectAnswers(response time.Duration) {
-	l.assumeLocalGroups()
-	l.beginRollCall(response)
-	if !l.tracked {
-		l.trackedAt = earliest(l.trackedAt, l.domain.engine.now.add(response+answerSlack))
-		l.schedule()
+// expectAnswers notes that the port's listeners were sent a general query.
+func (pc *portContext) expectAnswers(response time.Duration) {
+	pc.assumeLocalGroups()
+	pc.beginAnswerCheck(response)
+	if !pc.tracked {
+		pc.trackedAt = earliest(pc.trackedAt, pc.domain.engine.now.add(response+answerSlack))
+		pc.schedule()
 	}
 }
 
-func (l *link) loseTrack() {
-	if l.tracked {
-		for _, m := range l.members {
+func (pc *portContext) loseTrack() {
+	if pc.tracked {
+		for _, m := range pc.members {
 			m.narrowed = false
 			m.touch()
 		}
 	}
-	l.tracked, l.trackedAt = false, stopped
+	pc.tracked, pc.trackedAt = false, stopped
 }
 
 func (d *domain) quickResponse() time.Duration {

@@ -48,8 +48,8 @@ type overload struct {
 // limit. Call it when one of the port's entries could not be installed.
 func (e *Engine) Overload(now time.Time, id PortID) {
 	e.Advance(now)
-	if p := e.ports[id]; p != nil && len(p.links) > 0 {
-		p.sortedLinks()[0].overflow()
+	if p := e.ports[id]; p != nil && len(p.portContexts) > 0 {
+		p.sortedPortContexts()[0].overflow()
 	}
 }
 
@@ -63,38 +63,38 @@ func (e *Engine) findLargestMaxGroups() {
 func reached(count, maximum int) bool { return maximum > 0 && count >= maximum }
 
 // atLimit reports whether a configured maximum refuses further joins.
-func (l *link) atLimit() bool {
-	d, e := l.domain, l.domain.engine
-	inVLAN, onPort := d.groups, l.groups
-	if d.settings.MaxVLANGroups > 0 || l.policy.MaxVLANGroups > 0 {
+func (pc *portContext) atLimit() bool {
+	d, e := pc.domain, pc.domain.engine
+	inVLAN, onPort := d.groups, pc.groups
+	if d.settings.MaxVLANGroups > 0 || pc.policy.MaxVLANGroups > 0 {
 		// The maximum is for both families together, and they come and go together.
-		twin := l.port.links[domainKey{d.vlan, 1 - d.family}]
+		twin := pc.port.portContexts[domainKey{d.vlan, 1 - d.family}]
 		inVLAN, onPort = inVLAN+twin.domain.groups, onPort+twin.groups
 	}
-	return reached(e.usage.groups, e.config.MaxGroups) || reached(l.port.usage.groups, l.port.MaxGroups) ||
-		reached(inVLAN, d.settings.MaxVLANGroups) || reached(onPort, l.policy.MaxVLANGroups)
+	return reached(e.usage.groups, e.config.MaxGroups) || reached(pc.port.usage.groups, pc.port.MaxGroups) ||
+		reached(inVLAN, d.settings.MaxVLANGroups) || reached(onPort, pc.policy.MaxVLANGroups)
 }
 
-// makeRoom returns zero if the link may have one more membership, or else why not.
-func (l *link) makeRoom(group netip.Addr) Counter {
-	p, e := l.port, l.domain.engine
-	if l.domain.settings.Floods(group) {
+// makeRoom returns zero if the port may have one more membership, or else why not.
+func (pc *portContext) makeRoom(group netip.Addr) Counter {
+	p, e := pc.port, pc.domain.engine
+	if pc.domain.settings.Floods(group) {
 		if p.usage.flooded < maxPortGroups && e.usage.flooded < maxBridgeGroups {
 			return 0
 		}
-		l.count(LimitGroups) // it reaches the port all the same
+		pc.count(LimitGroups) // it reaches the port all the same
 		return LimitGroups
 	}
-	if l.atLimit() {
+	if pc.atLimit() {
 		return DropMaxGroups
 	}
 	if e.config.MaxGroups > 0 {
 		return 0
 	}
-	portFull := p.MaxGroups == 0 && p.usage.groups >= max(maxPortGroups, l.policy.MaxVLANGroups, l.domain.settings.MaxVLANGroups)
+	portFull := p.MaxGroups == 0 && p.usage.groups >= max(maxPortGroups, pc.policy.MaxVLANGroups, pc.domain.settings.MaxVLANGroups)
 	bridgeFull := e.usage.groups >= max(maxBridgeGroups, 2*e.largestMaxGroups)
 	if portFull || bridgeFull && (p.overloaded || !e.evictLargerThan(p)) {
-		l.overflow()
+		pc.overflow()
 		return LimitGroups
 	}
 	return 0
@@ -111,26 +111,26 @@ func (e *Engine) evictLargerThan(asking *port) bool {
 	if largest == asking {
 		return false
 	}
-	links := largest.sortedLinks()
-	for _, l := range links {
-		for _, m := range l.members {
+	portContexts := largest.sortedPortContexts()
+	for _, pc := range portContexts {
+		for _, m := range pc.members {
 			m.forget()
 		}
 	}
-	links[0].overflow()
+	portContexts[0].overflow()
 	return true
 }
 
-func (l *link) overflow() {
-	p, e := l.port, l.domain.engine
+func (pc *portContext) overflow() {
+	p, e := pc.port, pc.domain.engine
 	p.peak, p.overflowedAt = p.usage.groups, e.now
 	if p.overloaded {
-		l.count(LimitGroups)
+		pc.count(LimitGroups)
 		return
 	}
-	l.limitReached(LimitGroups)
+	pc.limitReached(LimitGroups)
 	p.overloaded = true
-	for _, each := range p.sortedLinks() {
+	for _, each := range p.sortedPortContexts() {
 		each.loseTrack()
 		each.touch()
 	}
@@ -143,8 +143,8 @@ func (p *port) wake() {
 	e := p.engine
 	quiet := time.Duration(e.now - p.overflowedAt)
 	var interval time.Duration
-	for _, l := range p.links {
-		interval = max(interval, l.domain.timers.groupMembershipInterval())
+	for _, pc := range p.portContexts {
+		interval = max(interval, pc.domain.timers.groupMembershipInterval())
 	}
 	if quiet < interval && (quiet < overloadReview || 2*p.usage.groups >= p.peak) {
 		e.timers.set(p, e.now.add(overloadReview))
@@ -168,23 +168,23 @@ func (p *port) outOfDetail() bool {
 		e.usage.detail > max(maxBridgeDetail, 8*e.largestMaxGroups, 4*e.config.MaxGroups)
 }
 
-func (l *link) limitReached(limit Counter) {
-	l.count(limit)
-	l.tell(Event{Kind: LimitReached, Reason: limit})
+func (pc *portContext) limitReached(limit Counter) {
+	pc.count(limit)
+	pc.tell(Event{Kind: LimitReached, Reason: limit})
 }
 
 // account charges the membership to its port and bridge, and gives up its
 // sources if there are too many.
 func (m *membership) account() {
-	l, e := m.link, m.link.domain.engine
+	pc, e := m.portContext, m.portContext.domain.engine
 	if learned := m.learned(); learned && m.charge == uncharged {
 		m.charge = chargedGroup
-		if l.domain.settings.Floods(m.group) {
+		if pc.domain.settings.Floods(m.group) {
 			m.charge = chargedFlooded
 		}
-		l.addCharge(m.charge, 1)
+		pc.addCharge(m.charge, 1)
 	} else if !learned && m.charge != uncharged {
-		l.addCharge(m.charge, -1)
+		pc.addCharge(m.charge, -1)
 		m.charge = uncharged
 	}
 
@@ -195,41 +195,41 @@ func (m *membership) account() {
 	}
 	growth := sources + max(0, len(m.listeners)-1) - int(m.detail)
 	m.detail += int32(growth)
-	l.port.usage.detail += growth
+	pc.port.usage.detail += growth
 	e.usage.detail += growth
-	if longest > maxSources || growth > 0 && sources > 0 && l.port.outOfDetail() {
+	if longest > maxSources || growth > 0 && sources > 0 && pc.port.outOfDetail() {
 		m.widen()
 		m.account()
 	}
 }
 
 // recharge counts the memberships afresh, after a change of the flood list.
-func (l *link) recharge() {
-	for _, m := range l.members {
+func (pc *portContext) recharge() {
+	for _, m := range pc.members {
 		if m.charge != uncharged {
-			l.addCharge(m.charge, -1)
+			pc.addCharge(m.charge, -1)
 			m.charge = uncharged
 			m.account()
 		}
 	}
 }
 
-func (l *link) addCharge(c charge, n int) {
-	e := l.domain.engine
+func (pc *portContext) addCharge(c charge, n int) {
+	e := pc.domain.engine
 	if c == chargedFlooded {
-		l.port.usage.flooded += n
+		pc.port.usage.flooded += n
 		e.usage.flooded += n
 		return
 	}
-	l.groups += n
-	l.domain.groups += n
-	l.port.usage.groups += n
+	pc.groups += n
+	pc.domain.groups += n
+	pc.port.usage.groups += n
 	e.usage.groups += n
 }
 
 // widen turns the membership into one for every source.
 func (m *membership) widen() {
-	m.link.limitReached(LimitSources)
+	m.portContext.limitReached(LimitSources)
 	m.widened, m.sources = true, nil
 	m.groupTimer = m.now().add(m.timers().groupMembershipInterval())
 	for i := range m.listeners {

@@ -59,7 +59,9 @@ func (p *player) expect(command string, want ...string) {
 	}
 }
 
-func (p *player) flooded(id PortID) bool { return p.floods[linkKey{id, domainKey{0, p.family}}].On }
+func (p *player) flooded(id PortID) bool {
+	return p.floods[portContextKey{id, domainKey{0, p.family}}].On
+}
 
 func TestOnlyTheOverloadedPortIsFlooded(t *testing.T) {
 	inBothFamilies(t, func(t *testing.T, family wire.Family) {

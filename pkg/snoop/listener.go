@@ -29,7 +29,7 @@ const (
 	mayHaveAnswered                    // it sent an older report that may have been a repeated join
 	keptAlive                          // signs of life stand in for its answers
 	leavesSilently                     // its version lets it go without a Leave
-	followed                           // it came from another link, and has not reported on this one
+	followed                           // it came from another port, and has not reported on this one
 	assumed                            // it is known only from the box's list
 )
 
@@ -81,7 +81,7 @@ func (l *listener) after(kind wire.RecordType, sources []netip.Addr) filter {
 // tracked reports whether the list of listeners can be trusted to be whole.
 // Older hosts suppress each other's reports.
 func (m *membership) tracked() bool {
-	return m.link.tracked && m.version() == wire.IGMPv3 && (m.rare == nil || m.rare.untracked == stopped)
+	return m.portContext.tracked && m.version() == wire.IGMPv3 && (m.rare == nil || m.rare.untracked == stopped)
 }
 
 func (m *membership) loseTrack(until instant) {
@@ -122,7 +122,7 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	l.setFilter(l.after(kind, sources))
 	m.left = l.filter().empty()
 	if m.left {
-		m.link.tell(Event{Kind: Left, Group: m.group, Address: m.link.domain.unpack(host.address), MAC: host.mac})
+		m.portContext.tell(Event{Kind: Left, Group: m.group, Address: m.portContext.domain.unpack(host.address), MAC: host.mac})
 		m.dropListeners(func(l *listener) bool { return l.filter().empty() })
 		return
 	}
@@ -150,22 +150,22 @@ func (m *membership) find(host *listener) *listener {
 
 // addListener returns nil if there is no room.
 func (m *membership) addListener(host listener) *listener {
-	l := m.link
-	if len(m.listeners) >= maxListeners || len(m.listeners) > 0 && l.port.outOfDetail() {
-		l.limitReached(LimitListeners)
+	pc := m.portContext
+	if len(m.listeners) >= maxListeners || len(m.listeners) > 0 && pc.port.outOfDetail() {
+		pc.limitReached(LimitListeners)
 		m.loseTrack(m.now().add(m.timers().groupMembershipInterval()))
 		return nil
 	}
 	m.listeners = append(m.listeners, host)
-	l.addHost(host.mac)
-	l.unproven = true
-	l.tell(Event{Kind: Joined, Group: m.group, Address: l.domain.unpack(host.address), MAC: host.mac})
+	pc.addHost(host.mac)
+	pc.unproven = true
+	pc.tell(Event{Kind: Joined, Group: m.group, Address: pc.domain.unpack(host.address), MAC: host.mac})
 	return &m.listeners[len(m.listeners)-1]
 }
 
-// vouch makes what a listener wants last at least until some time. Unlike a
+// extendTimers makes what a listener wants last at least until some time. Unlike a
 // report it draws no answers from others, so it shortens nothing of theirs.
-func (m *membership) vouch(l *listener, until instant) {
+func (m *membership) extendTimers(l *listener, until instant) {
 	wanted := l.filter()
 	if l.mode == Include {
 		// In EXCLUDE mode, a source that ran out before the group would be blocked for all.
@@ -189,7 +189,7 @@ func (m *membership) dropListeners(gone func(*listener) bool) {
 	kept := m.listeners[:0]
 	for i := range m.listeners {
 		if l := &m.listeners[i]; gone(l) {
-			m.link.dropHost(l.mac)
+			m.portContext.dropHost(l.mac)
 		} else {
 			kept = append(kept, *l)
 		}
@@ -201,7 +201,7 @@ func (m *membership) dropListeners(gone func(*listener) bool) {
 // runListeners expires listeners and asks those that are about to. If a timer
 // of the group ran out, whoever wanted that part has failed to say so.
 func (m *membership) runListeners(ranOut bool) {
-	if m.link.policy.Sticky {
+	if m.portContext.policy.Sticky {
 		return
 	}
 	now := m.now()

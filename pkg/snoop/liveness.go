@@ -18,9 +18,9 @@ const (
 
 // noteAnswer decides whether a report from a known listener answers a query.
 func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
-	d := m.link.domain
+	d := m.portContext.domain
 	if l.has(answered) && l.version == wire.IGMPv1 {
-		m.link.port.noteAnswerer(l.mac) // it may have answered on another port
+		m.portContext.port.noteAnswerer(l.mac) // it may have answered on another port
 	}
 	if l.has(answered) || kind > wire.ModeIsExclude || d.queriedAt <= l.heard || !d.answering(l.version) {
 		return
@@ -31,8 +31,8 @@ func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
 			l.traits |= mayHaveAnswered
 			return
 		}
-		m.link.host(l.mac).answersOlder = true
-		m.link.port.noteAnswerer(l.mac)
+		m.portContext.host(l.mac).answersOlder = true
+		m.portContext.port.noteAnswerer(l.mac)
 	}
 	l.traits = l.traits&^keptAlive | answered
 }
@@ -52,37 +52,37 @@ func (p *port) hasAnswered(mac wire.MAC) bool {
 	return found
 }
 
-// noteOlderReport marks those who owe no Leave: all but the last to report (RFC 2236 section 3).
+// noteOlderReport notes those who owe no Leave: all but the last to report (RFC 2236 section 3).
 func (m *membership) noteOlderReport(last *listener) {
 	for i := range m.listeners {
 		if l := &m.listeners[i]; l.version != wire.IGMPv3 {
 			l.traits |= leavesSilently
 		}
 	}
-	if last.version != wire.IGMPv1 && m.link.domain.settings.Reports != ReportsFlood {
+	if last.version != wire.IGMPv1 && m.portContext.domain.settings.Reports != ReportsFlood {
 		last.traits &^= leavesSilently
 	}
 }
 
 // mayKeep reports whether a listener's silence is no evidence that it has gone.
 func (m *membership) mayKeep(l *listener) bool {
-	link, d := m.link, m.link.domain
+	pc, d := m.portContext, m.portContext.domain
 	switch {
-	case link.policy.Sticky:
+	case pc.policy.Sticky:
 		return false
-	case link.port.Local:
+	case pc.port.Local:
 		return d.joinedLocally(m.group)
 	case l.has(answered):
 		return false
-	case l.version == wire.IGMPv1 && link.port.hasAnswered(l.mac):
+	case l.version == wire.IGMPv1 && pc.port.hasAnswered(l.mac):
 		return false // silence is its only way to leave
 	case l.has(keptAlive):
 		return true
-	case l.has(leavesSilently) && link.host(l.mac).answersOlder:
+	case l.has(leavesSilently) && pc.host(l.mac).answersOlder:
 		return false
 	default:
 		// Answers from behind a router port may go to the router alone.
-		return d.pruning && !link.router && !d.settings.Floods(m.group)
+		return d.pruning && !pc.router && !d.settings.Floods(m.group)
 	}
 }
 
@@ -90,7 +90,7 @@ func (m *membership) mayKeep(l *listener) bool {
 func (m *membership) keepIfAlive(l *listener) bool {
 	now, timers := m.now(), m.timers()
 	alive := now
-	if m.link.port.Local {
+	if m.portContext.port.Local {
 		if l.step < stepLookUp {
 			return false
 		}
@@ -99,7 +99,7 @@ func (m *membership) keepIfAlive(l *listener) bool {
 		if l.step == stepVerdict {
 			recent = timers.QueryInterval + timers.QueryResponseInterval
 		}
-		alive = m.link.host(l.mac).times().aliveAt
+		alive = m.portContext.host(l.mac).times().aliveAt
 		if l.step <= stepLookUp || alive <= l.heard.add(lookupPrecision) || alive.add(recent) < now {
 			return false
 		}
@@ -110,16 +110,16 @@ func (m *membership) keepIfAlive(l *listener) bool {
 
 func (m *membership) keep(l *listener, alive instant) {
 	l.traits = l.traits&^answered | keptAlive
-	m.vouch(l, alive.add(m.timers().groupMembershipInterval()))
+	m.extendTimers(l, alive.add(m.timers().groupMembershipInterval()))
 }
 
-// reprieve gives the listeners that are kept alive a check that they would
+// recheckKeptAlive gives the listeners that are kept alive a check that they would
 // have had if the engine had been served.
-func (l *link) reprieve() {
-	for _, m := range l.members {
+func (pc *portContext) recheckKeptAlive() {
+	for _, m := range pc.members {
 		for i := range m.listeners {
-			if li := &m.listeners[i]; li.has(keptAlive) && li.expires < l.learnedAt {
-				m.vouch(li, l.learnedAt)
+			if li := &m.listeners[i]; li.has(keptAlive) && li.expires < pc.learnedAt {
+				m.extendTimers(li, pc.learnedAt)
 				li.askAt = m.now()
 				m.changed()
 			}
@@ -130,7 +130,7 @@ func (l *link) reprieve() {
 // spokenFor returns what the reporter has to say for listeners that do not answer.
 func (m *membership) spokenFor() filter {
 	var f filter
-	if m.link.router && !m.link.port.Local {
+	if m.portContext.router && !m.portContext.port.Local {
 		return f
 	}
 	for i := range m.listeners {
@@ -141,10 +141,10 @@ func (m *membership) spokenFor() filter {
 	return f
 }
 
-func (l *link) lookUp(li *listener, pause time.Duration) {
-	d := l.domain
-	if l.host(li.mac).times().lookups.use(d.engine.now, pause/2) == 1 {
-		d.engine.out.Lookups = append(d.engine.out.Lookups, Station{l.port.ID, d.vlan, li.mac})
+func (pc *portContext) lookUp(li *listener, pause time.Duration) {
+	d := pc.domain
+	if pc.host(li.mac).times().lookups.use(d.engine.now, pause/2) == 1 {
+		d.engine.out.Lookups = append(d.engine.out.Lookups, Station{pc.port.ID, d.vlan, li.mac})
 	}
 }
 
@@ -160,7 +160,7 @@ func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
 			continue
 		}
 		for h := d.hosts[where.MAC]; h != nil; h = h.next {
-			if t := h.times(); h.link.port.ID == where.Port {
+			if t := h.times(); h.portContext.port.ID == where.Port {
 				t.aliveAt, t.elsewhereAt = max(t.aliveAt, at), stopped
 			} else {
 				t.elsewhereAt = at
@@ -171,15 +171,15 @@ func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
 
 // probeListener sends an ARP request or a Neighbor Solicitation, unless the
 // reply would take the MAC address from a port that has used it since the report.
-func (l *link) probeListener(li *listener, pause time.Duration) {
-	d, out := l.domain, &l.domain.engine.out
-	address, times := d.unpack(li.address), l.host(li.mac).times()
+func (pc *portContext) probeListener(li *listener, pause time.Duration) {
+	d, out := pc.domain, &pc.domain.engine.out
+	address, times := d.unpack(li.address), pc.host(li.mac).times()
 	if address.IsUnspecified() || address.IsMulticast() || times.elsewhereAt >= li.heard || times.probes.use(d.engine.now, pause/2) > 1 {
 		return
 	}
 	start := len(out.arena)
 	out.arena = wire.AppendNeighborProbe(out.arena, d.mac, li.mac, address)
-	out.Frames = append(out.Frames, Frame{Port: l.port.ID, VLAN: d.vlan, Data: slices.Clip(out.arena[start:])})
+	out.Frames = append(out.Frames, Frame{Port: pc.port.ID, VLAN: d.vlan, Data: slices.Clip(out.arena[start:])})
 }
 
 func (e *Engine) hearProbeReply(frame Frame) {
@@ -187,7 +187,7 @@ func (e *Engine) hearProbeReply(frame Frame) {
 	if !ok {
 		return
 	}
-	if l := e.link(frame.Port, frame.VLAN, family); l != nil && l.host(mac) != nil {
-		l.host(mac).times().aliveAt = e.now
+	if pc := e.portContext(frame.Port, frame.VLAN, family); pc != nil && pc.host(mac) != nil {
+		pc.host(mac).times().aliveAt = e.now
 	}
 }

@@ -35,28 +35,28 @@ func (d *domain) joinedLocally(group netip.Addr) bool {
 }
 
 // assumeLocalGroups makes up for a port, or room, that was missing when a group was listed.
-func (l *link) assumeLocalGroups() {
-	if !l.port.Local {
+func (pc *portContext) assumeLocalGroups() {
+	if !pc.port.Local {
 		return
 	}
-	for _, group := range l.domain.engine.localGroups[l.domain.vlan] {
-		if wire.FamilyOf(group) == l.domain.family {
-			l.assume(group)
+	for _, group := range pc.domain.engine.localGroups[pc.domain.vlan] {
+		if wire.FamilyOf(group) == pc.domain.family {
+			pc.assume(group)
 		}
 	}
 }
 
 // assume gives a listed group a listener, unless a report has.
-func (l *link) assume(group netip.Addr) {
-	d := l.domain
-	if m := l.members[group]; m != nil && len(m.listeners) > 0 {
+func (pc *portContext) assume(group netip.Addr) {
+	d := pc.domain
+	if m := pc.members[group]; m != nil && len(m.listeners) > 0 {
 		return
 	}
-	if !wire.IsGroup(group) || group.IsInterfaceLocalMulticast() || !d.joinedLocally(group) || !l.policy.Permits(&d.settings, group) {
+	if !wire.IsGroup(group) || group.IsInterfaceLocalMulticast() || !d.joinedLocally(group) || !pc.policy.Permits(&d.settings, group) {
 		return
 	}
 	now := d.engine.now
-	l.welcome(wish{group, listener{
+	pc.addWithoutReport(groupListener{group, listener{
 		mac: d.mac, address: pack(d.address), version: wire.IGMPv3, mode: Exclude, traits: assumed,
 		heard: now, expires: now.add(d.timers.groupMembershipInterval()),
 	}})
@@ -74,10 +74,10 @@ func (m *membership) isAssumed() bool { return len(m.listeners) == 1 && m.listen
 
 // hidesSources reports whether a listener may want only some sources, which are not known.
 func (m *membership) hidesSources(l *listener) bool {
-	return l.has(assumed) && covers(m.link.domain.settings.SSM, m.group)
+	return l.has(assumed) && covers(m.portContext.domain.settings.SSM, m.group)
 }
 
-// announced returns what may be reported upstream of the link's wishes.
+// announced returns the part of what the port wants that may be reported upstream.
 func (m *membership) announced() filter {
 	if m.isAssumed() {
 		return m.spokenFor()
@@ -87,7 +87,7 @@ func (m *membership) announced() filter {
 
 // unlist stands in for a leave that was not heard.
 func (m *membership) unlist() {
-	if m.dropAssumption(); slices.ContainsFunc(m.listeners, func(l listener) bool { return l.mac == m.link.domain.mac }) {
+	if m.dropAssumption(); slices.ContainsFunc(m.listeners, func(l listener) bool { return l.mac == m.portContext.domain.mac }) {
 		m.apply(wire.ChangeToInclude, nil)
 	}
 	m.wake()

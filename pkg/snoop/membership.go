@@ -8,14 +8,14 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// membership is the group record of RFC 9776 section 6.2.1 on one link, with
+// membership is the group record of RFC 9776 section 6.2.1 on one port, with
 // the listeners that asked for it.
 type membership struct {
 	slot
 	// detail is what the membership counts for in usage.detail.
-	detail int32
-	link   *link
-	group  netip.Addr
+	detail      int32
+	portContext *portContext
+	group       netip.Addr
 
 	// groupTimer runs in EXCLUDE mode and is stopped in INCLUDE mode.
 	groupTimer instant
@@ -53,8 +53,8 @@ type source struct {
 	queries int
 }
 
-func (m *membership) now() instant    { return m.link.domain.engine.now }
-func (m *membership) timers() *Timers { return &m.link.domain.timers }
+func (m *membership) now() instant    { return m.portContext.domain.engine.now }
+func (m *membership) timers() *Timers { return &m.portContext.domain.timers }
 
 func (m *membership) needRare() *rareTimers {
 	if m.rare == nil {
@@ -83,7 +83,7 @@ func (m *membership) version() wire.Version {
 // slow reports whether listeners may take 10 s to answer, whatever a query asks.
 // An IGMPv1 listener outlasts its compatibility mode by just that long.
 func (m *membership) slow() bool {
-	return min(m.version(), m.link.domain.version) == wire.IGMPv1 ||
+	return min(m.version(), m.portContext.domain.version) == wire.IGMPv1 ||
 		slices.ContainsFunc(m.listeners, func(l listener) bool { return l.version == wire.IGMPv1 })
 }
 
@@ -92,18 +92,18 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	if kind != wire.BlockOldSources {
 		m.dropAssumption()
 	}
-	if m.adopted && m.link.learnedAt != stopped {
-		// The link is flooded until all have answered, so the guess can give way to the facts.
+	if m.adopted && m.portContext.learnedAt != stopped {
+		// The port is flooded until all have answered, so the guess can give way to the facts.
 		m.groupTimer, m.sources, m.rare = stopped, nil, nil
 	}
-	if m.adopted && kind == wire.ModeIsInclude && !m.link.policy.FastLeave {
+	if m.adopted && kind == wire.ModeIsInclude && !m.portContext.policy.FastLeave {
 		// A late answer wants less than was guessed. Ask whether anyone else wants the rest.
 		m.queryGroup()
 	}
 	m.adopted = m.adopted && kind != wire.ModeIsInclude && kind != wire.ModeIsExclude && m.learned()
 	m.track(host, kind, sources)
-	if m.link.policy.FastLeave && (kind == wire.ChangeToInclude || kind == wire.BlockOldSources) {
-		m.link.count(PolicyFastLeave)
+	if m.portContext.policy.FastLeave && (kind == wire.ChangeToInclude || kind == wire.BlockOldSources) {
+		m.portContext.count(PolicyFastLeave)
 	}
 
 	// RFC 9776 sections 7.3.1 and 7.3.2.
@@ -114,7 +114,7 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	case older && kind == wire.BlockOldSources:
 	case older && kind == wire.ChangeToExclude:
 		m.apply(kind, nil)
-	case m.slow() && kind == wire.ChangeToInclude && !m.link.policy.FastLeave:
+	case m.slow() && kind == wire.ChangeToInclude && !m.portContext.policy.FastLeave:
 		// The leave is ignored, but the sources are wanted when the old host is gone.
 		m.apply(wire.AllowNewSources, sources)
 	default:
@@ -220,13 +220,13 @@ func (m *membership) requested(buffer []netip.Addr) filter {
 	return f
 }
 
-// wanted returns what the link's hosts are to get.
+// wanted returns what the port's hosts are to get.
 func (m *membership) wanted(buffer []netip.Addr) filter {
 	f := m.requested(buffer)
 	if m.narrowed && m.tracked() {
 		f = f.intersect(m.listenersWant())
 	}
-	if m.link.policy.Sticky {
+	if m.portContext.policy.Sticky {
 		f = f.union(m.listenersWant())
 	}
 	return f
@@ -249,13 +249,13 @@ func (m *membership) wake() {
 		m.sources = slices.DeleteFunc(m.sources, func(s source) bool { return s.timer == stopped })
 		m.adopted, m.widened = m.adopted && len(m.sources) > 0, false
 	}
-	if ranOut && m.link.policy.Sticky && len(m.listeners) > 0 {
-		m.link.count(PolicyStickyKept)
+	if ranOut && m.portContext.policy.Sticky && len(m.listeners) > 0 {
+		m.portContext.count(PolicyStickyKept)
 	}
 	m.runListeners(ranOut)
 	m.runRareTimers()
 	if was && !m.learned() && !m.left {
-		m.link.tell(Event{Kind: Expired, Group: m.group})
+		m.portContext.tell(Event{Kind: Expired, Group: m.group})
 	}
 	m.changed()
 }
@@ -289,7 +289,7 @@ func (m *membership) changed() {
 	for i := range m.sources {
 		at = earliest(at, m.sources[i].timer)
 	}
-	if !m.link.policy.Sticky {
+	if !m.portContext.policy.Sticky {
 		for i := range m.listeners {
 			at = earliest(at, earliest(m.listeners[i].askAt, m.listeners[i].expires))
 		}
@@ -297,7 +297,7 @@ func (m *membership) changed() {
 	if r := m.rare; r != nil {
 		at = earliest(earliest(at, earliest(r.v1Host, r.v2Host)), earliest(r.untracked, r.nextQuery))
 	}
-	m.link.domain.engine.timers.set(m, at)
+	m.portContext.domain.engine.timers.set(m, at)
 	m.touch()
 }
 
@@ -319,7 +319,7 @@ func (m *membership) dropAnySource() {
 		m.rare.v1Host, m.rare.v2Host = stopped, stopped
 	}
 	for i := range m.listeners {
-		m.vouch(&m.listeners[i], m.listeners[i].expires)
+		m.extendTimers(&m.listeners[i], m.listeners[i].expires)
 	}
 	m.changed()
 }
@@ -328,19 +328,19 @@ func (m *membership) dropAnySource() {
 // Membership Interval, unless reports replace it. An empty entry is ignored.
 func (e *Engine) Adopt(now time.Time, entry Entry) {
 	e.Advance(now)
-	if l := e.link(entry.Port, entry.VLAN, wire.FamilyOf(entry.Group)); l != nil {
-		l.adopt(entry.Group, filter{entry.Mode, sortedSet(nil, entry.Sources)}, l.domain.timers.groupMembershipInterval())
+	if pc := e.portContext(entry.Port, entry.VLAN, wire.FamilyOf(entry.Group)); pc != nil {
+		pc.adopt(entry.Group, filter{entry.Mode, sortedSet(nil, entry.Sources)}, pc.domain.timers.groupMembershipInterval())
 	}
 }
 
-func (l *link) adopt(group netip.Addr, wanted filter, life time.Duration) {
-	if m := l.members[group]; m != nil && m.learned() || wanted.empty() || !wire.IsGroup(group) || alwaysFlooded(group) {
+func (pc *portContext) adopt(group netip.Addr, wanted filter, life time.Duration) {
+	if m := pc.members[group]; m != nil && m.learned() || wanted.empty() || !wire.IsGroup(group) || alwaysFlooded(group) {
 		return
 	}
-	if !l.policy.Permits(&l.domain.settings, group) || l.makeRoom(group) != 0 {
+	if !pc.policy.Permits(&pc.domain.settings, group) || pc.makeRoom(group) != 0 {
 		return
 	}
-	m := l.membership(group)
+	m := pc.membership(group)
 	until := m.now().add(life)
 	m.adopted = true
 	if wanted.mode == Include {

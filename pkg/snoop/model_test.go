@@ -173,9 +173,9 @@ func TestFiltersCombineLikeSets(t *testing.T) {
 func TestScheduleMatchesAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var heap schedule
-		sleepers, naive := make([]port, 20), map[sleeper]instant{}
+		sleepers, naive := make([]port, 20), map[timerOwner]instant{}
 		for range rapid.IntRange(50, 300).Draw(t, "steps") {
-			who, at := sleeper(&sleepers[rapid.IntRange(0, 19).Draw(t, "who")]), instant(rapid.IntRange(-10, 50).Draw(t, "at"))
+			who, at := timerOwner(&sleepers[rapid.IntRange(0, 19).Draw(t, "who")]), instant(rapid.IntRange(-10, 50).Draw(t, "at"))
 			if at < 0 && len(heap) > 0 {
 				who = heap[0].who
 			}
@@ -190,7 +190,7 @@ func TestScheduleMatchesAMap(t *testing.T) {
 			}
 			for i, a := range heap {
 				if a.at != naive[a.who] || a.at < heap[0].at || int(*a.who.place()) != i+1 {
-					t.Fatalf("appointment %d is at %d and should be at %d; the first is at %d", i, a.at, naive[a.who], heap[0].at)
+					t.Fatalf("deadline %d is at %d and should be at %d; the first is at %d", i, a.at, naive[a.who], heap[0].at)
 				}
 			}
 		}

@@ -32,11 +32,11 @@ type task struct {
 }
 
 type station interface {
-	hear(on *segment, m *wire.Message, data []byte)
+	hear(on *hub, m *wire.Message, data []byte)
 }
 
-// segment is a hub: every station on it hears all the others.
-type segment struct{ stations []station }
+// On a hub, every station hears all the others.
+type hub struct{ stations []station }
 
 func newNetwork(t failer, family wire.Family, seed uint64) *network {
 	return &network{notation: notation{t: t, family: family}, now: epoch, random: rand.New(rand.NewPCG(seed, 2)), check: func() {}}
@@ -78,7 +78,7 @@ func (n *network) run(span time.Duration) {
 	}
 }
 
-func (n *network) transmit(from station, on *segment, data []byte) {
+func (n *network) transmit(from station, on *hub, data []byte) {
 	m := new(wire.Message)
 	if data = slices.Clone(data); m.Parse(data) != nil || m.Family != n.family {
 		return
@@ -92,7 +92,7 @@ func (n *network) transmit(from station, on *segment, data []byte) {
 	})
 }
 
-func (n *network) say(from station, on *segment, m *wire.Message) {
+func (n *network) say(from station, on *hub, m *wire.Message) {
 	m.Family = n.family
 	data, err := m.Append(nil)
 	if err != nil {
@@ -104,10 +104,10 @@ func (n *network) say(from station, on *segment, m *wire.Message) {
 // bridge is an engine with the kernel's part: it passes on what the engine does not relay.
 type bridge struct {
 	*rig
-	net      *network
-	segments []*segment // by PortID, less one
-	up       bool
-	unicast  bool
+	net     *network
+	hubs    []*hub // by PortID, less one
+	up      bool
+	unicast bool
 	// lag is how late the timers run, while frames go on arriving.
 	lag time.Duration
 	// generalQueries counts those that it has sent.
@@ -115,8 +115,8 @@ type bridge struct {
 }
 
 // addBridge adds a bridge that is still down. It has the address of its name, if numbered.
-func (n *network) addBridge(name string, numbered bool, config Config, segments ...*segment) *bridge {
-	b := &bridge{rig: newRig(n.t, config, n.random.Uint64()), net: n, segments: segments}
+func (n *network) addBridge(name string, numbered bool, config Config, hubs ...*hub) *bridge {
+	b := &bridge{rig: newRig(n.t, config, n.random.Uint64()), net: n, hubs: hubs}
 	iface := Interface{MAC: macOf(name)}
 	if numbered {
 		iface.Addresses = []netip.Prefix{netip.PrefixFrom(n.address(name), 24)}
@@ -132,10 +132,10 @@ func (n *network) addBridge(name string, numbered bool, config Config, segments 
 			if m.Parse(frame.Data) == nil && m.Family == n.family && m.Type == wire.Query && !m.Group.IsValid() {
 				b.generalQueries++
 			}
-			n.transmit(b, b.segments[frame.Port-1], frame.Data)
+			n.transmit(b, b.hubs[frame.Port-1], frame.Data)
 		}
 	}
-	for _, s := range segments {
+	for _, s := range hubs {
 		s.stations = append(s.stations, b)
 	}
 	n.bridges = append(n.bridges, b)
@@ -146,7 +146,7 @@ func (n *network) addBridge(name string, numbered bool, config Config, segments 
 func (b *bridge) answerProbe(probe Frame) {
 	n, mac := b.net, wire.MAC(probe.Data)
 	for _, h := range n.hosts {
-		if h.deaf && h.mac == mac && b.leadsTo(b.segments[probe.Port-1], h) {
+		if h.deaf && h.mac == mac && b.leadsTo(b.hubs[probe.Port-1], h) {
 			n.after(2*latency, func() {
 				b.Receive(n.now, Frame{Port: probe.Port, Data: neighborReply(n.family, mac)})
 				b.flush()
@@ -155,16 +155,16 @@ func (b *bridge) answerProbe(probe Frame) {
 	}
 }
 
-func (b *bridge) leadsTo(s *segment, h *simulatedHost) bool {
-	return s == h.segment || slices.ContainsFunc(s.stations, func(other station) bool {
+func (b *bridge) leadsTo(s *hub, h *simulatedHost) bool {
+	return s == h.hub || slices.ContainsFunc(s.stations, func(other station) bool {
 		next, ok := other.(*bridge)
-		return ok && next != b && slices.ContainsFunc(next.segments, func(on *segment) bool { return on != s && next.leadsTo(on, h) })
+		return ok && next != b && slices.ContainsFunc(next.hubs, func(on *hub) bool { return on != s && next.leadsTo(on, h) })
 	})
 }
 
 func (b *bridge) start() {
 	b.up = true
-	for i := range b.segments {
+	for i := range b.hubs {
 		b.SetPort(b.net.now, Port{ID: PortID(i + 1), Unicast: b.unicast, VLANs: []PortVLAN{{}}})
 	}
 	b.flush()
@@ -175,14 +175,14 @@ func (b *bridge) halt() {
 	b.expectEmptyWithoutPorts()
 }
 
-func (b *bridge) portOn(s *segment) PortID { return PortID(slices.Index(b.segments, s) + 1) }
+func (b *bridge) portOn(s *hub) PortID { return PortID(slices.Index(b.hubs, s) + 1) }
 
-func (b *bridge) hear(on *segment, m *wire.Message, data []byte) {
+func (b *bridge) hear(on *hub, m *wire.Message, data []byte) {
 	if !b.up {
 		return
 	}
 	if m.Type == wire.Query && (!m.Group.IsValid() || m.DestinationMAC[0]&1 == 0) {
-		for _, s := range b.segments {
+		for _, s := range b.hubs {
 			if s != on {
 				b.net.transmit(b, s, data)
 			}
@@ -202,12 +202,12 @@ func (b *bridge) queries() bool {
 }
 
 // delivers reports whether a stream that enters the bridge gets to a host.
-func (b *bridge) delivers(in *segment, h *simulatedHost, group, source netip.Addr) bool {
-	for _, s := range b.segments {
+func (b *bridge) delivers(in *hub, h *simulatedHost, group, source netip.Addr) bool {
+	for _, s := range b.hubs {
 		if s == in || !b.forwards(b.portOn(s), group, source) {
 			continue
 		}
-		if s == h.segment {
+		if s == h.hub {
 			macs := b.entries[entryKey{b.portOn(s), 0, group}].Unicast
 			return len(macs) == 0 || slices.Contains(macs, h.mac)
 		}
@@ -241,14 +241,14 @@ func (n *network) denial(sources []netip.Addr) string {
 
 // simulatedRouter is a querier that asks about every leave, and keeps no state.
 type simulatedRouter struct {
-	net     *network
-	segment *segment
-	name    string
-	dead    bool
+	net  *network
+	hub  *hub
+	name string
+	dead bool
 }
 
-func (n *network) addRouter(name string, on *segment) *simulatedRouter {
-	r := &simulatedRouter{net: n, segment: on, name: name}
+func (n *network) addRouter(name string, on *hub) *simulatedRouter {
+	r := &simulatedRouter{net: n, hub: on, name: name}
 	on.stations = append(on.stations, r)
 	r.queryAll()
 	return r
@@ -256,7 +256,7 @@ func (n *network) addRouter(name string, on *segment) *simulatedRouter {
 
 func (r *simulatedRouter) query(group netip.Addr, sources []netip.Addr, response time.Duration) {
 	if !r.dead {
-		r.net.say(r, r.segment, &wire.Message{
+		r.net.say(r, r.hub, &wire.Message{
 			Type: wire.Query, Source: r.net.address(r.name), SourceMAC: macOf(r.name),
 			Group: group, Sources: sources, MaxResponse: response,
 		})
@@ -268,7 +268,7 @@ func (r *simulatedRouter) queryAll() {
 	r.net.after(125*time.Second, r.queryAll)
 }
 
-func (r *simulatedRouter) hear(_ *segment, m *wire.Message, _ []byte) {
+func (r *simulatedRouter) hear(_ *hub, m *wire.Message, _ []byte) {
 	if m.Type == wire.Leave {
 		r.query(m.Group, nil, time.Second)
 	}

@@ -23,72 +23,72 @@ type newcomer struct {
 	retryAt instant
 }
 
-// reception is a link's part in it.
-type reception struct {
+// newcomerQueries are those that a port has yet to send.
+type newcomerQueries struct {
 	// newcomers have been asked once, oldest first. The port's rate bounds them.
 	newcomers []newcomer
-	// sweepAt is when one query to the whole link stands for those beyond the rate.
-	sweepAt, sweptAt instant
+	// askAllAt is when one query to the whole port stands for those beyond the rate.
+	askAllAt, askedAllAt instant
 }
 
-// needsAsking reports whether a station could want what the link will not get.
-func (l *link) needsAsking(mac wire.MAC) bool {
-	return l.domain.pruning && !l.router && !l.port.Local && l.queryAt == stopped && l.host(mac) == nil &&
-		!slices.ContainsFunc(l.newcomers, func(n newcomer) bool { return n.mac == mac })
+// needsAsking reports whether a station could want what the port will not get.
+func (pc *portContext) needsAsking(mac wire.MAC) bool {
+	return pc.domain.pruning && !pc.router && !pc.port.Local && pc.queryAt == stopped && pc.host(mac) == nil &&
+		!slices.ContainsFunc(pc.newcomers, func(n newcomer) bool { return n.mac == mac })
 }
 
 // admitNewcomer reports whether the port's rate allows one more.
 func (p *port) admitNewcomer() bool {
 	now := p.engine.now
-	paid := max(p.newcomersPaidAt, now).add(newcomerSpacing)
-	if paid > now.add(newcomerBurst*newcomerSpacing) {
+	refilled := max(p.newcomerBurstAt, now).add(newcomerSpacing)
+	if refilled > now.add(newcomerBurst*newcomerSpacing) {
 		return false
 	}
-	p.newcomersPaidAt = paid
+	p.newcomerBurstAt = refilled
 	return true
 }
 
-func (l *link) greet(mac wire.MAC, singly bool) {
-	d, now := l.domain, l.domain.engine.now
+func (pc *portContext) scheduleNewcomerQuery(mac wire.MAC, singly bool) {
+	d, now := pc.domain, pc.domain.engine.now
 	switch {
 	case singly:
-		l.askNewcomer(mac)
-		l.newcomers = append(l.newcomers, newcomer{mac, now.add(newcomerRetry)})
-	case l.sweptAt == stopped:
-		l.sweepAt = now
+		pc.askNewcomer(mac)
+		pc.newcomers = append(pc.newcomers, newcomer{mac, now.add(newcomerRetry)})
+	case pc.askedAllAt == stopped:
+		pc.askAllAt = now
 	default:
-		l.sweepAt = max(now, l.sweptAt.add(d.quickResponse()))
+		pc.askAllAt = max(now, pc.askedAllAt.add(d.quickResponse()))
 	}
-	l.schedule()
+	pc.schedule()
 }
 
-func (l *link) askNewcomer(mac wire.MAC) {
-	query := wire.Message{Source: l.querySource(), MaxResponse: newcomerResponse, DestinationMAC: mac}
-	l.sendQuery(query)
-	l.sendCompanion(query)
+func (pc *portContext) askNewcomer(mac wire.MAC) {
+	query := wire.Message{Source: pc.querySource(), MaxResponse: newcomerResponse, DestinationMAC: mac}
+	pc.sendQuery(query)
+	pc.sendFromOtherSource(query)
 }
 
-func (l *link) heardFrom(mac wire.MAC) {
-	l.newcomers = slices.DeleteFunc(l.newcomers, func(n newcomer) bool { return n.mac == mac })
+func (pc *portContext) heardFrom(mac wire.MAC) {
+	pc.newcomers = slices.DeleteFunc(pc.newcomers, func(n newcomer) bool { return n.mac == mac })
 }
 
-func (l *link) runReception() {
-	now := l.domain.engine.now
-	for len(l.newcomers) > 0 && l.newcomers[0].retryAt.due(now) {
-		if !l.router {
-			l.askNewcomer(l.newcomers[0].mac)
+func (pc *portContext) runNewcomerQueries() {
+	now := pc.domain.engine.now
+	for len(pc.newcomers) > 0 && pc.newcomers[0].retryAt.due(now) {
+		if !pc.router {
+			pc.askNewcomer(pc.newcomers[0].mac)
 		}
-		l.newcomers = slices.Delete(l.newcomers, 0, 1)
+		pc.newcomers = slices.Delete(pc.newcomers, 0, 1)
 	}
-	if l.sweepAt.due(now) {
-		l.sweepAt, l.sweptAt, l.greeted = stopped, now, false
-		l.ask()
+	if pc.askAllAt.due(now) {
+		pc.askAllAt, pc.askedAllAt, pc.queried = stopped, now, false
+		pc.ask()
 	}
 }
 
-func (r *reception) nextAsking() instant {
+func (r *newcomerQueries) nextNewcomerQuery() instant {
 	if len(r.newcomers) == 0 {
-		return r.sweepAt
+		return r.askAllAt
 	}
-	return earliest(r.sweepAt, r.newcomers[0].retryAt)
+	return earliest(r.askAllAt, r.newcomers[0].retryAt)
 }

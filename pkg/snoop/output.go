@@ -19,9 +19,9 @@ type output struct {
 	// arena holds the data of the Frames, and flushedArena that of the flushed ones.
 	arena, flushedArena []byte
 
-	links       []*link
-	memberships []*membership
-	reporters   []*reporter
+	portContexts []*portContext
+	memberships  []*membership
+	reporters    []*reporter
 	// asking belongs to the Frames, and flushedAsking to the flushed ones.
 	asking, flushedAsking questions
 }
@@ -60,56 +60,56 @@ func reuse[T any](buffer []T) []T {
 
 func (e *Engine) flushFloods() {
 	out := &e.out
-	for _, l := range out.links {
-		l.touched = false
-		d := l.domain
-		if successor := e.link(l.port.ID, d.vlan, d.family); l.removed && successor != nil {
+	for _, pc := range out.portContexts {
+		pc.touched = false
+		d := pc.domain
+		if successor := e.portContext(pc.port.ID, d.vlan, d.family); pc.removed && successor != nil {
 			// It was touched later, and speaks for the port.
-			if l.told.on {
-				successor.told = l.told
+			if pc.told.on {
+				successor.told = pc.told
 			}
 			continue
 		}
-		on, router := l.flooded(), l.router && !l.removed
-		if on != l.told.on || router != l.told.router {
-			l.told.on, l.told.router = on, router
-			out.Floods = append(out.Floods, Flood{l.port.ID, d.vlan, d.family, on, router})
-			l.touchUnicast()
+		on, router := pc.flooded(), pc.router && !pc.removed
+		if on != pc.told.on || router != pc.told.router {
+			pc.told.on, pc.told.router = on, router
+			out.Floods = append(out.Floods, Flood{pc.port.ID, d.vlan, d.family, on, router})
+			pc.touchUnicast()
 		}
 	}
-	out.links = reuse(out.links)
+	out.portContexts = reuse(out.portContexts)
 }
 
-// touch has the next Flush look whether the link is flooded.
-func (l *link) touch() {
-	if out := &l.domain.engine.out; !l.touched {
-		l.touched = true
-		out.links = append(out.links, l)
+// touch has the next Flush look whether the port is flooded.
+func (pc *portContext) touch() {
+	if out := &pc.domain.engine.out; !pc.touched {
+		pc.touched = true
+		out.portContexts = append(out.portContexts, pc)
 	}
 }
 
 // touch has the next Flush look whether the entry has changed.
 func (m *membership) touch() {
-	if out := &m.link.domain.engine.out; !m.touched {
+	if out := &m.portContext.domain.engine.out; !m.touched {
 		m.touched = true
 		out.memberships = append(out.memberships, m)
 	}
 }
 
-func (l *link) touchAll() {
-	for _, m := range l.members {
+func (pc *portContext) touchAll() {
+	for _, m := range pc.members {
 		m.touch()
 	}
 }
 
-func (l *link) touchUnicast() {
-	if l.port.Unicast {
-		l.touchAll()
+func (pc *portContext) touchUnicast() {
+	if pc.port.Unicast {
+		pc.touchAll()
 	}
 }
 
 func (m *membership) flush() {
-	l, e := m.link, m.link.domain.engine
+	pc, e := m.portContext, m.portContext.domain.engine
 	m.touched = false
 	entry := m.entry(e.sorted[:0])
 	if digest := e.digest(&entry); digest != m.digest {
@@ -117,23 +117,23 @@ func (m *membership) flush() {
 		entry.Sources = append([]netip.Addr(nil), entry.Sources...)
 		e.out.Entries = append(e.out.Entries, entry)
 	}
-	l.domain.reporter.update(m)
+	pc.domain.reporter.update(m)
 	if !m.learned() && !m.static {
-		delete(l.members, m.group)
-		if len(l.members) == 0 {
-			l.members = nil // a map never gives its memory back
+		delete(pc.members, m.group)
+		if len(pc.members) == 0 {
+			pc.members = nil // a map never gives its memory back
 		}
 	}
 }
 
 func (m *membership) entry(buffer []netip.Addr) Entry {
-	l := m.link
+	pc := m.portContext
 	wanted := m.wanted(buffer)
 	if m.static {
-		wanted = wanted.union(l.statics[m.group])
+		wanted = wanted.union(pc.statics[m.group])
 	}
-	entry := Entry{Port: l.port.ID, VLAN: l.domain.vlan, Group: m.group, Mode: wanted.mode, Sources: wanted.sources, Static: m.static}
-	if l.port.Unicast && !wanted.empty() && m.tracked() && !m.static && !l.flooded() && !l.domain.settings.Floods(m.group) {
+	entry := Entry{Port: pc.port.ID, VLAN: pc.domain.vlan, Group: m.group, Mode: wanted.mode, Sources: wanted.sources, Static: m.static}
+	if pc.port.Unicast && !wanted.empty() && m.tracked() && !m.static && !pc.flooded() && !pc.domain.settings.Floods(m.group) {
 		for i := range m.listeners {
 			if mac := m.listeners[i].mac; !slices.Contains(entry.Unicast, mac) {
 				entry.Unicast = append(entry.Unicast, mac)
@@ -161,25 +161,25 @@ func (e *Engine) digest(entry *Entry) uint64 {
 	return digest
 }
 
-// send builds a message of the engine's own and queues it on the link.
-func (l *link) send(message *wire.Message, counter Counter) {
-	d, out := l.domain, &l.domain.engine.out
+// send builds a message of the engine's own and queues it on the port.
+func (pc *portContext) send(message *wire.Message, counter Counter) {
+	d, out := pc.domain, &pc.domain.engine.out
 	message.Family, message.SourceMAC = d.family, d.mac
 	arena, err := message.Append(out.arena)
 	if err != nil {
 		return // only a Config with an address of the wrong family gets here
 	}
-	out.Frames = append(out.Frames, Frame{Port: l.port.ID, VLAN: d.vlan, Data: slices.Clip(arena[len(out.arena):])})
+	out.Frames = append(out.Frames, Frame{Port: pc.port.ID, VLAN: d.vlan, Data: slices.Clip(arena[len(out.arena):])})
 	out.arena = arena
-	l.count(counter)
+	pc.count(counter)
 }
 
-// relay queues a frame from l on the wanted links that the bridge would let it reach.
-func (l *link) relay(frame Frame, among []*link, wanted func(*link) bool) {
-	out := &l.domain.engine.out
+// relay queues a frame from pc on the wanted ports that the bridge would let it reach.
+func (pc *portContext) relay(frame Frame, among []*portContext, wanted func(*portContext) bool) {
+	out := &pc.domain.engine.out
 	copied := false
 	for _, to := range among {
-		if to.port.ID == frame.NotTo || !l.port.reaches(to.port) || !wanted(to) {
+		if to.port.ID == frame.NotTo || !pc.port.reaches(to.port) || !wanted(to) {
 			continue
 		}
 		if !copied {

@@ -8,20 +8,20 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// port is a Port with its links, one for each VLAN and family in which it forwards.
+// port is a Port with its contexts, one for each VLAN and family in which it forwards.
 type port struct {
 	slot
 	Port
-	engine *Engine
-	links  map[domainKey]*link
-	// counts outlive the links, which go whenever the port stops forwarding.
+	engine       *Engine
+	portContexts map[domainKey]*portContext
+	// counts outlive the contexts, which go whenever the port stops forwarding.
 	counts map[domainKey]*counts
 	usage  usage
 	overload
 	// answerers have answered some query, in any VLAN and family. Unlike hosts, they outlast their groups.
 	answerers map[wire.MAC]struct{}
-	// newcomersPaidAt is when the port has its whole burst of newcomers again.
-	newcomersPaidAt instant
+	// newcomerBurstAt is when the port has its whole burst of newcomers again.
+	newcomerBurstAt instant
 }
 
 type counts [counterCount]uint64
@@ -32,7 +32,7 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 	e.Advance(now)
 	p := e.ports[described.ID]
 	if p == nil {
-		p = &port{engine: e, links: map[domainKey]*link{}, counts: map[domainKey]*counts{}}
+		p = &port{engine: e, portContexts: map[domainKey]*portContext{}, counts: map[domainKey]*counts{}}
 		e.ports[described.ID] = p
 	}
 	before := p.Port
@@ -45,36 +45,36 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 	for _, vlan := range described.VLANs {
 		policies[vlan.ID] = vlan.Policy
 	}
-	for _, l := range p.sortedLinks() {
-		if _, stays := policies[l.domain.vlan]; !stays {
-			l.remove()
+	for _, pc := range p.sortedPortContexts() {
+		if _, stays := policies[pc.domain.vlan]; !stays {
+			pc.remove()
 		}
 	}
-	if len(p.links) == 0 && p.overloaded {
+	if len(p.portContexts) == 0 && p.overloaded {
 		p.endOverload() // it will learn afresh
 	}
-	var added []*link
+	var added []*portContext
 	for _, vlan := range described.VLANs {
 		for _, family := range families {
 			key := domainKey{vlan.ID, family}
-			l := p.links[key]
-			if l == nil {
-				added = append(added, e.domain(key).addLink(p, vlan.Policy))
+			pc := p.portContexts[key]
+			if pc == nil {
+				added = append(added, e.domain(key).addPortContext(p, vlan.Policy))
 				continue
 			}
-			l.setPolicy(vlan.Policy)
+			pc.setPolicy(vlan.Policy)
 			if before.Unicast != p.Unicast {
-				l.touchAll()
+				pc.touchAll()
 			}
 			if before.Isolated && !p.Isolated || before.MaxGroups != 0 && before.MaxGroups != p.MaxGroups {
-				l.ask()
+				pc.ask()
 			}
 		}
 	}
 	// Memberships count against limits that span both families, so these come last.
-	for _, l := range added {
-		l.receiveUnanswering()
-		l.assumeLocalGroups()
+	for _, pc := range added {
+		pc.restoreDeaf()
+		pc.assumeLocalGroups()
 	}
 }
 
@@ -85,8 +85,8 @@ func (e *Engine) RemovePort(now time.Time, id PortID) {
 	if p == nil {
 		return
 	}
-	for _, l := range p.sortedLinks() {
-		l.remove()
+	for _, pc := range p.sortedPortContexts() {
+		pc.remove()
 	}
 	e.timers.cancel(p)
 	delete(e.ports, id)
@@ -95,13 +95,13 @@ func (e *Engine) RemovePort(now time.Time, id PortID) {
 	}
 }
 
-func (p *port) sortedLinks() []*link {
-	return slices.SortedFunc(maps.Values(p.links), func(a, b *link) int { return a.domain.compare(b.domain.domainKey) })
+func (p *port) sortedPortContexts() []*portContext {
+	return slices.SortedFunc(maps.Values(p.portContexts), func(a, b *portContext) int { return a.domain.compare(b.domain.domainKey) })
 }
 
 func (p *port) relearn() {
-	for _, l := range p.sortedLinks() {
-		l.learn()
+	for _, pc := range p.sortedPortContexts() {
+		pc.learn()
 	}
 }
 

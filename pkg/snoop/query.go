@@ -34,7 +34,7 @@ type rounds struct {
 	// answersUntil is the end of the response time of every query so far.
 	answersUntil instant
 	queriedAt    instant
-	// The latest general query to all links, its end, and the one before that has ended.
+	// The latest general query to all ports, its end, and the one before that has ended.
 	roundBegan, roundEnds, finishedRoundBegan instant
 }
 
@@ -74,7 +74,7 @@ func (d *domain) ownAddress() netip.Addr {
 // querySource returns the source of the engine's queries at present.
 func (d *domain) querySource() netip.Addr {
 	switch {
-	case d.elected.link != nil:
+	case d.elected.portContext != nil:
 		return d.elected.address
 	case d.settings.Querier == QuerierAlways, d.querying && d.waitedOut(d.queryingSince):
 		return d.ownAddress()
@@ -89,10 +89,10 @@ func (d *domain) waitedOut(since instant) bool {
 	return d.engine.now >= since.add(2*d.timers.otherQuerierPresentInterval())
 }
 
-// querySource is the domain's, unless the link is too new to rule out a querier behind it.
-func (l *link) querySource() netip.Addr {
-	d := l.domain
-	if d.elected.link == nil && d.settings.Querier != QuerierAlways && !d.waitedOut(l.openedAt) {
+// querySource is the domain's, unless the port is too new to rule out a querier behind it.
+func (pc *portContext) querySource() netip.Addr {
+	d := pc.domain
+	if d.elected.portContext == nil && d.settings.Querier != QuerierAlways && !d.waitedOut(pc.openedAt) {
 		return anonymous[d.family]
 	}
 	return d.querySource()
@@ -102,7 +102,7 @@ func (d *domain) label() uint16 {
 	switch {
 	case d.elected.standIn:
 		return labelCopyOfStandIn
-	case d.elected.link != nil:
+	case d.elected.portContext != nil:
 		return labelCopy
 	case !d.querying:
 		return labelNoQuerier
@@ -113,46 +113,46 @@ func (d *domain) label() uint16 {
 	}
 }
 
-func (l *link) sendGeneralQuery(response time.Duration) {
-	first := !l.greeted && !l.router
-	l.sendGeneralQueryFrom(l.querySource(), response)
+func (pc *portContext) sendGeneralQuery(response time.Duration) {
+	first := !pc.queried && !pc.router
+	pc.sendGeneralQueryFrom(pc.querySource(), response)
 	if first {
-		l.sendCompanion(wire.Message{Source: l.querySource(), MaxResponse: response})
+		pc.sendFromOtherSource(wire.Message{Source: pc.querySource(), MaxResponse: response})
 	}
 }
 
-func (l *link) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
-	if !l.domain.pruning {
+func (pc *portContext) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
+	if !pc.domain.pruning {
 		return
 	}
-	l.greeted, l.queriedFrom = true, source
-	l.sendQuery(wire.Message{Source: source, MaxResponse: response})
-	l.expectAnswers(response)
+	pc.queried, pc.queriedFrom = true, source
+	pc.sendQuery(wire.Message{Source: source, MaxResponse: response})
+	pc.expectAnswers(response)
 }
 
-// sendCompanion repeats a query from the other kind of source. Some hosts drop
+// sendFromOtherSource repeats a query from the other kind of source. Some hosts drop
 // 0.0.0.0, and those that filter by reverse path may accept nothing else.
-func (l *link) sendCompanion(query wire.Message) {
+func (pc *portContext) sendFromOtherSource(query wire.Message) {
 	if query.Source.IsUnspecified() {
-		l.sendQueryAs(lastResort, query)
+		pc.sendQueryAs(lastResort, query)
 	} else {
-		l.sendQueryAs(netip.IPv4Unspecified(), query)
+		pc.sendQueryAs(netip.IPv4Unspecified(), query)
 	}
 }
 
 // sendQueryAs sends a query from an IPv4 address that stands for no querier.
-// Every IPv6 host accepts every link-local source.
-func (l *link) sendQueryAs(source netip.Addr, query wire.Message) {
-	if l.domain.family == wire.IPv4 && !l.port.Local {
+// Every IPv6 host accepts every port-local source.
+func (pc *portContext) sendQueryAs(source netip.Addr, query wire.Message) {
+	if pc.domain.family == wire.IPv4 && !pc.port.Local {
 		query.Source, query.Label = source, labelNoQuerier
-		l.sendQuery(query)
+		pc.sendQuery(query)
 	}
 }
 
 // sendQuery completes a query and sends it. Nothing is sent while the querier
 // is off and there is none to speak for.
-func (l *link) sendQuery(query wire.Message) {
-	d := l.domain
+func (pc *portContext) sendQuery(query wire.Message) {
+	d := pc.domain
 	if !d.pruning {
 		return
 	}
@@ -161,16 +161,16 @@ func (l *link) sendQuery(query wire.Message) {
 		query.ECN = labelECN
 	}
 	query.Robustness, query.QueryInterval = d.timers.Robustness, d.timers.QueryInterval
-	if l.port.Local && (d.elected.link == nil || query.Source == d.address) {
+	if pc.port.Local && (d.elected.portContext == nil || query.Source == d.address) {
 		// The stack drops a query from its own address, and a router on the box must not yield.
 		query.Source = anonymous[d.family]
 	}
 	d.noteQuery(query.MaxResponse)
-	l.send(&query, TxQuery)
+	pc.send(&query, TxQuery)
 }
 
-func (l *link) hearQuery(query *wire.Message, frame Frame) {
-	d := l.domain
+func (pc *portContext) hearQuery(query *wire.Message, frame Frame) {
+	d := pc.domain
 	general := !query.Group.IsValid()
 	if query.ECN == 0 {
 		query.Label = 0
@@ -179,42 +179,42 @@ func (l *link) hearQuery(query *wire.Message, frame Frame) {
 	case d.family == wire.IPv6 && !query.Source.IsLinkLocalUnicast(), // RFC 9777 section 5.1.14
 		general && query.Destination != allHosts[d.family], // the bridge drops these, so no host hears them
 		!general && !wire.IsGroup(query.Group):
-		l.refuse(DropInvalidQuery, query, Event{})
+		pc.refuse(DropInvalidQuery, query, Event{})
 	case query.Version == wire.IGMPv1 && d.settings.IgnoreIGMPv1:
-		l.refuse(DropIGMPv1, query, Event{})
+		pc.refuse(DropIGMPv1, query, Event{})
 	case general:
-		l.hearGeneralQuery(query)
+		pc.hearGeneralQuery(query)
 	case query.Group == d.probeGroup:
-		l.hearQuerier(query, EvidenceProbe)
+		pc.hearQuerier(query, EvidenceProbe)
 	default:
-		l.hearSpecificQuery(query, frame)
+		pc.hearSpecificQuery(query, frame)
 	}
 }
 
 // hearGeneralQuery relays nothing: general queries cross the bridge by themselves.
-func (l *link) hearGeneralQuery(query *wire.Message) {
-	d := l.domain
+func (pc *portContext) hearGeneralQuery(query *wire.Message) {
+	d := pc.domain
 	if query.DestinationMAC[0]&1 == 0 {
 		// Meant for one listener. Only the reporter, if it is that one, has to answer.
 		d.reporter.answerAll(query.MaxResponse)
 		return
 	}
-	l.hearQuerier(query, EvidenceQuery)
+	pc.hearQuerier(query, EvidenceQuery)
 	d.noteGeneralQuery(query.MaxResponse)
-	for _, other := range d.links {
-		if other != l && l.port.reaches(other.port) && (d.querying || !other.hasQuerier()) {
+	for _, other := range d.portContexts {
+		if other != pc && pc.port.reaches(other.port) && (d.querying || !other.hasQuerier()) {
 			other.expectAnswers(query.MaxResponse)
 		}
 	}
-	if l.hasQuerier() && !d.querying {
-		// A snooping switch behind this link sends its hosts' answers to the querier only.
-		l.loseTrack()
+	if pc.hasQuerier() && !d.querying {
+		// A snooping switch behind this port sends its hosts' answers to the querier only.
+		pc.loseTrack()
 	}
 	d.reporter.answerAll(query.MaxResponse)
 }
 
-func (l *link) hearSpecificQuery(query *wire.Message, frame Frame) {
-	d, e := l.domain, l.domain.engine
+func (pc *portContext) hearSpecificQuery(query *wire.Message, frame Frame) {
+	d, e := pc.domain, pc.domain.engine
 	e.sorted = sortedSet(e.sorted[:0], query.Sources)
 	d.reporter.answer(query.Group, e.sorted, query.MaxResponse)
 	d.noteQuery(query.MaxResponse)
@@ -222,17 +222,17 @@ func (l *link) hearSpecificQuery(query *wire.Message, frame Frame) {
 		return // the bridge forwards it like any unicast frame
 	}
 	unlearned := alwaysFlooded(query.Group)
-	l.relay(frame, d.links, func(to *link) bool {
+	pc.relay(frame, d.portContexts, func(to *portContext) bool {
 		return unlearned || to.port.Local || to.flooded() || to.members[query.Group] != nil
 	})
 
-	// RFC 9776 section 6.6.1. A host that poses as a querier for one group is not believed.
-	if query.Suppress || !l.hasQuerier() {
+	// RFC 9776 section 6.6.1. A host that poses as a querier for one group is ignored.
+	if query.Suppress || !pc.hasQuerier() {
 		return
 	}
 	wait := max(d.timers.lastMemberQueryTime(), time.Duration(d.timers.lastMemberQueryCount())*query.MaxResponse)
-	for _, to := range d.links {
-		if m := to.members[query.Group]; m != nil && (to == l || l.port.reaches(to.port)) {
+	for _, to := range d.portContexts {
+		if m := to.members[query.Group]; m != nil && (to == pc || pc.port.reaches(to.port)) {
 			m.overhear(e.sorted, e.now.add(wait))
 		}
 	}

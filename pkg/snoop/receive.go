@@ -34,44 +34,44 @@ func (e *Engine) Receive(now time.Time, frame Frame) bool {
 		return false
 	}
 	key := domainKey{frame.VLAN, message.Family}
-	l := p.links[key]
+	pc := p.portContexts[key]
 	switch {
-	case l == nil:
+	case pc == nil:
 		p.countsIn(key)[DropNotForwarding]++
 	case errors.Is(err, wire.ErrChecksum):
-		l.count(DropChecksum)
+		pc.count(DropChecksum)
 	case errors.Is(err, wire.ErrTruncated):
-		l.count(DropTruncated)
+		pc.count(DropTruncated)
 	case err != nil, message.SourceMAC[0]&1 != 0, message.SourceMAC == wire.MAC{}:
-		l.count(DropMalformed)
+		pc.count(DropMalformed)
 	default:
-		l.count(receivedCounters[message.Type])
-		l.hear(message, frame)
+		pc.count(receivedCounters[message.Type])
+		pc.hear(message, frame)
 		return true
 	}
 	return false
 }
 
-func (l *link) hear(message *wire.Message, frame Frame) {
+func (pc *portContext) hear(message *wire.Message, frame Frame) {
 	switch kind := message.Type; {
 	case kind == wire.Report, kind == wire.Leave:
-		l.hearReport(message, frame)
-	case l.policy.Router == RouterNever && kind != wire.Solicitation:
-		l.refuse(DropRouterGuard, message, Event{})
+		pc.hearReport(message, frame)
+	case pc.policy.Router == RouterNever && kind != wire.Solicitation:
+		pc.refuse(DropRouterGuard, message, Event{})
 	case kind == wire.Query:
-		l.hearQuery(message, frame)
+		pc.hearQuery(message, frame)
 	case kind == wire.Hello:
-		l.hearHello(message)
+		pc.hearHello(message)
 	case kind == wire.DVMRPProbe:
-		l.addEvidence(EvidenceDVMRP, message.Source, dvmrpNeighborTimeout)
+		pc.addEvidence(EvidenceDVMRP, message.Source, dvmrpNeighborTimeout)
 	default:
-		l.hearDiscovery(message, frame)
+		pc.hearDiscovery(message, frame)
 	}
 }
 
 // refuse counts and tells why a message, or the part that event names, was ignored.
-func (l *link) refuse(reason Counter, message *wire.Message, event Event) {
-	l.count(reason)
+func (pc *portContext) refuse(reason Counter, message *wire.Message, event Event) {
+	pc.count(reason)
 	event.Kind, event.Reason, event.Address, event.MAC = Refused, reason, message.Source, message.SourceMAC
-	l.tell(event)
+	pc.tell(event)
 }

@@ -23,16 +23,16 @@ const (
 )
 
 // hearReport learns from a report or leave of any version, and relays it.
-func (l *link) hearReport(message *wire.Message, frame Frame) {
-	d, e := l.domain, l.domain.engine
-	if !l.admits(message) {
+func (pc *portContext) hearReport(message *wire.Message, frame Frame) {
+	d, e := pc.domain, pc.domain.engine
+	if !pc.admits(message) {
 		return
 	}
-	l.followReport(message.SourceMAC)
-	l.heardFrom(message.SourceMAC)
-	d.noteListener(l, message.Source)
+	pc.followReport(message.SourceMAC)
+	pc.heardFrom(message.SourceMAC)
+	d.noteListener(pc, message.Source)
 	if d.answering(message.Version) && slices.ContainsFunc(message.Records, isCurrentState) {
-		l.port.noteAnswerer(message.SourceMAC)
+		pc.port.noteAnswerer(message.SourceMAC)
 	}
 
 	// RFC 9776 section 7.3.2 translates the older messages.
@@ -42,13 +42,13 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 	} else if message.Version != wire.IGMPv3 {
 		records = []wire.Record{{Type: wire.ModeIsExclude, Group: message.Group}}
 	}
-	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && (!d.answering(message.Version) || !l.knows(message))
-	proxied := d.settings.Reports == ReportsProxy && !l.router
+	change := message.Type == wire.Leave || message.Version != wire.IGMPv3 && (!d.answering(message.Version) || !pc.knows(message))
+	proxied := d.settings.Reports == ReportsProxy && !pc.router
 	var unproxied []wire.Record
 	e.passed = e.passed[:0]
 	for _, record := range records {
-		l.anticipateHello(message.Source, record)
-		outcome := l.hearRecord(message, record)
+		pc.anticipateHello(message.Source, record)
+		outcome := pc.hearRecord(message, record)
 		if outcome == withheld {
 			continue
 		}
@@ -59,26 +59,26 @@ func (l *link) hearReport(message *wire.Message, frame Frame) {
 		}
 	}
 
-	relay := func(part []wire.Record, among []*link, wanted func(*link) bool) {
+	relay := func(part []wire.Record, among []*portContext, wanted func(*portContext) bool) {
 		switch {
 		case len(part) == 0:
 		case len(part) == len(records):
-			l.relay(frame, among, wanted)
+			pc.relay(frame, among, wanted)
 		default:
-			l.relay(rebuilt(frame, message, part), among, wanted)
+			pc.relay(rebuilt(frame, message, part), among, wanted)
 		}
 	}
 	if d.local != nil {
-		relay(e.passed, []*link{d.local}, func(*link) bool { return true })
+		relay(e.passed, []*portContext{d.local}, func(*portContext) bool { return true })
 	}
 	upstream := e.passed
 	if proxied {
 		upstream = unproxied
 	}
 	if len(upstream) < len(e.passed) {
-		l.count(PolicyProxied)
+		pc.count(PolicyProxied)
 	}
-	relay(upstream, d.audience(change), func(to *link) bool { return !to.port.Local && to.takes(message) })
+	relay(upstream, d.reportTargets(change), func(to *portContext) bool { return !to.port.Local && to.takes(message) })
 }
 
 func isCurrentState(record wire.Record) bool {
@@ -86,46 +86,46 @@ func isCurrentState(record wire.Record) bool {
 }
 
 // knows reports whether the sender of an older report listens to its group already.
-func (l *link) knows(report *wire.Message) bool {
-	m := l.members[report.Group]
+func (pc *portContext) knows(report *wire.Message) bool {
+	m := pc.members[report.Group]
 	if m == nil {
 		return alwaysFlooded(report.Group) // of which no listeners are kept
 	}
 	return m.find(&listener{mac: report.SourceMAC, address: pack(report.Source)}) != nil
 }
 
-// audience returns the links that may want a report; change tells a join or leave from an answer.
-func (d *domain) audience(change bool) []*link {
+// reportTargets returns the ports that may want a report; change tells a join or leave from an answer.
+func (d *domain) reportTargets(change bool) []*portContext {
 	if d.settings.Reports == ReportsFlood || change && d.searching() {
-		return d.links
+		return d.portContexts
 	}
 	return d.routers
 }
 
-// takes narrows an audience. An older report would suppress the very answer
-// that a link is waiting for, and the Leave of an older listener.
-func (l *link) takes(message *wire.Message) bool {
-	if l.router {
+// takes narrows the reportTargets. An older report would suppress the very answer
+// that a port is waiting for, and the Leave of an older listener.
+func (pc *portContext) takes(message *wire.Message) bool {
+	if pc.router {
 		return true
 	}
-	flood := l.domain.settings.Reports == ReportsFlood
+	flood := pc.domain.settings.Reports == ReportsFlood
 	if message.Type == wire.Report && message.Version != wire.IGMPv3 {
-		m := l.members[message.Group]
-		// IGMPv1 hosts take longer over the link's first query than it waits.
-		early := message.Version == wire.IGMPv1 && l.domain.engine.now < l.openedAt.add(probeWait+v1Response)
-		if early || l.awaits(message.Group) || !flood && m != nil && m.version() != wire.IGMPv3 {
+		m := pc.members[message.Group]
+		// IGMPv1 hosts take longer over the port's first query than it waits.
+		early := message.Version == wire.IGMPv1 && pc.domain.engine.now < pc.openedAt.add(probeWait+v1Response)
+		if early || pc.awaits(message.Group) || !flood && m != nil && m.version() != wire.IGMPv3 {
 			return false
 		}
 	}
-	return l.policy.Router != RouterNever || flood
+	return pc.policy.Router != RouterNever || flood
 }
 
-// awaits reports whether the link would lose a group for want of an answer.
-func (l *link) awaits(group netip.Addr) bool {
-	if l.learnedAt != stopped && l.queryAt == stopped {
+// awaits reports whether the port would lose a group for want of an answer.
+func (pc *portContext) awaits(group netip.Addr) bool {
+	if pc.learnedAt != stopped && pc.queryAt == stopped {
 		return true
 	}
-	d, m := l.domain, l.members[group]
+	d, m := pc.domain, pc.members[group]
 	soon := d.engine.now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
 	return m != nil && m.groupTimer.due(soon)
 }
@@ -140,8 +140,8 @@ func rebuilt(frame Frame, message *wire.Message, records []wire.Record) Frame {
 }
 
 // admits applies the defences of RFC 2236 section 10, and counts what is merely irregular.
-func (l *link) admits(message *wire.Message) bool {
-	d := l.domain
+func (pc *portContext) admits(message *wire.Message) bool {
+	d := pc.domain
 	// IGMPv1 predates Router Alert.
 	noAlert := message.NoRouterAlert && message.Version != wire.IGMPv1
 	var reason Counter
@@ -154,14 +154,14 @@ func (l *link) admits(message *wire.Message) bool {
 		reason = DropOffLink
 	}
 	if reason != 0 {
-		l.refuse(reason, message, Event{Group: message.Group})
+		pc.refuse(reason, message, Event{Group: message.Group})
 		return false
 	}
 	if noAlert {
-		l.count(ToleratedNoRouterAlert)
+		pc.count(ToleratedNoRouterAlert)
 	}
 	if message.Source.IsUnspecified() {
-		l.count(ToleratedNoSource)
+		pc.count(ToleratedNoSource)
 	}
 	destination := message.Group
 	if message.Type == wire.Leave {
@@ -170,7 +170,7 @@ func (l *link) admits(message *wire.Message) bool {
 		destination = allV3Routers[d.family]
 	}
 	if message.Destination != destination {
-		l.count(ToleratedWrongDestination)
+		pc.count(ToleratedWrongDestination)
 	}
 	return true
 }
@@ -183,45 +183,45 @@ func (d *domain) onLink(source netip.Addr) bool {
 	return source.IsUnspecified() || len(d.networks) == 0 || covers(d.networks, source)
 }
 
-func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
-	d, e := l.domain, l.domain.engine
+func (pc *portContext) hearRecord(message *wire.Message, record wire.Record) verdict {
+	d, e := pc.domain, pc.domain.engine
 	group := record.Group
 	anySource := record.Type == wire.ModeIsExclude || record.Type == wire.ChangeToExclude
 	switch {
 	case !wire.IsGroup(group):
-		l.count(DropInvalidGroup)
+		pc.count(DropInvalidGroup)
 		return withheld
-	case !l.policy.Permits(&d.settings, group) && !alwaysFlooded(group):
-		l.refuse(DropDenied, message, Event{Group: group})
+	case !pc.policy.Permits(&d.settings, group) && !alwaysFlooded(group):
+		pc.refuse(DropDenied, message, Event{Group: group})
 		return withheld
 	case record.Type < wire.ModeIsInclude || record.Type > wire.BlockOldSources:
-		l.count(DropUnknownRecord)
+		pc.count(DropUnknownRecord)
 		return unlearned
 	case alwaysFlooded(group), group.IsInterfaceLocalMulticast():
 		return learned // there is nothing to keep, and no router needs it
 	case (anySource || message.Type == wire.Leave) && covers(d.settings.SSM, group):
 		if !d.settings.AnySourceInSSM { // RFC 4604 section 3
-			l.refuse(DropAnySourceInSSM, message, Event{Group: group})
+			pc.refuse(DropAnySourceInSSM, message, Event{Group: group})
 			return unlearned
 		}
 		if anySource {
-			l.count(ToleratedAnySourceInSSM)
+			pc.count(ToleratedAnySourceInSSM)
 		}
 	}
 
 	joins := anySource || len(record.Sources) > 0 && record.Type != wire.BlockOldSources
-	if !joins && (l.members[group] == nil || !l.members[group].learned()) {
+	if !joins && (pc.members[group] == nil || !pc.members[group].learned()) {
 		// A leave of nothing. Past the safety limit it may be a leave of what was never learned.
-		return l.unlessOverloaded()
+		return pc.unlessOverloaded()
 	}
-	m, outcome := l.roomFor(group, message)
+	m, outcome := pc.roomFor(group, message)
 	if m == nil {
 		return outcome
 	}
 	e.sorted = sortedSet(e.sorted[:0], record.Sources)
 	m.hear(listener{mac: message.SourceMAC, address: pack(message.Source), version: message.Version}, record.Type, e.sorted)
 	if joins {
-		l.recall(message.SourceMAC, group, message.Version == wire.IGMPv3 && record.Type <= wire.ModeIsExclude)
+		pc.doubtMove(message.SourceMAC, group, message.Version == wire.IGMPv3 && record.Type <= wire.ModeIsExclude)
 	}
 	if m.widened {
 		return unlearned
@@ -230,21 +230,21 @@ func (l *link) hearRecord(message *wire.Message, record wire.Record) verdict {
 }
 
 // roomFor returns the membership that a sender joins, or nil and what becomes of its record.
-func (l *link) roomFor(group netip.Addr, sender *wire.Message) (*membership, verdict) {
-	if m := l.members[group]; m != nil && m.learned() {
+func (pc *portContext) roomFor(group netip.Addr, sender *wire.Message) (*membership, verdict) {
+	if m := pc.members[group]; m != nil && m.learned() {
 		return m, learned
 	}
-	if reason := l.makeRoom(group); reason == DropMaxGroups {
-		l.refuse(reason, sender, Event{Group: group})
+	if reason := pc.makeRoom(group); reason == DropMaxGroups {
+		pc.refuse(reason, sender, Event{Group: group})
 		return nil, withheld
 	} else if reason != 0 {
 		return nil, unlearned
 	}
-	return l.membership(group), learned
+	return pc.membership(group), learned
 }
 
-func (l *link) unlessOverloaded() verdict {
-	if l.port.overloaded {
+func (pc *portContext) unlessOverloaded() verdict {
+	if pc.port.overloaded {
 		return unlearned
 	}
 	return learned

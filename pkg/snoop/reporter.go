@@ -50,21 +50,21 @@ type reported struct {
 	asked filter
 
 	isChanged, isRepeating bool
-	// handedBack tells that the latest part went while its link still has listeners.
+	// handedBack tells that the latest part went while its port still has listeners.
 	handedBack bool
 }
 
 // update takes note of what a membership contributes now.
 func (r *reporter) update(m *membership) {
-	l := m.link
+	pc := m.portContext
 	proxy := r.domain.settings.Reports == ReportsProxy
 	part := m.spokenFor()
 	if !proxy && !m.static && part.empty() && len(r.groups) == 0 {
 		return
 	}
-	part = part.union(l.statics[m.group])
+	part = part.union(pc.statics[m.group])
 	// Two proxies that spoke for each other's router ports would never let a group go.
-	if proxy && !l.router {
+	if proxy && !pc.router {
 		part = part.union(m.announced())
 	}
 	g := r.groups[m.group]
@@ -105,7 +105,7 @@ func (r *reporter) flush() {
 		r.dropIfDone(g)
 	}
 	r.changed = reuse(r.changed)
-	if len(r.domain.links) > 0 {
+	if len(r.domain.portContexts) > 0 {
 		r.reportChanges(news)
 	}
 }

@@ -10,17 +10,17 @@ import (
 // sendRecords sends the reporter's records upstream.
 func (d *domain) sendRecords(records []wire.Record, change bool) {
 	for report := range d.reports(records) {
-		for _, l := range d.audience(change) {
-			if l.takes(&report) && (l.router || l.port.Closed == Open) {
-				l.sendReport(report)
+		for _, pc := range d.reportTargets(change) {
+			if pc.takes(&report) && (pc.router || pc.port.Closed == Open) {
+				pc.sendReport(report)
 			}
 		}
 	}
 }
 
-func (l *link) sendReport(report wire.Message) {
-	report.Source = l.domain.reportSource(l)
-	l.send(&report, TxReport)
+func (pc *portContext) sendReport(report wire.Message) {
+	report.Source = pc.domain.reportSource(pc)
+	pc.send(&report, TxReport)
 }
 
 // reports yields the messages that carry records in the version in force.

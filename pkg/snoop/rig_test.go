@@ -24,7 +24,7 @@ type entryKey struct {
 	group netip.Addr
 }
 
-type linkKey struct {
+type portContextKey struct {
 	port PortID
 	domainKey
 }
@@ -37,7 +37,7 @@ type rig struct {
 	clock time.Time
 
 	entries map[entryKey]Entry
-	floods  map[linkKey]Flood
+	floods  map[portContextKey]Flood
 	pruning map[domainKey]bool
 	// observe sees the result of every Flush.
 	observe func(*Actions)
@@ -48,7 +48,7 @@ type rig struct {
 func newRig(t failer, config Config, seed uint64) *rig {
 	return &rig{
 		Engine: New(epoch, config, rand.New(rand.NewPCG(seed, 1))), t: t, clock: epoch,
-		entries: map[entryKey]Entry{}, floods: map[linkKey]Flood{}, pruning: map[domainKey]bool{},
+		entries: map[entryKey]Entry{}, floods: map[portContextKey]Flood{}, pruning: map[domainKey]bool{},
 		observe: func(*Actions) {},
 	}
 }
@@ -66,7 +66,7 @@ func (r *rig) flush() {
 	for _, on := range []bool{true, false} { // the order that Actions asks for
 		for _, f := range actions.Floods {
 			if f.On == on {
-				store(r.floods, linkKey{f.Port, domainKey{f.VLAN, f.Family}}, f, on)
+				store(r.floods, portContextKey{f.Port, domainKey{f.VLAN, f.Family}}, f, on)
 			}
 		}
 	}
@@ -119,7 +119,7 @@ func (r *rig) frame(m *wire.Message) []byte {
 func (r *rig) forwards(id PortID, group, source netip.Addr) bool {
 	key := domainKey{0, wire.FamilyOf(group)}
 	entry := r.entries[entryKey{id, 0, group}]
-	return !r.pruning[key] || r.floods[linkKey{id, key}].On || slices.Contains(entry.Sources, source) == (entry.Mode == Include)
+	return !r.pruning[key] || r.floods[portContextKey{id, key}].On || slices.Contains(entry.Sources, source) == (entry.Mode == Include)
 }
 
 func sameMembers(a, b []wire.MAC) bool {
@@ -138,7 +138,7 @@ func (r *rig) audit() {
 	}
 	for want := range r.Ports() {
 		key := domainKey{want.VLAN, want.Family}
-		got := r.floods[linkKey{want.Port, key}]
+		got := r.floods[portContextKey{want.Port, key}]
 		if got.On != (want.Router || want.Learning || want.Overloaded) || got.Router != want.Router || r.pruning[key] != want.Pruning {
 			r.t.Fatalf("the caller has %+v and pruning %v, the engine %+v", got, r.pruning[key], want)
 		}
@@ -160,9 +160,9 @@ func (r *rig) auditUsage() {
 	listeners := 0
 	for _, p := range r.ports {
 		var used usage
-		for _, l := range p.links {
-			for _, m := range l.members {
-				if l.domain.settings.Floods(m.group) && m.learned() {
+		for _, pc := range p.portContexts {
+			for _, m := range pc.members {
+				if pc.domain.settings.Floods(m.group) && m.learned() {
 					used.flooded++
 				} else if m.learned() {
 					used.groups++

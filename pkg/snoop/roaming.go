@@ -14,7 +14,8 @@ type roaming struct {
 	departures
 }
 
-type wish struct {
+// A groupListener is a copy of a listener, apart from its membership.
+type groupListener struct {
 	group netip.Addr
 	listener
 }
@@ -24,88 +25,90 @@ type wish struct {
 // new on this one, it is asked for its groups.
 func (e *Engine) Move(now time.Time, id PortID, vlan uint16, mac wire.MAC) {
 	e.Advance(now)
-	var paid, singly bool
+	var counted, singly bool
 	for _, family := range families {
-		l := e.link(id, vlan, family)
-		if l == nil {
+		pc := e.portContext(id, vlan, family)
+		if pc == nil {
 			continue
 		}
-		if l.needsAsking(mac) {
-			if !paid {
-				paid, singly = true, l.port.admitNewcomer()
+		if pc.needsAsking(mac) {
+			if !counted {
+				counted, singly = true, pc.port.admitNewcomer()
 			}
-			l.greet(mac, singly)
+			pc.scheduleNewcomerQuery(mac, singly)
 		}
-		l.follow(mac, true)
+		pc.follow(mac, true)
 	}
 }
 
-// followReport takes a first report on a link for a move. While the port that
+// followReport takes a first report on a port for a move. While the port that
 // was left is being asked, it is more likely from a second owner of the address.
-func (l *link) followReport(mac wire.MAC) {
-	for h := l.domain.hosts[mac]; h != nil; h = h.next {
-		if h.link == l || h.settling() {
+func (pc *portContext) followReport(mac wire.MAC) {
+	for h := pc.domain.hosts[mac]; h != nil; h = h.next {
+		if h.portContext == pc || h.settling() {
 			return
 		}
 	}
-	l.follow(mac, false)
+	pc.follow(mac, false)
 }
 
-func (h *host) settling() bool { return h.rare != nil && h.link.domain.engine.now < h.rare.settledAt }
+func (h *host) settling() bool {
+	return h.rare != nil && h.portContext.domain.engine.now < h.rare.settledAt
+}
 
-// follow brings a MAC address's wishes to the link. The move is certain if the bridge has made it too.
-func (l *link) follow(mac wire.MAC, certain bool) {
-	d := l.domain
+// follow brings a MAC address's groups to the port. The move is certain if the bridge has made it too.
+func (pc *portContext) follow(mac wire.MAC, certain bool) {
+	d := pc.domain
 	if t := d.departed[mac]; t != nil {
-		l.receiveTraveller(mac, t)
+		pc.restoreDeparted(mac, t)
 	}
 	for h := d.hosts[mac]; h != nil; h = h.next {
-		if h.link == l {
+		if h.portContext == pc {
 			continue
 		}
-		l.tell(Event{Kind: Roamed, From: h.link.port.ID, MAC: mac})
-		for _, w := range h.release(mac, certain) {
-			w.traits |= followed
-			l.welcome(w)
+		pc.tell(Event{Kind: Roamed, From: h.portContext.port.ID, MAC: mac})
+		for _, gl := range h.release(mac, certain) {
+			gl.traits |= followed
+			pc.addWithoutReport(gl)
 		}
-		if arrived := l.host(mac); arrived != nil {
+		if arrived := pc.host(mac); arrived != nil {
 			arrived.times().settledAt = d.engine.now.add(d.timers.lastMemberQueryTime() + answerSlack)
 		}
 	}
 }
 
-// release returns a host's wishes, and puts them in doubt on its link.
-func (h *host) release(mac wire.MAC, certain bool) (wishes []wish) {
+// release returns a host's groups, and puts them in doubt on its port.
+func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
 	count := int(h.listeners)
-	for _, m := range h.link.members {
-		if len(wishes) == count {
+	for _, m := range h.portContext.members {
+		if len(listeners) == count {
 			break
 		}
-		before := len(wishes)
+		before := len(listeners)
 		for i := range m.listeners {
 			if l := &m.listeners[i]; l.mac == mac {
-				wishes = append(wishes, m.wishOf(l))
+				listeners = append(listeners, m.copyListener(l))
 			}
 		}
-		if len(wishes) > before {
+		if len(listeners) > before {
 			m.release(mac, certain)
 		}
 	}
-	return wishes
+	return listeners
 }
 
-func (m *membership) wishOf(l *listener) wish {
-	w := wish{m.group, *l}
-	if m.link.policy.Sticky {
-		w.expires = m.now().add(m.timers().groupMembershipInterval())
+func (m *membership) copyListener(l *listener) groupListener {
+	gl := groupListener{m.group, *l}
+	if m.portContext.policy.Sticky {
+		gl.expires = m.now().add(m.timers().groupMembershipInterval())
 	}
-	return w
+	return gl
 }
 
 // release takes a MAC address off the membership. Unless the move is certain,
 // a listener stays if it cannot answer, or not in time.
 func (m *membership) release(mac wire.MAC, certain bool) {
-	if !certain && m.link.policy.FastLeave {
+	if !certain && m.portContext.policy.FastLeave {
 		return // no query would let it object
 	}
 	slow := m.slow()
@@ -124,49 +127,49 @@ func (m *membership) release(mac wire.MAC, certain bool) {
 func (m *membership) askWhoStays() {
 	m.left = true
 	m.loseTrack(m.now().add(m.timers().lastMemberQueryTime()))
-	if !m.slow() && (!m.link.policy.FastLeave || len(m.listeners) == 0) {
+	if !m.slow() && (!m.portContext.policy.FastLeave || len(m.listeners) == 0) {
 		m.apply(wire.ChangeToInclude, nil)
 	}
 	m.wake()
 }
 
-// recall doubts the copies of a wish whose owner seems to have stayed on the
-// link. A report that is no answer may just have been under way during the move.
-func (l *link) recall(mac wire.MAC, group netip.Addr, answer bool) {
+// doubtMove doubts the copies of a listener whose owner seems to have stayed on the
+// port. A report that is no answer may just have been under way during the move.
+func (pc *portContext) doubtMove(mac wire.MAC, group netip.Addr, answer bool) {
 	isCopy := func(li listener) bool { return li.mac == mac && li.has(followed) }
-	for h := l.domain.hosts[mac]; h != nil; h = h.next {
-		if h.link == l || !h.settling() {
+	for h := pc.domain.hosts[mac]; h != nil; h = h.next {
+		if h.portContext == pc || !h.settling() {
 			continue
 		}
-		if m := h.link.members[group]; m != nil && slices.ContainsFunc(m.listeners, isCopy) {
+		if m := h.portContext.members[group]; m != nil && slices.ContainsFunc(m.listeners, isCopy) {
 			m.dropListeners(func(li *listener) bool { return isCopy(*li) && (answer || !m.mayKeep(li)) })
 			m.askWhoStays()
 		}
 	}
 }
 
-// welcome adds a listener that has sent no report here, for the time that it has left.
-func (l *link) welcome(w wish) {
-	d := l.domain
-	if w.expires.due(d.engine.now) || w.mode == Exclude && !w.has(assumed) && d.settings.refusesAnySource(w.group) {
+// addWithoutReport adds a listener that has sent no report here, for the time that it has left.
+func (pc *portContext) addWithoutReport(gl groupListener) {
+	d := pc.domain
+	if gl.expires.due(d.engine.now) || gl.mode == Exclude && !gl.has(assumed) && d.settings.refusesAnySource(gl.group) {
 		return
 	}
-	sender := &wire.Message{SourceMAC: w.mac, Source: d.unpack(w.address)}
-	if !l.policy.Permits(&d.settings, w.group) {
-		l.refuse(DropDenied, sender, Event{Group: w.group})
+	sender := &wire.Message{SourceMAC: gl.mac, Source: d.unpack(gl.address)}
+	if !pc.policy.Permits(&d.settings, gl.group) {
+		pc.refuse(DropDenied, sender, Event{Group: gl.group})
 		return
 	}
-	m, _ := l.roomFor(w.group, sender)
+	m, _ := pc.roomFor(gl.group, sender)
 	if m == nil {
 		return
 	}
-	arrived := m.find(&w.listener)
+	arrived := m.find(&gl.listener)
 	if arrived != nil {
-		arrived.setFilter(arrived.filter().union(w.filter()))
-	} else if arrived = m.addListener(w.listener); arrived == nil {
-		arrived = &w.listener // past the limit, only the timers stand for it
+		arrived.setFilter(arrived.filter().union(gl.filter()))
+	} else if arrived = m.addListener(gl.listener); arrived == nil {
+		arrived = &gl.listener // past the limit, only the timers stand for it
 	}
-	m.vouch(arrived, w.expires)
+	m.extendTimers(arrived, gl.expires)
 	if arrived.askAt == stopped {
 		arrived.askAt = d.engine.now
 	}

@@ -9,23 +9,23 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// maxBorrowed bounds the listeners' addresses from which the probe is repeated.
-const maxBorrowed = 3
+// maxProbeSources bounds the listeners' addresses from which the probe is repeated.
+const maxProbeSources = 3
 
 // search finds routers that are between their periodic messages, and lets
 // those that are found hear every membership.
 type search struct {
-	probeGroup  netip.Addr
-	searchUntil instant
-	borrowed    []netip.Addr
-	// lenders are the latest listeners of two different ports, for when the box has no address.
-	lenders [2]lender
+	probeGroup   netip.Addr
+	searchUntil  instant
+	probeSources []netip.Addr
+	// listenerAddresses are those of the latest listeners of two different ports, for when the box has no address.
+	listenerAddresses [2]listenerAddress
 
 	askAt, askedAt instant
 }
 
-// A lender is a listener whose address the reporter can use.
-type lender struct {
+// A listenerAddress is one that the reporter can use as its source.
+type listenerAddress struct {
 	port    PortID
 	address netip.Addr
 }
@@ -41,62 +41,64 @@ func randomGroup(family wire.Family, random *rand.Rand) netip.Addr {
 }
 
 func (d *domain) beginSearch() {
-	d.borrowed = nil
+	d.probeSources = nil
 	if d.searchUntil == stopped {
 		d.searchUntil = d.engine.now.add(d.settings.Timers.QueryInterval)
 	}
 }
 
 // searching reports whether a router may be listening on any port.
-func (d *domain) searching() bool { return !slices.ContainsFunc(d.routers, (*link).hasRealRouter) }
+func (d *domain) searching() bool {
+	return !slices.ContainsFunc(d.routers, (*portContext).hasRealRouter)
+}
 
 // probe joins and leaves a group. A querier gives itself away with a specific
 // query, and unlike a general query the probe cannot take its role.
-func (l *link) probe(source netip.Addr) {
-	if l.policy.Router == RouterNever || l.hasQuerier() {
+func (pc *portContext) probe(source netip.Addr) {
+	if pc.policy.Router == RouterNever || pc.hasQuerier() {
 		return
 	}
 	for _, kind := range [...]wire.Type{wire.Report, wire.Leave} {
-		l.send(&wire.Message{Type: kind, Version: wire.IGMPv2, Source: source, Group: l.domain.probeGroup}, TxReport)
+		pc.send(&wire.Message{Type: kind, Version: wire.IGMPv2, Source: source, Group: pc.domain.probeGroup}, TxReport)
 	}
 }
 
 // noteListener repeats the probe from a listener's address wherever it had to
 // go out from 0.0.0.0, which FRR ignores.
-func (d *domain) noteListener(from *link, address netip.Addr) {
+func (d *domain) noteListener(from *portContext, address netip.Addr) {
 	if from.port.Local || !d.usable(address) {
 		return
 	}
-	d.noteLender(lender{from.port.ID, address})
-	if d.family != wire.IPv4 || len(d.queriers) > 0 || len(d.borrowed) == maxBorrowed || slices.Contains(d.borrowed, address) {
+	d.noteListenerAddress(listenerAddress{from.port.ID, address})
+	if d.family != wire.IPv4 || len(d.queriers) > 0 || len(d.probeSources) == maxProbeSources || slices.Contains(d.probeSources, address) {
 		return
 	}
-	d.borrowed = append(d.borrowed, address)
-	for _, l := range d.links {
-		unsure := l.learnedAt != stopped || d.engine.now < d.searchUntil
-		if unsure && (l.port.Local && d.routes || !l.port.Local && !d.address.IsValid()) {
-			l.probe(address)
+	d.probeSources = append(d.probeSources, address)
+	for _, pc := range d.portContexts {
+		unsure := pc.learnedAt != stopped || d.engine.now < d.searchUntil
+		if unsure && (pc.port.Local && d.routes || !pc.port.Local && !d.address.IsValid()) {
+			pc.probe(address)
 		}
 	}
 }
 
-func (d *domain) noteLender(latest lender) {
-	if d.lenders[0].port != latest.port {
-		if d.lenders[0].address.IsValid() && !d.lenders[1].address.IsValid() && !d.address.IsValid() {
-			d.reporter.answerAll(0) // the first lender may be a router, which has had no report that it accepts
+func (d *domain) noteListenerAddress(latest listenerAddress) {
+	if d.listenerAddresses[0].port != latest.port {
+		if d.listenerAddresses[0].address.IsValid() && !d.listenerAddresses[1].address.IsValid() && !d.address.IsValid() {
+			d.reporter.answerAll(0) // the first listener may be a router, which has had no report that it accepts
 		}
-		d.lenders[1] = d.lenders[0]
+		d.listenerAddresses[1] = d.listenerAddresses[0]
 	}
-	d.lenders[0] = latest
+	d.listenerAddresses[0] = latest
 }
 
 // reportSource is sourceOn for the reporter. FRR does not act on reports from
 // 0.0.0.0, and a router, which reports groups too, drops those from its own address.
-func (d *domain) reportSource(to *link) netip.Addr {
+func (d *domain) reportSource(to *portContext) netip.Addr {
 	source := d.sourceOn(to)
-	for _, lender := range d.lenders {
-		if source == anonymous[d.family] && lender.address.IsValid() && lender.port != to.port.ID {
-			return lender.address
+	for _, listenerAddress := range d.listenerAddresses {
+		if source == anonymous[d.family] && listenerAddress.address.IsValid() && listenerAddress.port != to.port.ID {
+			return listenerAddress.address
 		}
 	}
 	return source
@@ -104,8 +106,8 @@ func (d *domain) reportSource(to *link) netip.Addr {
 
 // sourceOn returns the source of what the engine sends as a host. The box's own
 // stack drops frames that bear its address.
-func (d *domain) sourceOn(l *link) netip.Addr {
-	if d.address.IsValid() && !l.port.Local {
+func (d *domain) sourceOn(pc *portContext) netip.Addr {
+	if d.address.IsValid() && !pc.port.Local {
 		return d.address
 	}
 	return anonymous[d.family]
@@ -132,10 +134,10 @@ func (d *domain) runSearch() {
 	if d.settings.Reports == ReportsProxy {
 		return
 	}
-	for _, l := range d.links {
+	for _, pc := range d.portContexts {
 		// What is behind the only router port has nobody else to tell.
-		if !l.router || len(d.routers) > 1 {
-			l.ask()
+		if !pc.router || len(d.routers) > 1 {
+			pc.ask()
 		}
 	}
 }

@@ -4,9 +4,9 @@ import "time"
 
 // questions are the Frames of one Flush for whose answers a timer runs.
 type questions struct {
-	// links are learning, and have sent a probe or a general query.
-	links    []*link
-	specific []specificQuery
+	// portContexts are learning, and have sent a probe or a general query.
+	portContexts []*portContext
+	specific     []specificQuery
 }
 
 // A specificQuery was made at one instant, and is to be answered by another.
@@ -16,19 +16,19 @@ type specificQuery struct {
 }
 
 func (m *membership) awaitAnswers(until instant) {
-	asking := &m.link.domain.engine.out.asking
+	asking := &m.portContext.domain.engine.out.asking
 	asking.specific = append(asking.specific, specificQuery{m, m.now(), until})
 }
 
-func (q *questions) emptied() questions { return questions{reuse(q.links), reuse(q.specific)} }
+func (q *questions) emptied() questions { return questions{reuse(q.portContexts), reuse(q.specific)} }
 
 // Sent tells when the Frames of the latest Flush left. A caller that can be
 // held up should call it, or a stream may stop before its listeners have had
 // their time to answer. It runs no timers.
 func (e *Engine) Sent(now time.Time) {
 	sent, asked := e.instantOf(now), &e.out.flushedAsking
-	for _, l := range asked.links {
-		l.postponeLearning(sent)
+	for _, pc := range asked.portContexts {
+		pc.postponeLearning(sent)
 	}
 	for _, query := range asked.specific {
 		query.about.postponeLeave(query.answered, sent-query.at)
@@ -36,20 +36,20 @@ func (e *Engine) Sent(now time.Time) {
 	*asked = asked.emptied()
 }
 
-func (l *link) postponeLearning(asked instant) {
-	if l.removed || l.learnedAt == stopped {
+func (pc *portContext) postponeLearning(asked instant) {
+	if pc.removed || pc.learnedAt == stopped {
 		return
 	}
-	if l.queryAt != stopped {
-		l.queryAt = max(l.queryAt, asked.add(probeWait))
-		asked = l.queryAt
+	if pc.queryAt != stopped {
+		pc.queryAt = max(pc.queryAt, asked.add(probeWait))
+		asked = pc.queryAt
 	}
-	answered := asked.add(l.domain.quickResponse() + answerSlack)
-	l.setLearnedAt(max(l.learnedAt, answered))
-	if l.trackedAt != stopped {
-		l.trackedAt = max(l.trackedAt, answered)
+	answered := asked.add(pc.domain.quickResponse() + answerSlack)
+	pc.setLearnedAt(max(pc.learnedAt, answered))
+	if pc.trackedAt != stopped {
+		pc.trackedAt = max(pc.trackedAt, answered)
 	}
-	l.schedule()
+	pc.schedule()
 }
 
 // catchUp keeps the time to answer whole when a query is made late.
@@ -60,7 +60,7 @@ func (m *membership) catchUp() {
 }
 
 // postponeLeave moves the timers that wait for the answer to a query. The
-// schedule needs no change, since a sleeper may be woken early.
+// schedule needs no change, since a timerOwner may be woken early.
 func (m *membership) postponeLeave(answered, delay instant) {
 	postpone := func(timer *instant) {
 		if timer.due(answered) {

@@ -44,8 +44,8 @@ var pauses = rapid.SampledFrom([]time.Duration{
 	9 * time.Second, 60 * time.Second, 131 * time.Second, 262 * time.Second,
 })
 
-// town is a chain of bridges with hosts of every version, on ports that they may share.
-type town struct {
+// simulation is a chain of bridges with hosts of every version, on ports that they may share.
+type simulation struct {
 	*network
 	t       *rapid.T
 	sources []netip.Addr
@@ -53,77 +53,77 @@ type town struct {
 	router  *simulatedRouter
 }
 
-func drawTown(t *rapid.T, family wire.Family, modes ...ReportMode) *town {
+func drawSimulation(t *rapid.T, family wire.Family, modes ...ReportMode) *simulation {
 	n := newNetwork(t, family, rapid.Uint64().Draw(t, "seed"))
-	w := &town{network: n, t: t, sources: n.list([]string{"a", "b", "c", "d"}), home: map[*simulatedHost]*bridge{}}
-	uplink := new(segment)
+	sim := &simulation{network: n, t: t, sources: n.list([]string{"a", "b", "c", "d"}), home: map[*simulatedHost]*bridge{}}
+	uplink := new(hub)
 	for i := range rapid.IntRange(1, 2).Draw(t, "bridges") {
 		config := DefaultConfig()
 		config.Reports = rapid.SampledFrom(modes).Draw(t, "reports")
 		config.Querier = QuerierMode(rapid.IntRange(0, 2).Draw(t, "querier"))
-		downlink := new(segment)
-		b := n.addBridge(fmt.Sprint("r", 5+i), rapid.Bool().Draw(t, "numbered"), config, new(segment), new(segment), uplink, downlink)
+		downlink := new(hub)
+		b := n.addBridge(fmt.Sprint("r", 5+i), rapid.Bool().Draw(t, "numbered"), config, new(hub), new(hub), uplink, downlink)
 		b.unicast = rapid.Bool().Draw(t, "unicast")
 		b.lag = rapid.SampledFrom([]time.Duration{0, 0, 40 * time.Millisecond}).Draw(t, "lag")
 		b.start()
 		uplink = downlink
 	}
 	if rapid.Bool().Draw(t, "router") {
-		w.router = n.addRouter("r1", n.bridges[0].segments[2])
+		sim.router = n.addRouter("r1", n.bridges[0].hubs[2])
 	}
 	versions := []wire.Version{wire.IGMPv3, wire.IGMPv3, wire.IGMPv3, wire.IGMPv2, wire.IGMPv1}[:5-family]
 	for i := range rapid.IntRange(1, 5).Draw(t, "hosts") {
 		b := n.bridges[rapid.IntRange(0, len(n.bridges)-1).Draw(t, "bridge")]
-		h := n.addHost(fmt.Sprint("h", 1+i), rapid.SampledFrom(versions).Draw(t, "version"), w.drawSegment(b), n.address("G"), n.address("H"))
-		w.home[h] = b
+		h := n.addHost(fmt.Sprint("h", 1+i), rapid.SampledFrom(versions).Draw(t, "version"), sim.drawHub(b), n.address("G"), n.address("H"))
+		sim.home[h] = b
 	}
 	n.run(15 * time.Second)
-	return w
+	return sim
 }
 
-func (w *town) drawSegment(b *bridge) *segment {
-	return b.segments[rapid.IntRange(0, 1).Draw(w.t, "port")]
+func (sim *simulation) drawHub(b *bridge) *hub {
+	return b.hubs[rapid.IntRange(0, 1).Draw(sim.t, "port")]
 }
 
 // live has the hosts join, leave, change sources and roam.
-func (w *town) live() {
-	for range rapid.IntRange(1, 25).Draw(w.t, "steps") {
-		h := w.hosts[rapid.IntRange(0, len(w.hosts)-1).Draw(w.t, "host")]
-		g := h.groups[rapid.IntRange(0, 3).Draw(w.t, "group")/3]
-		switch rapid.SampledFrom([]string{"filter", "filter", "join", "leave", "roam"}).Draw(w.t, "step") {
+func (sim *simulation) live() {
+	for range rapid.IntRange(1, 25).Draw(sim.t, "steps") {
+		h := sim.hosts[rapid.IntRange(0, len(sim.hosts)-1).Draw(sim.t, "host")]
+		g := h.groups[rapid.IntRange(0, 3).Draw(sim.t, "group")/3]
+		switch rapid.SampledFrom([]string{"filter", "filter", "join", "leave", "roam"}).Draw(sim.t, "step") {
 		case "filter":
-			h.want(g, drawFilter(w.t, w.sources[:3]))
+			h.want(g, drawFilter(sim.t, sim.sources[:3]))
 		case "join":
 			h.want(g, everySource)
 		case "leave":
 			h.want(g, filter{})
 		default:
-			h.roam(w.home[h], w.drawSegment(w.home[h]))
+			h.roam(sim.home[h], sim.drawHub(sim.home[h]))
 		}
-		w.run(pauses.Draw(w.t, "pause"))
+		sim.run(pauses.Draw(sim.t, "pause"))
 	}
 }
 
-func (w *town) expectNoDenial() {
-	if denial := w.denial(w.sources); denial != "" {
-		w.t.Fatalf("%s", denial)
+func (sim *simulation) expectNoDenial() {
+	if denial := sim.denial(sim.sources); denial != "" {
+		sim.t.Fatalf("%s", denial)
 	}
 }
 
 // expectNoExcess holds each host port to what its hosts want.
-func (w *town) expectNoExcess() {
-	for _, b := range w.bridges {
-		for _, s := range b.segments[:2] {
-			for i, group := range w.list([]string{"G", "H"}) {
+func (sim *simulation) expectNoExcess() {
+	for _, b := range sim.bridges {
+		for _, s := range b.hubs[:2] {
+			for i, group := range sim.list([]string{"G", "H"}) {
 				var wanted filter
-				for _, h := range w.hosts {
-					if h.segment == s {
+				for _, h := range sim.hosts {
+					if h.hub == s {
 						wanted = wanted.union(h.groups[i].wanted)
 					}
 				}
-				for _, source := range w.sources {
-					if b.pruning[domainKey{0, w.family}] && b.forwards(b.portOn(s), group, source) && !wanted.passes(source) {
-						w.t.Fatalf("port %d gets (%s), which nobody wants", b.portOn(s), w.names(source, group))
+				for _, source := range sim.sources {
+					if b.pruning[domainKey{0, sim.family}] && b.forwards(b.portOn(s), group, source) && !wanted.passes(source) {
+						sim.t.Fatalf("port %d gets (%s), which nobody wants", b.portOn(s), sim.names(source, group))
 					}
 				}
 			}
@@ -135,38 +135,38 @@ func (w *town) expectNoExcess() {
 // is answered, and the sources that it names run out (RFC 9776 section 7.3.2).
 const settled = (260 + 135 + 270) * time.Second
 
-func (w *town) leaveAndExpectRest() {
-	for _, h := range w.hosts {
+func (sim *simulation) leaveAndExpectRest() {
+	for _, h := range sim.hosts {
 		for _, g := range h.groups {
 			h.want(g, filter{})
 		}
 	}
-	w.run(settled)
-	for _, b := range w.bridges {
+	sim.run(settled)
+	for _, b := range sim.bridges {
 		if b.usage != (usage{}) || len(b.entries) > 0 {
-			w.t.Fatalf("after all have left, usage is %+v and the entries are %v", b.usage, b.entries)
+			sim.t.Fatalf("after all have left, usage is %+v and the entries are %v", b.usage, b.entries)
 		}
 		for _, a := range b.timers {
 			if m, ok := a.who.(*membership); ok {
-				w.t.Fatalf("after all have left, a timer of %v runs", m.group)
+				sim.t.Fatalf("after all have left, a timer of %v runs", m.group)
 			}
 		}
 		b.halt()
 	}
 }
 
-func (w *town) liveWithoutDenial() {
-	w.check = w.expectNoDenial
-	w.live()
-	w.run(settled)
-	w.expectNoExcess()
-	w.leaveAndExpectRest()
+func (sim *simulation) liveWithoutDenial() {
+	sim.check = sim.expectNoDenial
+	sim.live()
+	sim.run(settled)
+	sim.expectNoExcess()
+	sim.leaveAndExpectRest()
 }
 
 func TestListeningHostIsNeverDenied(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
-		w := drawTown(t, family, ReportsForward, ReportsProxy, ReportsFlood)
-		w.liveWithoutDenial()
+		sim := drawSimulation(t, family, ReportsForward, ReportsProxy, ReportsFlood)
+		sim.liveWithoutDenial()
 	})
 }
 
@@ -174,38 +174,38 @@ func TestTableConvergesAfterLoss(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
 		// Flooded reports have no bound: they can go on suppressing an older host
 		// whose join was lost (RFC 4541 section 2.1.1).
-		w := drawTown(t, family, ReportsForward, ReportsProxy)
-		w.loss = rapid.SampledFrom([]float64{0.1, 0.4}).Draw(t, "loss")
-		w.live()
-		w.loss = 0
+		sim := drawSimulation(t, family, ReportsForward, ReportsProxy)
+		sim.loss = rapid.SampledFrom([]float64{0.1, 0.4}).Draw(t, "loss")
+		sim.live()
+		sim.loss = 0
 		// One query and its answers, in each bridge of the chain.
-		w.run(time.Duration(len(w.bridges)) * 136 * time.Second)
-		w.check = w.expectNoDenial
-		w.run(settled)
-		w.expectNoExcess()
-		w.leaveAndExpectRest()
+		sim.run(time.Duration(len(sim.bridges)) * 136 * time.Second)
+		sim.check = sim.expectNoDenial
+		sim.run(settled)
+		sim.expectNoExcess()
+		sim.leaveAndExpectRest()
 	})
 }
 
 func TestDeafHostIsNeverDenied(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
-		w := drawTown(t, family, ReportsForward, ReportsProxy, ReportsFlood)
-		for _, h := range w.hosts {
+		sim := drawSimulation(t, family, ReportsForward, ReportsProxy, ReportsFlood)
+		for _, h := range sim.hosts {
 			// Nothing could tell that a deaf IGMPv1 host has left.
 			h.deaf = h.version != wire.IGMPv1 && rapid.Bool().Draw(t, "deaf")
 		}
-		w.liveWithoutDenial()
+		sim.liveWithoutDenial()
 	})
 }
 
 func TestHostsThatShareAMACAreNeverDenied(t *testing.T) {
 	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
-		w := drawTown(t, family, ReportsForward, ReportsProxy)
-		for _, h := range w.hosts {
+		sim := drawSimulation(t, family, ReportsForward, ReportsProxy)
+		for _, h := range sim.hosts {
 			if rapid.Bool().Draw(t, "shares") {
 				h.mac = macOf("vrrp")
 			}
 		}
-		w.liveWithoutDenial()
+		sim.liveWithoutDenial()
 	})
 }

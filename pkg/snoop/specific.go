@@ -10,7 +10,7 @@ import (
 
 // lastMemberDeadline returns when a stream stops unless a listener speaks up.
 func (m *membership) lastMemberDeadline() instant {
-	if m.link.policy.FastLeave {
+	if m.portContext.policy.FastLeave {
 		return m.now()
 	}
 	return m.now().add(m.timers().lastMemberQueryTime())
@@ -18,7 +18,7 @@ func (m *membership) lastMemberDeadline() instant {
 
 // queryGroup is "Send Q(G)", RFC 9776 section 6.6.3.1.
 func (m *membership) queryGroup() {
-	if m.lowerGroup(m.lastMemberDeadline()) && !m.link.policy.FastLeave {
+	if m.lowerGroup(m.lastMemberDeadline()) && !m.portContext.policy.FastLeave {
 		r := m.needRare()
 		r.groupQueries, r.nextQuery = m.timers().lastMemberQueryCount(), m.now()
 	}
@@ -27,7 +27,7 @@ func (m *membership) queryGroup() {
 // querySources is "Send Q(G,X)", RFC 9776 section 6.6.3.2, for the running sources among those given.
 func (m *membership) querySources(which filter) {
 	queries := m.timers().lastMemberQueryCount()
-	if m.link.policy.FastLeave {
+	if m.portContext.policy.FastLeave {
 		queries = 0
 	}
 	if m.lowerSources(which, m.lastMemberDeadline(), queries) && queries > 0 {
@@ -86,7 +86,7 @@ func (m *membership) doubt(deadline instant) {
 	if m.slow() {
 		deadline = deadline.add(v1Response)
 	}
-	if m.link.policy.Sticky {
+	if m.portContext.policy.Sticky {
 		m.renewListeners()
 		m.dropListeners(func(*listener) bool { return true })
 	}
@@ -125,7 +125,7 @@ func (m *membership) sendQueries() {
 			unclaimed = append(unclaimed, s.address)
 		}
 	}
-	size := max(1, wire.MaxSources(m.link.domain.family, m.link.domain.mtu))
+	size := max(1, wire.MaxSources(m.portContext.domain.family, m.portContext.domain.mtu))
 	for part := range slices.Chunk(claimed, size) {
 		m.sendSpecific(part, true)
 	}
@@ -140,21 +140,21 @@ func (m *membership) sendQueries() {
 }
 
 func (m *membership) sendSpecific(sources []netip.Addr, suppress bool) {
-	l, d := m.link, m.link.domain
-	if l.hasQuerier() && !d.querying {
+	pc, d := m.portContext, m.portContext.domain
+	if pc.hasQuerier() && !d.querying {
 		return // it heard the leave first, and asks for itself
 	}
-	query := m.question(l.querySource(), d.timers.LastMemberQueryInterval)
+	query := m.question(pc.querySource(), d.timers.LastMemberQueryInterval)
 	if d.version == wire.IGMPv3 {
 		query.Sources, query.Suppress = sources, suppress
 	}
-	l.sendQuery(query)
+	pc.sendQuery(query)
 }
 
 // question returns a query about the group; IGMPv1 can only ask about all groups.
 func (m *membership) question(source netip.Addr, response time.Duration) wire.Message {
 	query := wire.Message{Source: source, MaxResponse: response}
-	if m.link.domain.version != wire.IGMPv1 {
+	if m.portContext.domain.version != wire.IGMPv1 {
 		query.Group = m.group
 	}
 	return query

@@ -36,7 +36,7 @@ type Listener struct {
 	KeptAlive bool
 }
 
-// Evidence is a reason to believe in a router.
+// Evidence is what shows that a router is there.
 type Evidence uint8
 
 // The kinds of evidence.
@@ -74,7 +74,7 @@ type Querier struct {
 	VLAN   uint16
 	Family wire.Family
 	Self   bool
-	// Elected marks the one whose variables are in use.
+	// Elected is set for the one whose variables are in use.
 	Elected bool
 	Port    PortID // zero for Self
 	Address netip.Addr

@@ -12,7 +12,7 @@ type PortID uint32
 // Port describes a port of the bridge.
 type Port struct {
 	ID PortID
-	// Local marks the bridge device itself, behind which is the box's own stack.
+	// Local is set for the bridge device itself, behind which is the box's own stack.
 	Local    bool
 	Isolated bool
 	Hairpin  bool

@@ -132,9 +132,9 @@ func (p *player) kindOf(m *wire.Message) string {
 
 // isSearch reports whether a report goes to a port only because no router is known.
 func (p *player) isSearch(frame Frame, m *wire.Message) bool {
-	l := p.link(frame.Port, frame.VLAN, m.Family)
-	return (m.Type == wire.Report || m.Type == wire.Leave) && l != nil && !l.router && !l.port.Local &&
-		l.domain.searching() && l.domain.settings.Reports != ReportsFlood
+	pc := p.portContext(frame.Port, frame.VLAN, m.Family)
+	return (m.Type == wire.Report || m.Type == wire.Leave) && pc != nil && !pc.router && !pc.port.Local &&
+		pc.domain.searching() && pc.domain.settings.Reports != ReportsFlood
 }
 
 // isCompanion reports whether a query repeats one from another source.
@@ -208,7 +208,7 @@ func (p *player) showListeners(standing bool) {
 func (p *player) showTimers(place, group string) {
 	id, vlan := p.place(place)
 	words := []string{"INCLUDE"}
-	if m := p.link(id, vlan, p.family).members[p.address(group)]; m != nil {
+	if m := p.portContext(id, vlan, p.family).members[p.address(group)]; m != nil {
 		if m.groupTimer != stopped {
 			words = []string{"EXCLUDE", p.left(p.timeOf(m.groupTimer))}
 		}

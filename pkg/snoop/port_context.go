@@ -1,0 +1,187 @@
+package snoop
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// portContext is one port in one VLAN and family: the kernel's multicast port
+// context, and what the RFCs call an interface.
+type portContext struct {
+	slot
+	domain *domain
+	port   *port
+	policy Policy
+	counts *counts
+
+	members map[netip.Addr]*membership
+	statics map[netip.Addr]filter
+	groups  int
+
+	evidence []evidence
+	router   bool
+	learning
+	answerCheck
+	newcomerQueries
+	failoverReports
+	// openedAt is since when the port has led where it does.
+	openedAt instant
+	// queriedFrom is the source of the latest general query sent here.
+	queriedFrom netip.Addr
+	overruledAt instant
+
+	// told is what the caller last heard in a Flood.
+	told    struct{ on, router bool }
+	touched bool
+	removed bool
+}
+
+func (d *domain) addPortContext(p *port, policy Policy) *portContext {
+	pc := &portContext{domain: d, port: p, openedAt: d.engine.now}
+	p.portContexts[d.domainKey] = pc
+	d.portContexts = append(d.portContexts, pc)
+	if p.Local {
+		d.local = pc
+	}
+	pc.policy = policy
+	pc.startLearning()
+	pc.setPolicy(policy)
+	d.discovery.AddPort(d.time(), uint32(p.ID))
+	d.drainDiscovery()
+	return pc
+}
+
+func (pc *portContext) remove() {
+	d := pc.domain
+	d.keepDeparted(pc)
+	pc.removed, pc.statics = true, nil
+	for _, m := range pc.members {
+		m.static = false
+		m.forget()
+	}
+	if pc.router {
+		pc.tell(Event{Kind: RouterLost})
+	}
+	pc.touch()
+	d.engine.timers.cancel(pc)
+	delete(pc.port.portContexts, d.domainKey)
+	isThis := func(other *portContext) bool { return other == pc }
+	d.portContexts = slices.DeleteFunc(d.portContexts, isThis)
+	d.routers = slices.DeleteFunc(d.routers, isThis)
+	if d.local == pc {
+		d.local = nil
+	}
+	d.discovery.RemovePort(uint32(pc.port.ID))
+	d.dropQueriersOn(pc)
+	d.drainDiscovery()
+	if len(d.portContexts) == 0 {
+		d.remove()
+	}
+}
+
+func (pc *portContext) setPolicy(policy Policy) {
+	before := pc.policy
+	pc.policy = policy
+	pc.setStatics()
+	if policy.Router == RouterNever && before.Router != RouterNever {
+		pc.forgetRouters()
+	} else if policy.Router != RouterNever && before.Router == RouterNever {
+		pc.seekRouters()
+	}
+	pc.reviewRouter()
+	if before.Sticky != policy.Sticky {
+		for _, m := range pc.members {
+			m.renewListeners()
+		}
+	}
+	if !slices.Equal(before.Allow, policy.Allow) || !slices.Equal(before.Deny, policy.Deny) || before.MaxVLANGroups != policy.MaxVLANGroups {
+		pc.dropForbidden()
+		pc.ask()
+	}
+}
+
+func (pc *portContext) setStatics() {
+	before := pc.statics
+	pc.statics = nil
+	for _, static := range pc.policy.Static {
+		if wire.FamilyOf(static.Group) != pc.domain.family || !wire.IsGroup(static.Group) || alwaysFlooded(static.Group) {
+			continue
+		}
+		wanted := everySource
+		if len(static.Sources) > 0 {
+			wanted = only(sortedSet(nil, static.Sources))
+		}
+		if pc.statics == nil {
+			pc.statics = map[netip.Addr]filter{}
+		}
+		pc.statics[static.Group] = pc.statics[static.Group].union(wanted)
+	}
+	for _, groups := range []map[netip.Addr]filter{before, pc.statics} {
+		for group := range groups {
+			m := pc.membership(group)
+			_, m.static = pc.statics[group]
+			m.changed()
+		}
+	}
+}
+
+// dropForbidden ends the memberships that the policy or the SSM range no longer permits.
+func (pc *portContext) dropForbidden() {
+	for group, m := range pc.members {
+		if !pc.policy.Permits(&pc.domain.settings, group) {
+			m.forget()
+		} else if pc.domain.settings.refusesAnySource(group) {
+			m.dropAnySource()
+		}
+	}
+}
+
+// membership returns the state of a group, which is INCLUDE({}) if there was none.
+func (pc *portContext) membership(group netip.Addr) *membership {
+	m := pc.members[group]
+	if m == nil {
+		if pc.members == nil {
+			pc.members = map[netip.Addr]*membership{}
+		}
+		m = &membership{portContext: pc, group: group}
+		pc.members[group] = m
+	}
+	return m
+}
+
+// flooded reports whether the port gets every group.
+func (pc *portContext) flooded() bool {
+	return !pc.removed && (pc.router || pc.learnedAt != stopped || pc.port.overloaded)
+}
+
+func (pc *portContext) wake() {
+	pc.expireEvidence()
+	pc.runLearning()
+	pc.runAnswerCheck()
+	pc.runNewcomerQueries()
+	pc.runFailoverReports()
+	pc.schedule()
+}
+
+func (pc *portContext) schedule() {
+	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
+	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
+	for i := range pc.evidence {
+		at = earliest(at, pc.evidence[i].expires)
+	}
+	pc.domain.engine.timers.set(pc, at)
+}
+
+func (pc *portContext) count(c Counter) {
+	if pc.counts == nil {
+		pc.counts = pc.port.countsIn(pc.domain.domainKey)
+	}
+	pc.counts[c]++
+}
+
+func (pc *portContext) tell(event Event) {
+	event.Port = pc.port.ID
+	pc.domain.tell(event)
+}
