@@ -45,13 +45,13 @@ func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 		router := n.querier("wan")
 		d, bridge := n.start(), labtest.Program(n.t, "bridge")
 
-		type wish struct {
+		type join struct {
 			host  int
 			group uint16
 		}
-		listeners, oneSource := map[wish]*lab.Listener{}, map[wish]bool{}
+		listeners, oneSource := map[join]*lab.Listener{}, map[join]bool{}
 		operate := func() {
-			w := wish{random.IntN(len(hosts)), uint16(1 + random.IntN(groups))}
+			w := join{random.IntN(len(hosts)), uint16(1 + random.IntN(groups))}
 			h, flow := hosts[w.host], n.fromSource(n.flowTo(w.group), 1)
 			switch choice := random.IntN(10); {
 			case choice == 0:

@@ -56,8 +56,8 @@ func expectReleased(t *testing.T, name string, gather func(facts)) {
 	})
 }
 
-// walkJSON visits each scalar in some JSON values, with a path such as "[].ipv4.status".
-func walkJSON(t *testing.T, text string, visit func(path string, value any)) {
+// walkJSON calls each for every scalar in some JSON values, with a path such as "[].ipv4.status".
+func walkJSON(t *testing.T, text string, each func(path string, value any)) {
 	var walk func(string, any)
 	walk = func(path string, value any) {
 		switch value := value.(type) {
@@ -70,7 +70,7 @@ func walkJSON(t *testing.T, text string, visit func(path string, value any)) {
 				walk(path+"[]", item)
 			}
 		default:
-			visit(path, value)
+			each(path, value)
 		}
 	}
 	for decoder := json.NewDecoder(strings.NewReader(text)); decoder.More(); {

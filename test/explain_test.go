@@ -65,12 +65,12 @@ func TestExplainNamesEachCause(t *testing.T) {
 	scenario(t, func(n *network) {
 		n.Set(lab.ForwardDelay, 0) // or a listening port would move on by itself
 		tv, picky, full := n.host("tv"), n.host("picky"), n.host("full")
-		for _, port := range []string{"idle", "denied", "static", "marked", "entry", "blocked"} {
+		for _, port := range []string{"idle", "denied", "static", "permanent", "entry", "blocked"} {
 			n.host(port)
 		}
 		box := n.watch(n.Self())
 		flow := n.fromSource(n.flow, 1)
-		n.SetPort("marked", lab.PortRouter, 2)
+		n.SetPort("permanent", lab.PortRouter, 2)
 		n.SetPort("blocked", lab.State, lab.Listening)
 		rules := []string{
 			tomlList("ssm_range", labtest.SSMGroup(n.family, 1)),
@@ -89,14 +89,14 @@ func TestExplainNamesEachCause(t *testing.T) {
 		n.tool("bridge", "mdb", "add", "dev", n.Name, "port", "entry", "grp", flow.Group.String(), "permanent")
 		n.explains(d, flow, map[string]string{
 			"tv": "member", n.Name: "member", "picky": "source_filter", "full": "max_groups", "idle": "no_listener", "denied": "denied",
-			"static": "static", "marked": "router", "wan": "router", "entry": "mdb_entry", "blocked": "stp",
+			"static": "static", "permanent": "router", "wan": "router", "entry": "mdb_entry", "blocked": "stp",
 		})
 		rows := decode[[]row](d, "explain", flow.Group.String())
 		if !slices.ContainsFunc(rows, func(r row) bool { return r["port"] == "picky" && r["forward"] == true && r["reason"] != "" }) {
 			n.t.Errorf("without a source, a port that gets one source should get the group: %v", rows)
 		}
 		text := d.run("explain", flow.Group.String(), "--source", flow.Source.String())
-		if !hasLine(text, "picky", " no ", "joined by") || !hasLine(text, "marked", " yes ", "mcast_router") {
+		if !hasLine(text, "picky", " no ", "joined by") || !hasLine(text, "permanent", " yes ", "mcast_router") {
 			n.t.Errorf("explain prints:\n%s", text)
 		}
 		d.try("explain", flow.Group.String(), "--bridge", "br9").expectOneLine(n.t, "br9")

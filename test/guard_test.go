@@ -36,7 +36,7 @@ func TestAGuardedPortNeverBecomesARouterPort(t *testing.T) {
 		n.awaitPruning()
 		n.await(n.flow, tv)
 
-		// The stream would show even a mark that the kernel made and snoopd then removed.
+		// The stream would show even a router port that the kernel made and snoopd then removed.
 		stream := n.source.Stream(n.flow, labtest.Rate(200))
 		claims := n.routerClaims()
 		specific := claims[0]

@@ -85,7 +85,7 @@ func TestAStopCutsNobodyOffAndRestoresTheBridge(t *testing.T) {
 	}
 }
 
-// expectRestored lets only the routers' ports differ, by a mark that runs out.
+// expectRestored lets only the routers' ports differ, by a router mode that runs out.
 func (n *network) expectRestored(d *daemon, before kernelState, routers ...*lab.Host) {
 	n.t.Helper()
 	const temporary = 3

@@ -136,12 +136,12 @@ func (sp *specimen) String() string {
 	return fmt.Sprintf("%s, from %s to %v", what, sp.from.name, sp.to)
 }
 
-const specimenMark = "specimen"
+const specimenMagic = "specimen"
 
 // specimenKey finds a frame's specimen however the frame has been changed:
-// by its mark and number, or in a control message by its IP packet.
+// by its magic bytes and number, or in a control message by its IP packet.
 func specimenKey(frame []byte) string {
-	if _, after, ok := bytes.Cut(frame, []byte(specimenMark)); ok && len(after) >= 4 {
+	if _, after, ok := bytes.Cut(frame, []byte(specimenMagic)); ok && len(after) >= 4 {
 		return string(after[:4])
 	}
 	return string(withoutTags(frame)[12:])
@@ -161,7 +161,7 @@ func (sp *specimen) encode(number uint32) []byte {
 		return sp.from.hosts[snoopingOff].ControlFrame(m)
 	}
 	be := byteorder.BigEndian
-	payload := append(be.AppendUint32([]byte(specimenMark), number), make([]byte, 36)...)
+	payload := append(be.AppendUint32([]byte(specimenMagic), number), make([]byte, 36)...)
 	etherType := sp.etherType
 	switch {
 	case sp.destination.Is4():

@@ -132,7 +132,7 @@ func (tr *trial) announce(s *trialStation) {
 	tr.send(specimen{from: s, to: everyonesMAC, etherType: unix.ETH_P_RARP})
 }
 
-// noteStrangers marks the memberships of stations that their port has not admitted or learned.
+// noteStrangers notes the memberships of stations that their port has not admitted or learned.
 func (tr *trial) noteStrangers() {
 	for _, s := range tr.stations {
 		for _, m := range s.memberships {

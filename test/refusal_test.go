@@ -68,7 +68,7 @@ func TestASecondSnoopdIsRefusedAndTheFirstCarriesOn(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv, phone := n.host("lan1"), n.host("lan2")
 		d := n.start()
-		for _, family := range []wire.Family{wire.IPv4, wire.IPv6} { // the two share each port's router mark
+		for _, family := range []wire.Family{wire.IPv4, wire.IPv6} { // the two share each port's router mode
 			n.await(lab.Flow{Group: labtest.Group(family, 1)})
 		}
 		listener := tv.Join(n.flow.Group)

@@ -106,7 +106,7 @@ func TestTheKernelLearnsNothingWhileTheLeaseIsFresh(t *testing.T) {
 			}
 		}
 
-		// Without the lease the same report does teach the kernel.
+		// Without the lease the same report does make the kernel learn.
 		d.kill()
 		n.eventually(func() error {
 			tv.Send(olderReport(ignored))

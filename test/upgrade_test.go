@@ -104,7 +104,7 @@ func (n *network) identities() *strings.Replacer {
 	return strings.NewReplacer(pairs...)
 }
 
-// needsEntriesFile tells whether snoopd cannot mark its entries in this kernel, and so lists them in a file.
+// needsEntriesFile tells whether snoopd cannot set a protocol on its entries in this kernel, and so lists them in a file.
 func (n *network) needsEntriesFile() bool {
 	bridge, canReplace := n.Index(n.Name), false
 	n.Lab.Check(n.Do(func() error {

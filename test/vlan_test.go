@@ -357,7 +357,7 @@ func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 			s.expectAll(tv10, streams10)
 			s.expectAll(tv20, streams20)
 			if snooping == 1 {
-				before.Routers["wan"] = 3 // the temporary mark that protects the router
+				before.Routers["wan"] = 3 // the temporary router mode that protects the router
 			}
 			if diff := cmp.Diff(before, s.kernelState()) + cmp.Diff(vlansBefore, s.vlanState()); diff != "" {
 				t.Errorf("the bridge was not restored (-before +after):\n%s", diff)

@@ -28,7 +28,7 @@ const (
 
 // rootCommand returns a fresh table, whose flags write to e and to the commands' own variables.
 func rootCommand(e *env) *command {
-	return link(&command{
+	return setParents(&command{
 		name:     "snoopd",
 		summary:  "IGMP and MLD snooping for Linux bridges: multicast goes only to the ports that want it.",
 		examples: []string{"snoopd run br0", "snoopd show mdb"},

@@ -49,10 +49,10 @@ func fullOnly(help string) string {
 	return help
 }
 
-// link tells every command its parent.
-func link(c *command) *command {
+// setParents tells every command its parent.
+func setParents(c *command) *command {
 	for _, sub := range c.commands {
-		link(sub).parent = c
+		setParents(sub).parent = c
 	}
 	return c
 }

@@ -100,23 +100,23 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 	}
 	topology, failure := b.Plan.Topology(), b.Failure()
 	return view.Bridge{
-		Name:     topology.Name,
-		Engine:   b.Plan.Engine,
-		Now:      now,
-		PortName: func(id snoop.PortID) string { return topology.PortName(int(id)) },
-		Config:   b.Plan.Config(),
-		Links:    func() []view.Link { return linksOf(topology) },
-		Counts:   counts,
-		Failure:  failure.Err, FailingSince: failure.Since,
+		Name:      topology.Name,
+		Engine:    b.Plan.Engine,
+		Now:       now,
+		PortName:  func(id snoop.PortID) string { return topology.PortName(int(id)) },
+		Config:    b.Plan.Config(),
+		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
+		Counts:    counts,
+		Failure:   failure.Err, FailingSince: failure.Since,
 	}
 }
 
-// linksOf lists the box and each port in each of its VLANs.
-func linksOf(b *ports.Bridge) []view.Link {
-	var links []view.Link
+// portVLANsOf lists the box and each port in each of its VLANs.
+func portVLANsOf(b *ports.Bridge) []view.PortVLAN {
+	var portVLANs []view.PortVLAN
 	for _, p := range append([]ports.Port{*plan.BoxPort(b)}, b.Ports...) {
 		add := func(vlan uint16, state string) {
-			links = append(links, view.Link{Port: snoop.PortID(p.Index), VLAN: vlan, State: state})
+			portVLANs = append(portVLANs, view.PortVLAN{Port: snoop.PortID(p.Index), VLAN: vlan, State: state})
 		}
 		switch {
 		case !b.VLANFiltering:
@@ -133,5 +133,5 @@ func linksOf(b *ports.Bridge) []view.Link {
 			}
 		}
 	}
-	return links
+	return portVLANs
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
-// chunkSize bounds what one visit to the loop copies.
+// chunkSize bounds what one call on the loop copies.
 const chunkSize = 256
 
 // EachBridge lets a function read each bridge away from the daemon's loop, as

@@ -28,13 +28,13 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 type fakeDaemon struct {
 	view.Engine
 	size      int
-	failAfter int // visits; zero is never
+	failAfter int // calls; zero is never
 
-	loop                       sync.Mutex
-	onLoop                     bool
-	visits, inVisit, mostInOne int
-	offLoop                    atomic.Bool
-	yielded, iterating         atomic.Int32
+	loop                     sync.Mutex
+	onLoop                   bool
+	calls, inCall, mostInOne int
+	offLoop                  atomic.Bool
+	yielded, iterating       atomic.Int32
 }
 
 func (d *fakeDaemon) Memberships() iter.Seq[snoop.Membership] {
@@ -45,7 +45,7 @@ func (d *fakeDaemon) Memberships() iter.Seq[snoop.Membership] {
 			if !d.onLoop {
 				d.offLoop.Store(true)
 			}
-			d.inVisit++
+			d.inCall++
 			d.yielded.Add(1)
 			group := netip.AddrFrom4([4]byte{239, byte(i >> 16), byte(i >> 8), byte(i)})
 			if !yield(snoop.Membership{Entry: snoop.Entry{Port: 1, Group: group}}) {
@@ -58,12 +58,12 @@ func (d *fakeDaemon) Memberships() iter.Seq[snoop.Membership] {
 func (d *fakeDaemon) Inspect(_ context.Context, f func([]view.Bridge)) error {
 	d.loop.Lock()
 	defer d.loop.Unlock()
-	if d.visits++; d.visits == d.failAfter {
+	if d.calls++; d.calls == d.failAfter {
 		return errors.New("the loop has ended")
 	}
-	d.onLoop, d.inVisit = true, 0
+	d.onLoop, d.inCall = true, 0
 	f([]view.Bridge{{Name: "br0", Engine: d, PortName: func(snoop.PortID) string { return "lan1" }}})
-	d.onLoop, d.mostInOne = false, max(d.mostInOne, d.inVisit)
+	d.onLoop, d.mostInOne = false, max(d.mostInOne, d.inCall)
 	return nil
 }
 
@@ -140,7 +140,7 @@ func TestADumpTakesSmallTurnsOnTheLoop(t *testing.T) {
 			t.Errorf("%d rows of %d groups, %v; want %d", len(rows), len(groups), err, tc.want)
 		}
 		if d.mostInOne > chunkSize || d.offLoop.Load() {
-			t.Errorf("took %d items in one visit; used the engine off the loop: %v", d.mostInOne, d.offLoop.Load())
+			t.Errorf("took %d items in one call; used the engine off the loop: %v", d.mostInOne, d.offLoop.Load())
 		}
 	}
 }

@@ -102,7 +102,7 @@ func (x *examination) findCompany(hosts map[hostKey]*host) map[groupKey]*company
 	}
 	for m := range x.Engine.Memberships() {
 		if c := groups[groupKey{m.VLAN, m.Group}]; c != nil {
-			port := x.segment(m.Port)
+			port := x.portKey(m.Port)
 			for _, l := range m.Listeners {
 				c.newest[port] = max(c.newest[port], l.Version)
 				c.answered, c.filters = c.answered || !l.Silent, c.filters || len(l.Sources) > 0
@@ -112,8 +112,8 @@ func (x *examination) findCompany(hosts map[hostKey]*host) map[groupKey]*company
 	return groups
 }
 
-// segment is the same for listeners that may share a port. A capture does not show which do.
-func (x *examination) segment(port snoop.PortID) snoop.PortID {
+// portKey is the same for listeners that may share a port. A capture does not show which do.
+func (x *examination) portKey(port snoop.PortID) snoop.PortID {
 	if x.capture != nil {
 		return 0
 	}
@@ -140,7 +140,7 @@ func (x *examination) judgeHosts(hosts map[hostKey]*host) {
 		}
 		heldBack := slices.DeleteFunc(slices.Clone(h.old), func(g netip.Addr) bool {
 			c := groups[groupKey{key.VLAN, g}]
-			return !c.filters && c.newest[x.segment(key.port)] <= h.version
+			return !c.filters && c.newest[x.portKey(key.port)] <= h.version
 		})
 		if len(heldBack) > 0 {
 			report(oldHost(Problem, heldBack, h.version, key.Family))

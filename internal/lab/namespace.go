@@ -27,7 +27,7 @@ type Namespace struct {
 // Namespace makes a namespace that holds only a loopback interface.
 func (l *Lab) Namespace() *Namespace {
 	n := &Namespace{Lab: l}
-	l.Check(visit(func() (err error) {
+	l.Check(keepingNamespace(func() (err error) {
 		if n.handle, err = netns.New(); err != nil {
 			return err
 		}
@@ -60,8 +60,8 @@ func (l *Lab) Namespace() *Namespace {
 	return n
 }
 
-// visit runs fn, which may change its thread's namespace, and brings the thread back.
-func visit(fn func() error) (err error) {
+// keepingNamespace runs fn, which may change its thread's namespace, and brings the thread back.
+func keepingNamespace(fn func() error) (err error) {
 	runtime.LockOSThread()
 	home, err := netns.Get()
 	if err != nil {
@@ -83,7 +83,7 @@ func visit(fn func() error) (err error) {
 // Do runs fn inside the namespace, on the calling goroutine. Sockets that fn
 // opens stay in the namespace; goroutines that it starts do not run there.
 func (n *Namespace) Do(fn func() error) error {
-	return visit(func() error {
+	return keepingNamespace(func() error {
 		if err := netns.Set(n.handle); err != nil {
 			return fmt.Errorf("enter a network namespace: %w", err)
 		}

@@ -42,9 +42,9 @@ type fake struct {
 func (f *fake) Inspect(_ context.Context, inspect func([]view.Bridge)) error {
 	inspect([]view.Bridge{{
 		Name: "br0", Engine: f,
-		PortName: func(id snoop.PortID) string { return [...]string{1: "br0", "wan", "a\"\\\n\xff"}[id] },
-		Links:    func() []view.Link { return []view.Link{{Port: 2}, {Port: 3}} },
-		Counts:   []view.Count{{Port: 1, Name: "lease_lapses", Value: 2}, {Port: 1, Name: "entries_restored", Value: 3}, {Port: 2, Name: "drop_rate_limit", Value: 4}, {Port: 1, Name: "log_lines_dropped", Value: 6}},
+		PortName:  func(id snoop.PortID) string { return [...]string{1: "br0", "wan", "a\"\\\n\xff"}[id] },
+		PortVLANs: func() []view.PortVLAN { return []view.PortVLAN{{Port: 2}, {Port: 3}} },
+		Counts:    []view.Count{{Port: 1, Name: "lease_lapses", Value: 2}, {Port: 1, Name: "entries_restored", Value: 3}, {Port: 2, Name: "drop_rate_limit", Value: 4}, {Port: 1, Name: "log_lines_dropped", Value: 6}},
 	}})
 	return nil
 }

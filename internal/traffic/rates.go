@@ -17,9 +17,9 @@ func PlacesOf(bridges []view.Bridge) Places {
 	places := Places{}
 	for i := range bridges {
 		var last snoop.PortID
-		for _, link := range bridges[i].Links() {
-			if link.Port != last {
-				last, places[int(link.Port)] = link.Port, bridges[i].Place(link.Port, 0)
+		for _, portVLAN := range bridges[i].PortVLANs() {
+			if portVLAN.Port != last {
+				last, places[int(portVLAN.Port)] = portVLAN.Port, bridges[i].Place(portVLAN.Port, 0)
 			}
 		}
 	}

@@ -91,9 +91,9 @@ func portRows(b *Bridge) iter.Seq[Port] {
 			p.IPv6 = family
 		}
 	}
-	if b.Links != nil {
-		for _, link := range b.Links() {
-			row(portInVLAN{link.Port, link.VLAN}, link.State)
+	if b.PortVLANs != nil {
+		for _, portVLAN := range b.PortVLANs() {
+			row(portInVLAN{portVLAN.Port, portVLAN.VLAN}, portVLAN.State)
 		}
 	}
 	return mapped(maps.Values(rows), func(p *Port) Port { return *p })

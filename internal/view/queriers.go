@@ -15,9 +15,9 @@ type Querier struct {
 	Family  Family      `json:"family"`
 	Address *netip.Addr `json:"address"`
 	MAC     string      `json:"mac"`
-	// Self marks snoopd, which has no port.
+	// Self is set for snoopd, which has no port.
 	Self bool `json:"self"`
-	// Elected marks the one whose variables are in use.
+	// Elected is set for the one whose variables are in use.
 	Elected               bool    `json:"elected"`
 	Version               string  `json:"version"`
 	Robustness            int     `json:"robustness_variable"`

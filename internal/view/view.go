@@ -33,17 +33,17 @@ type Bridge struct {
 	PortName func(snoop.PortID) string
 
 	// The rest may be left out.
-	Config *config.Bridge
-	Links  func() []Link
-	Counts []Count
+	Config    *config.Bridge
+	PortVLANs func() []PortVLAN
+	Counts    []Count
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time
 }
 
-// Link is a port's part in a VLAN as the kernel has it. The engine knows only
+// PortVLAN is a port's part in a VLAN as the kernel has it. The engine knows only
 // those that forward.
-type Link struct {
+type PortVLAN struct {
 	Port snoop.PortID
 	VLAN uint16
 	// State is "forwarding", or why not, such as "blocking".

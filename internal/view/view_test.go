@@ -137,11 +137,11 @@ func bridges(t *testing.T) []*Bridge {
 			{Port: hostile, VLAN: 20, Pruning: true, Overloaded: true}, {Port: hostile, VLAN: 20, Family: wire.IPv6, Pruning: true},
 		},
 	}
-	links := func(l ...Link) func() []Link { return func() []Link { return l } }
+	portVLANs := func(l ...PortVLAN) func() []PortVLAN { return func() []PortVLAN { return l } }
 	return []*Bridge{
 		{Name: "br1", Engine: awkward, Now: now, PortName: portName, Config: &cfg.Bridges[0],
-			Links: links(Link{lan2, 10, "forwarding"}, Link{lan2, 20, "blocking"}, Link{wan, 0, "no_vlan"})},
-		{Name: "br0", Engine: everyday, Now: now, PortName: portName, Links: links(Link{lan10, 0, "disabled"}),
+			PortVLANs: portVLANs(PortVLAN{lan2, 10, "forwarding"}, PortVLAN{lan2, 20, "blocking"}, PortVLAN{wan, 0, "no_vlan"})},
+		{Name: "br0", Engine: everyday, Now: now, PortName: portName, PortVLANs: portVLANs(PortVLAN{lan10, 0, "disabled"}),
 			Counts: []Count{{Port: box, Name: "lease_lapses", Value: 1}, {Port: wan, Name: "unused"}}},
 	}
 }

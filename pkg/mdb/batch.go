@@ -183,7 +183,7 @@ func (c *Conn) encodeChunk(ops []operation, sources []netip.Addr) (nOps, nSource
 }
 
 // commitChunk sends the encoded operations. The kernel reports refusals unasked
-// and in order, so the acknowledgement of the last one vouches for the rest.
+// and in order, so the acknowledgement of the last one stands for the rest.
 func (c *Conn) commitChunk(ops []operation, sources []netip.Addr, failures []Failure) ([]Failure, error) {
 	c.out.askForAck()
 	if err := c.send(); err != nil {

@@ -263,7 +263,7 @@ func (b *testBridge) queriers() []Querier {
 	return queriers
 }
 
-// elect repeats a query until the kernel believes it, since it overlooks IPv6
+// elect repeats a query until the kernel accepts it, since it overlooks IPv6
 // queries just after it starts to snoop.
 func (b *testBridge) elect(port int, query []byte) {
 	b.tb.Helper()
@@ -306,20 +306,20 @@ func (b *testBridge) forwards(source, group netip.Addr, want ...int) {
 	round := 0
 	b.eventually(fmt.Sprintf("(%v,%v) reaches just %v", source, group, want), func() bool {
 		round++
-		mark := fmt.Sprintf("data %v %v %v %d.", source, group, want, round)
-		b.send(p3, ipFrame(source, group, unix.IPPROTO_UDP, []byte(mark)))
-		return slices.Equal(want, slices.DeleteFunc([]int{p1, p2}, func(port int) bool { return !b.received(port, mark) }))
+		payload := fmt.Sprintf("data %v %v %v %d.", source, group, want, round)
+		b.send(p3, ipFrame(source, group, unix.IPPROTO_UDP, []byte(payload)))
+		return slices.Equal(want, slices.DeleteFunc([]int{p1, p2}, func(port int) bool { return !b.received(port, payload) }))
 	})
 }
 
-func (b *testBridge) received(port int, mark string) bool {
+func (b *testBridge) received(port int, payload string) bool {
 	buf := make([]byte, 2048)
 	for {
 		ready := []unix.PollFd{{Fd: int32(b.host(port)), Events: unix.POLLIN}}
 		if n, err := unix.Poll(ready, 50); n == 0 && err == nil {
 			return false
 		}
-		if n, err := unix.Read(b.host(port), buf); err == nil && strings.Contains(string(buf[:n]), mark) {
+		if n, err := unix.Read(b.host(port), buf); err == nil && strings.Contains(string(buf[:n]), payload) {
 			return true
 		}
 	}

@@ -27,17 +27,17 @@ func (c *Conn) Dump(bridge int) (t Table, err error) {
 // Scan is Dump in little memory: it passes the entries on, a few hundred at a
 // time, and returns the router ports. The function must neither keep the slice
 // nor use c.
-func (c *Conn) Scan(bridge int, visit func([]Entry)) ([]Router, error) {
+func (c *Conn) Scan(bridge int, each func([]Entry)) ([]Router, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var t Table
-	if err := c.readTable(&t, bridge, visit); err != nil {
+	if err := c.readTable(&t, bridge, each); err != nil {
 		return t.Routers, fmt.Errorf("read multicast database of bridge %d: %w", bridge, err)
 	}
 	return t.Routers, nil
 }
 
-func (c *Conn) readTable(t *Table, bridge int, visit func([]Entry)) error {
+func (c *Conn) readTable(t *Table, bridge int, each func([]Entry)) error {
 	link, err := c.linkOptions(bridge)
 	if err != nil {
 		return err
@@ -48,7 +48,7 @@ func (c *Conn) readTable(t *Table, bridge int, visit func([]Entry)) error {
 		// The kernel can only dump all bridges together.
 		if index, attrs := d.bridgeMessage(body); index == bridge {
 			d.table(t, bridge, attrs)
-			visit(t.Entries)
+			each(t.Entries)
 			t.Entries = t.Entries[:0]
 		}
 	})

@@ -116,7 +116,7 @@ func TestTemporaryRouterIsRefreshedAndExpires(t *testing.T) {
 	}
 	b.change(func(s *Settings) { s.QuerierInterval = tick })
 	must(t, b.setRouter(p1, 0, RouterTemporary))
-	b.eventually("the mark expires", func() bool { return len(b.table().Routers) == 0 })
+	b.eventually("the router port expires", func() bool { return len(b.table().Routers) == 0 })
 	b.shows("bridge", "link show dev p1", "mcast_router 1")
 }
 

@@ -27,12 +27,12 @@ func (m Mode) String() string {
 }
 
 // Values of [Entry.Protocol]. Those above ProtocolStatic are free for programs
-// to mark their own entries with.
+// to identify their own entries.
 const (
-	// ProtocolKernel marks what the kernel learned or derived by itself. It
+	// ProtocolKernel is set for what the kernel learned or derived by itself. It
 	// cannot be written.
 	ProtocolKernel uint8 = unix.RTPROT_KERNEL
-	// ProtocolStatic marks an entry that was added without a protocol.
+	// ProtocolStatic is set for an entry that was added without a protocol.
 	ProtocolStatic uint8 = unix.RTPROT_STATIC
 )
 
@@ -84,7 +84,7 @@ const (
 	// does not take it.
 	//
 	// On a port that does not snoop yet, because it is not forwarding or
-	// snooping is off, the kernel may keep the mode without marking the port,
+	// snooping is off, the kernel may keep the mode without making it a router port,
 	// and then ignores repetitions. Write RouterAuto first in that case.
 	RouterTemporary
 )
@@ -93,7 +93,7 @@ const (
 type Router struct {
 	Bridge, Port int
 	VLAN         uint16
-	// IPv4 and IPv6 tell in which families the port was marked.
+	// IPv4 and IPv6 tell in which families the port was a router port.
 	IPv4, IPv6 bool
 	// Expires is the time left, or zero for a permanent router port.
 	Expires time.Duration

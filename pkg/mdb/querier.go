@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// A Querier is a querier in whom the kernel believes. The bridge prunes a
+// A Querier is a querier that the kernel has accepted. The bridge prunes a
 // family only while it has one.
 type Querier struct {
 	VLAN uint16

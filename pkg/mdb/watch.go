@@ -30,7 +30,7 @@ const (
 
 // An Event is a change to an entry or to a router port: one of the two is set.
 // The kernel tells only the Bridge, Port and VLAN of a router port, when it is
-// marked in its first family and when it is unmarked in its last.
+// added in its first family and when it is removed in its last.
 type Event struct {
 	Deleted bool
 	Entry   *Entry

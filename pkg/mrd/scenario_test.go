@@ -54,7 +54,7 @@ func TestPortsAreSolicited(t *testing.T) {
 	})
 }
 
-func TestTerminationIsCheckedNotBelieved(t *testing.T) {
+func TestTerminationIsCheckedFirst(t *testing.T) {
 	fast := mrd.Config{FastTermination: true}
 	runScenarios(t, []scenario{
 		{name: "it draws a Solicitation and changes no lifetime", steps: []step{

@@ -23,7 +23,7 @@ func (e *Engine) startSoliciting(p *port) {
 	s.left = maxSolicitations
 }
 
-// receiveTermination asks rather than believes, because anyone can forge a
+// receiveTermination asks before it acts, because anyone can forge a
 // Termination (RFC 4286 sections 5.4 and 7).
 func (e *Engine) receiveTermination(p *port, source netip.Addr) {
 	s := &p.solicitor

@@ -25,7 +25,7 @@ func macOf(v nlattr.Value) wire.MAC {
 	return wire.MAC(v)
 }
 
-// routerModeOf reads an mcast_router value, without the temporary mark.
+// routerModeOf reads an mcast_router value, without the temporary router mode.
 func routerModeOf(v nlattr.Value) mdb.RouterMode {
 	if mode := mdb.RouterMode(v.Uint8()); mode != mdb.RouterTemporary {
 		return mode

@@ -68,7 +68,7 @@ type Port struct {
 	VLANDevices []Tag
 	// Offloaded is set on a port of a switch chip.
 	Offloaded bool
-	// Router is mcast_router. A temporary mark ends unannounced, so it is
+	// Router is mcast_router. A temporary router mode ends unannounced, so it is
 	// reported as mdb.RouterAuto.
 	Router mdb.RouterMode
 	// VLANs are sorted by ID. There are none without VLAN filtering.

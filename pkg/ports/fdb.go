@@ -32,7 +32,7 @@ type Move struct {
 type fdbEntry struct {
 	Move
 	local, static bool
-	// locked marks a host that waits for MAC authentication bypass.
+	// locked is set for a host that waits for MAC authentication bypass.
 	locked bool
 	idle   time.Duration
 }

@@ -112,7 +112,7 @@ func (m *model) setLink(l link) {
 		return
 	}
 	m.touch(&old, changed)
-	m.markBridges(&l)
+	m.touchBridges(&l)
 	if l.isBridge() && (l.bridge.multicast != old.bridge.multicast || l.bridge.filtering != old.bridge.filtering) {
 		m.touchSettings(l.index)
 	}
@@ -154,26 +154,26 @@ func (m *model) touch(l *link, how change) {
 		m.publish()
 	}
 	m.touched[l.index] = how
-	m.markBridges(l)
+	m.touchBridges(l)
 }
 
-// markBridges marks every bridge in whose snapshot l may appear.
-func (m *model) markBridges(l *link) {
-	mark := func(index int) {
-		if _, marked := m.dirty[index]; !marked && index != 0 {
+// touchBridges makes dirty every bridge in whose snapshot l may appear.
+func (m *model) touchBridges(l *link) {
+	touch := func(index int) {
+		if _, dirty := m.dirty[index]; !dirty && index != 0 {
 			m.dirty[index] = false
 		}
 	}
-	mark(l.master)
-	mark(l.parent)
+	touch(l.master)
+	touch(l.parent)
 	if parent := m.devices[l.parent]; parent != nil {
-		mark(parent.master)
+		touch(parent.master)
 	}
 	if l.isBridge() {
-		mark(l.index)
+		touch(l.index)
 	} else if l.kind == kindBond {
 		for _, upper := range m.members[l.index] {
-			mark(m.devices[upper].master)
+			touch(m.devices[upper].master)
 		}
 	}
 }

@@ -98,7 +98,7 @@ func TestVLANMembershipsAreFollowed(t *testing.T) {
 	})
 
 	w.setVLANOption(1, entryRouter, 3)
-	expect(t, "events of a temporary mark", w.sync(), nil)
+	expect(t, "events of a temporary router mode", w.sync(), nil)
 
 	w.Set(lab.VLANFiltering, 0)
 	expect(t, "VLANs without filtering", w.lan1().VLANs, nil)

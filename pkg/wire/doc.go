@@ -5,7 +5,7 @@
 //
 // One type, [Message], stands for all of them in both address families.
 // [Message.Parse] checks what makes a message readable: its lengths and
-// checksums. Whether to believe a readable one, given its source, destination,
+// checksums. Whether to accept a readable one, given its source, destination,
 // hop limit or lack of a Router Alert, is left to the caller.
 //
 // [AppendNeighborProbe] and [ParseNeighborReply] cover the little of ARP and
