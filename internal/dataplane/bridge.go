@@ -16,7 +16,6 @@ import (
 // linuxBridge is the Bridge of a real kernel.
 type linuxBridge struct {
 	mdb.Batch
-	Rules
 	kernel *Linux
 	index  int
 	ports  map[int]*Port
@@ -29,12 +28,48 @@ func (k *Linux) Claim(topology *ports.Bridge) (Bridge, func() error, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	b := &linuxBridge{Rules: k.Programs, kernel: k, index: topology.Index, ports: map[int]*Port{}}
+	b := &linuxBridge{kernel: k, index: topology.Index, ports: map[int]*Port{}}
 	return b, func() error { return errors.Join(k.Programs.RemoveBridge(b.index), lock.Close()) }, nil
 }
 
 func (b *linuxBridge) SetRouter(at plan.PortVLAN, mode mdb.RouterMode) {
-	b.Batch.SetRouter(b.index, at.Port, at.VLAN, mode)
+	if !b.lost(at.Port) {
+		b.Batch.SetRouter(b.index, at.Port, at.VLAN, mode)
+	}
+}
+
+// lost reports whether another bridge has taken a port over. Router modes and rules go by the port alone.
+func (b *linuxBridge) lost(port int) bool {
+	owner := b.kernel.owners[port]
+	return owner != nil && owner.Bridge != b.index
+}
+
+func (b *linuxBridge) SetRule(key bpf.Key, rule bpf.Rule) error {
+	if b.lost(key.Port) {
+		return nil
+	}
+	return b.kernel.Programs.SetRule(key, rule)
+}
+
+func (b *linuxBridge) DeleteRule(key bpf.Key) error {
+	if b.lost(key.Port) {
+		return nil
+	}
+	return b.kernel.Programs.DeleteRule(key)
+}
+
+func (b *linuxBridge) SetMembersOnly(port int, vlan uint16, family wire.Family, on bool) error {
+	if b.lost(port) {
+		return nil
+	}
+	return b.kernel.Programs.SetMembersOnly(port, vlan, family, on)
+}
+
+func (b *linuxBridge) ClearRules(port int, vlan uint16, family wire.Family) error {
+	if b.lost(port) {
+		return nil
+	}
+	return b.kernel.Programs.ClearRules(port, vlan, family)
 }
 
 func (b *linuxBridge) Commit() ([]mdb.Failure, error) { return b.kernel.conn.Commit(&b.Batch) }
