@@ -146,7 +146,7 @@ func (tr *trial) catchUp(specimens []specimen, momentary func(discrepancy) bool)
 		return
 	}
 	tr.noteStrangers()
-	tr.persist(func() (left []discrepancy) {
+	tr.persist(0, func() (left []discrepancy) {
 		for _, x := range tr.compare(specimens...) {
 			if momentary(x) {
 				tr.tally[reactionTime]++
@@ -160,22 +160,28 @@ func (tr *trial) catchUp(specimens []specimen, momentary func(discrepancy) bool)
 }
 
 func (tr *trial) awaitRelay(report *specimen) {
-	tr.persist(func() []discrepancy {
+	var delay time.Duration
+	if report.report.Version != wire.IGMPv3 {
+		for _, p := range tr.ports {
+			delay = max(delay, time.Until(p.openedAt.Add(olderJoinDelay)))
+		}
+	}
+	tr.persist(delay, func() []discrepancy {
 		tr.complain(tr.compare())
 		return tr.judge(report)
 	})
 }
 
 // persist is labtest.Eventually, but lets the trial go on to find more.
-func (tr *trial) persist(check func() []discrepancy) {
+func (tr *trial) persist(delay time.Duration, check func() []discrepancy) {
 	start := time.Now()
 	for {
 		elapsed := time.Since(start)
-		if left := check(); len(left) == 0 || elapsed > labtest.Scale(catchUpLimit) {
+		if left := check(); len(left) == 0 || elapsed > delay+labtest.Scale(catchUpLimit) {
 			tr.complain(left)
 			return
 		}
-		time.Sleep(10*time.Millisecond + elapsed/4)
+		time.Sleep(10*time.Millisecond + min(elapsed/4, time.Second))
 	}
 }
 

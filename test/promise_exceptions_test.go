@@ -12,8 +12,13 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// reactionTime is the exception that catchUp makes.
-const reactionTime = "Reaction time"
+const (
+	// reactionTime is the exception that catchUp makes.
+	reactionTime = "Reaction time"
+	// olderJoinsWait is the one that awaitRelay makes, for olderJoinDelay after a port opens.
+	olderJoinsWait = "Older joins wait"
+	olderJoinDelay = 10300 * time.Millisecond
+)
 
 // promiseExceptions are all the other discrepancies that a trial allows.
 var promiseExceptions = []struct {
@@ -107,7 +112,7 @@ func TestTheDocsListExactlyTheExceptionsToThePromise(t *testing.T) {
 	for _, match := range regexp.MustCompile(`(?m)^- \*\*(.+?)\.\*\* `).FindAllStringSubmatch(section, -1) {
 		documented = append(documented, match[1])
 	}
-	allowed := []string{reactionTime}
+	allowed := []string{reactionTime, olderJoinsWait}
 	for _, e := range promiseExceptions {
 		allowed = append(allowed, e.name)
 	}

@@ -31,9 +31,13 @@ const (
 	leavesSilently                     // its version lets it go without a Leave
 	followed                           // it came from another port, and has not reported on this one
 	assumed                            // it is known only from the box's list
+	mayRejoin                          // it has moved or lost its carrier, so its next report may be a join
 )
 
 func (l *listener) has(t traits) bool { return l.traits&t != 0 }
+
+// expectJoin allows for a join and its repetition, as from a new listener.
+func (l *listener) expectJoin() { l.traits = l.traits&^mayHaveAnswered | mayRejoin }
 
 // packedAddress is a third smaller than a netip.Addr. Zero is the unspecified address.
 type packedAddress [16]byte
@@ -115,7 +119,7 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 		m.noteAnswer(l, kind)
 	}
 
-	l.address, l.heard, l.traits = host.address, m.now(), l.traits&^followed
+	l.address, l.heard, l.traits = host.address, m.now(), l.traits&^(followed|mayRejoin)
 	if l.version != wire.IGMPv3 && !leaving {
 		m.noteOlderReport(l)
 	}

@@ -27,6 +27,9 @@ func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
 	}
 	if l.version != wire.IGMPv3 {
 		// An older join looks like an answer, and is repeated once.
+		if l.has(mayRejoin) {
+			return
+		}
 		if !l.has(mayHaveAnswered) && m.now() <= l.heard.add(v2UnsolicitedReportInterval) {
 			l.traits |= mayHaveAnswered
 			return

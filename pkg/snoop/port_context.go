@@ -26,6 +26,7 @@ type portContext struct {
 	answerCheck
 	newcomerQueries
 	failoverReports
+	deferredJoins
 	// openedAt is since when the port has led where it does.
 	openedAt instant
 	// queriedFrom is the source of the latest general query sent here.
@@ -162,12 +163,14 @@ func (pc *portContext) wake() {
 	pc.runAnswerCheck()
 	pc.runNewcomerQueries()
 	pc.runFailoverReports()
+	pc.runDeferredJoins()
 	pc.schedule()
 }
 
 func (pc *portContext) schedule() {
 	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
 	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
+	at = earliest(at, pc.deferredUntil)
 	for i := range pc.evidence {
 		at = earliest(at, pc.evidence[i].expires)
 	}

@@ -79,6 +79,9 @@ func (pc *portContext) hearReport(message *wire.Message, frame Frame) {
 		pc.count(PolicyProxied)
 	}
 	relay(upstream, d.reportTargets(change), func(to *portContext) bool { return !to.port.Local && to.takes(message) })
+	if change && len(upstream) > 0 {
+		d.deferChange(message, pc, frame)
+	}
 }
 
 func isCurrentState(record wire.Record) bool {
@@ -111,23 +114,11 @@ func (pc *portContext) takes(message *wire.Message) bool {
 	flood := pc.domain.settings.Reports == ReportsFlood
 	if message.Type == wire.Report && message.Version != wire.IGMPv3 {
 		m := pc.members[message.Group]
-		// IGMPv1 hosts take longer over the port's first query than it waits.
-		early := message.Version == wire.IGMPv1 && pc.domain.engine.now < pc.openedAt.add(probeWait+v1Response)
-		if early || pc.awaits(message.Group) || !flood && m != nil && m.version() != wire.IGMPv3 {
+		if pc.answersDueUntil(message) != stopped || !flood && m != nil && m.version() != wire.IGMPv3 {
 			return false
 		}
 	}
 	return pc.policy.Router != RouterNever || flood
-}
-
-// awaits reports whether the port would lose a group for want of an answer.
-func (pc *portContext) awaits(group netip.Addr) bool {
-	if pc.learnedAt != stopped && pc.queryAt == stopped {
-		return true
-	}
-	d, m := pc.domain, pc.members[group]
-	soon := d.engine.now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
-	return m != nil && m.groupTimer.due(soon)
 }
 
 // rebuilt returns a report with only some of its records.

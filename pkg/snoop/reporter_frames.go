@@ -11,10 +11,17 @@ import (
 func (d *domain) sendRecords(records []wire.Record, change bool) {
 	for report := range d.reports(records) {
 		for _, pc := range d.reportTargets(change) {
-			if pc.takes(&report) && (pc.router || pc.port.Closed == Open) {
-				pc.sendReport(report)
-			}
+			pc.offerReport(report)
 		}
+		if change {
+			d.deferChange(&report, nil, Frame{})
+		}
+	}
+}
+
+func (pc *portContext) offerReport(report wire.Message) {
+	if pc.takes(&report) && (pc.router || pc.port.Closed == Open) {
+		pc.sendReport(report)
 	}
 }
 

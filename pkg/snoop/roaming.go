@@ -117,6 +117,9 @@ func (m *membership) release(mac wire.MAC, certain bool) {
 		if stays && l.mac == mac && !l.has(keptAlive) {
 			l.heard = m.now() // signs of life from before the move prove nothing
 		}
+		if stays && l.mac == mac {
+			l.expectJoin() // should it come back
+		}
 		return !stays
 	})
 	m.askWhoStays()
@@ -169,6 +172,7 @@ func (pc *portContext) addWithoutReport(gl groupListener) {
 	} else if arrived = m.addListener(gl.listener); arrived == nil {
 		arrived = &gl.listener // past the limit, only the timers stand for it
 	}
+	arrived.expectJoin()
 	m.extendTimers(arrived, gl.expires)
 	if arrived.askAt == stopped {
 		arrived.askAt = d.engine.now
