@@ -54,7 +54,7 @@ type showroom struct {
 
 func newShowroom(t *testing.T) showroom {
 	bridge := labtest.New(t).Switch()
-	bridge.Namespace.Bridge("br1") // for doctor to find fault with
+	bridge.Bridge("br1") // for doctor to find fault with
 	router, tv, radio, guest := bridge.Host("wan"), bridge.Host("lan1"), bridge.Host("lan2"), bridge.Host("lan3")
 	box := bridge.Self()
 	for _, h := range []*lab.Host{router, tv, radio, guest, box} {
