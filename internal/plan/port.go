@@ -39,6 +39,7 @@ type port struct {
 	attachment Attachment
 	vlans      map[uint16]*portVLAN // those in use
 	stale      bool                 // it has yet to be described
+	unheard    bool                 // it was unsnooped when it was last described
 }
 
 // unsnooped reports whether the kernel snoops on the port itself. A packet

@@ -147,6 +147,10 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 	}
 	if b.stage == Snooping && p.attachment != Pending {
 		b.Engine.SetPort(now, described)
+		if p.unheard && !p.unsnooped() {
+			b.Engine.Relearn(now, described.ID)
+		}
+		p.unheard = p.unsnooped()
 	}
 }
 

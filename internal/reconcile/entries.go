@@ -147,7 +147,12 @@ func (r *Bridge) commit() {
 			r.entryRefused(&failures[i])
 		}
 		// Any part of the batch may be missing.
-		r.checkWidening("cannot write to the multicast database", err, r.rewriteAll)
+		if !r.checkWidening("cannot write to the multicast database", err, r.rewriteAll) {
+			r.journal.KeepAll()
+			for _, have := range r.portVLANs {
+				have.unsure, have.refused = true, true
+			}
+		}
 	}
 	r.checkJournal(r.journal.Settle())
 	spent := r.spentRules

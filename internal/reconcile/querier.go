@@ -113,8 +113,7 @@ func (r *Bridge) split(id uint16, t telling) (begin, end []wire.Family) {
 }
 
 func (r *Bridge) writeQuerier(id uint16, t telling) {
-	usual, exists := r.current[id]
-	if !exists {
+	if _, exists := r.current[id]; !exists {
 		return
 	}
 	retry := func() {
@@ -126,7 +125,7 @@ func (r *Bridge) writeQuerier(id uint16, t telling) {
 	}
 	begin, end := r.split(id, t)
 	if len(end) > 0 {
-		r.checkWidening("cannot stop the kernel's pruning", r.endPruning(id, usual, end), retry)
+		r.checkWidening("cannot stop the kernel's pruning", r.endPruning(id, end), retry)
 	}
 	if len(begin) > 0 && r.check("cannot start the kernel's pruning", r.showQuery(id, begin), retry) && t.repeat {
 		for _, delay := range repeatDelays {
@@ -143,7 +142,12 @@ func (r *Bridge) writeQuerier(id uint16, t telling) {
 }
 
 // endPruning makes the kernel flood, after tinyInterval, until it hears a query.
-func (r *Bridge) endPruning(id uint16, usual mdb.Settings, in []wire.Family) error {
+func (r *Bridge) endPruning(vlan uint16, in []wire.Family) error {
+	id := vlan
+	if !r.current[0].VLANSnooping {
+		id = 0 // the bridge's own interval counts, as after a start that failed early
+	}
+	usual := r.current[id]
 	if r.state.Remember(id, usual) {
 		r.saveState()
 	}
@@ -155,7 +159,7 @@ func (r *Bridge) endPruning(id uint16, usual mdb.Settings, in []wire.Family) err
 		}
 		return r.failure.Err
 	}
-	err := r.showQuery(id, in)
+	err := r.showQuery(vlan, in)
 	r.setSettings(id, tiny, usual)
 	return err
 }

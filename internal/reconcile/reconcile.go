@@ -136,7 +136,7 @@ func (r *Bridge) want() *snoop.Actions {
 	for _, key := range changes.Rules {
 		r.queueCurrent(key, ruleOnly)
 	}
-	if changes.Settings {
+	if changes.Settings && (r.changed || !r.stopping) {
 		r.read(&r.settingsRead)
 	}
 	r.floodListDirty = r.floodListDirty || changes.FloodList

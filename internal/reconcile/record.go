@@ -54,10 +54,12 @@ func (r *Bridge) openState() error {
 
 // saveState carries on after a failure, since a stream matters more than a tidy crash.
 func (r *Bridge) saveState() {
-	r.stateChanged, r.state.RouterModes = false, r.state.RouterModes[:0]
+	r.stateChanged, r.state.RouterModes = r.uncommitted, r.state.RouterModes[:0]
 	for at, have := range r.portVLANs {
 		want, _ := r.Plan.Forwarding(at)
-		if have.recorded = have.mode != want.Base || want.Mode != want.Base || have.unsure; have.recorded {
+		// The write that restores its mode may still be in the batch.
+		kept := have.recorded && r.uncommitted
+		if have.recorded = kept || have.mode != want.Base || want.Mode != want.Base || have.unsure; have.recorded {
 			r.state.RouterModes = append(r.state.RouterModes, undo.RouterMode{
 				Port: at.Port, VLAN: at.VLAN, Base: want.Base, RouterIPv4: want.Router[wire.IPv4], RouterIPv6: want.Router[wire.IPv6],
 			})

@@ -150,6 +150,13 @@ func (j *Journal) Keep(key bpf.Key) bool {
 	return found
 }
 
+// KeepAll undoes the releases of a batch that may not have reached the kernel.
+func (j *Journal) KeepAll() {
+	if j != nil {
+		j.released = nil
+	}
+}
+
 // ForgetAllBut strikes out the entries that are neither in the kernel nor wanted.
 func (j *Journal) ForgetAllBut(inKernel []bpf.Key, wanted func(bpf.Key) bool) {
 	if j == nil {
