@@ -227,6 +227,7 @@ func TestEachVLANHasItsOwnSettings(t *testing.T) {
 		usual := mdb.Settings{Snooping: true, IGMPVersion: 2, MLDVersion: 1, MembershipInterval: 260 * time.Second, QuerierInterval: 255 * time.Second}
 		r.set(10, func(s *mdb.Settings) { s.QuerierInterval = time.Minute })
 		r.must(unless(r.settings(10).QuerierInterval == time.Minute && r.settings(20) == usual, "the settings are %+v", r.read(dataplane.Settings).Settings))
-		r.must(unless(errors.Is(r.ChangeSettings(30, usual, mdb.Settings{}), unix.ENOENT), "a missing VLAN takes settings"))
+		err := r.ChangeSettings(30, usual, r.settings(10))
+		r.must(unless(errors.Is(err, unix.ENOENT), "changing a missing VLAN ends in %v", err))
 	})
 }

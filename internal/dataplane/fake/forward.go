@@ -20,7 +20,7 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 	if to == f.From || !k.carries(f.From, f.VLAN) || !k.carries(to, f.VLAN) {
 		return false
 	}
-	lent, port := k.LendsBroadcastMAC(f), k.bridge.Port(to)
+	lent, port := k.LendsBroadcastMAC(f), k.port(to)
 	switch family := wire.FamilyOf(f.Group); {
 	case lent:
 		return port == nil || !port.NoBroadcastFlood && !port.ProxyARP

@@ -76,9 +76,17 @@ func searchVLAN(vlans []ports.VLAN, id uint16) (int, bool) {
 	return slices.BinarySearchFunc(vlans, id, func(v ports.VLAN, id uint16) int { return int(v.ID) - int(id) })
 }
 
-func (t *topology) exists(index int) bool {
-	return index == t.bridge.Index || t.bridge.Port(index) != nil
+// port is several times as quick as Bridge.Port on a few ports, and tests ask after every write.
+func (t *topology) port(index int) *ports.Port {
+	for i := range t.bridge.Ports {
+		if p := &t.bridge.Ports[i]; p.Index == index {
+			return p
+		}
+	}
+	return nil
 }
+
+func (t *topology) exists(index int) bool { return index == t.bridge.Index || t.port(index) != nil }
 
 func (t *topology) isMember(at plan.PortVLAN) bool {
 	vlans := t.bridge.VLANs
@@ -90,7 +98,7 @@ func (t *topology) isMember(at plan.PortVLAN) bool {
 }
 
 func (t *topology) carries(index int, vlan uint16) bool {
-	_, ok := t.bridge.TagFor(t.bridge.Port(index), vlan)
+	_, ok := t.bridge.TagFor(t.port(index), vlan)
 	return ok && t.exists(index)
 }
 
