@@ -69,6 +69,10 @@ var promiseExceptions = []struct {
 	{"No sign of life", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.hearing == stackless && x.at.silent
 	}},
+	{"Deaf to IGMPv1 alone", func(_ *trial, x discrepancy) bool {
+		// Of the deaf stations, only these have a stack that answers MLD.
+		return x.lostMembership() != nil && x.at.hearing == oneReport && x.at.version == wire.IGMPv1 && x.destination.Is4()
+	}},
 	{"Deaf under a shared MAC", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.deaf() && x.at.master != nil
 	}},
