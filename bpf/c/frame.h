@@ -107,7 +107,7 @@ INLINE enum kind classify_igmp(struct __sk_buff *skb, u32 at, u32 len)
 		u8 type, code;
 		u16 checksum;
 		u32 group;
-	} igmp;
+	} igmp = {};
 
 	if (bpf_skb_load_bytes(skb, at, &igmp, MIN_MESSAGE_LEN))
 		return TRUNCATED;
@@ -134,8 +134,8 @@ INLINE enum kind classify_igmp(struct __sk_buff *skb, u32 at, u32 len)
 
 INLINE enum kind classify_icmpv6(struct __sk_buff *skb, u32 at, u32 len)
 {
-	u64 query[3];
-	u8 type;
+	u64 query[3] = {};
+	u8 type = 0;
 
 	if (bpf_skb_load_bytes(skb, at, &type, 1))
 		return TRUNCATED;
@@ -156,7 +156,7 @@ INLINE enum kind classify_icmpv6(struct __sk_buff *skb, u32 at, u32 len)
 
 INLINE enum kind classify_pim(struct __sk_buff *skb, u32 at)
 {
-	u8 type;
+	u8 type = 0;
 
 	if (bpf_skb_load_bytes(skb, at, &type, 1))
 		return TRUNCATED;
@@ -171,7 +171,7 @@ INLINE bool parse_ipv4(struct __sk_buff *skb, struct frame *f, u32 at)
 		u8 ttl, protocol;
 		u16 checksum;
 		u32 source, destination;
-	} ip;
+	} ip = {};
 
 	if (bpf_skb_load_bytes(skb, at, &ip, sizeof(ip)) || ip.version_length < 0x45 || ip.version_length > 0x4f)
 		return false;
@@ -207,7 +207,7 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 		u16 length;
 		u8 next, hop_limit;
 		u64 source[2], destination[2];
-	} ip;
+	} ip = {};
 
 	if (bpf_skb_load_bytes(skb, at, &ip, sizeof(ip)) || ip.version >> 4 != 6)
 		return false;
@@ -222,7 +222,7 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 
 #pragma unroll
 	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
-		u8 header[2];
+		u8 header[2] = {};
 
 		if (!is_option_header(next))
 			break;
@@ -258,7 +258,7 @@ INLINE bool parse(struct __sk_buff *skb, struct frame *f)
 		f->tag_protocol = htons(skb->vlan_proto);
 		f->tag_vlan = skb->vlan_tci & VLAN_MASK;
 	} else if (type == ETH_8021Q || type == ETH_8021AD) {
-		u16 tag[2];
+		u16 tag[2] = {};
 
 		if (bpf_skb_load_bytes(skb, at, tag, sizeof(tag)))
 			return false;

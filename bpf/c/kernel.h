@@ -59,6 +59,7 @@ static long (*const bpf_map_update_elem)(void *map, const void *key, const void 
 static long (*const bpf_skb_store_bytes)(struct __sk_buff *, u32 at, const void *from, u32 n, u64 flags) = (void *)9;
 static long (*const bpf_clone_redirect)(struct __sk_buff *, u32 ifindex, u64 flags) = (void *)13;
 static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
+// Without CAP_PERFMON, Linux 7.3 lets a program read the buffer only if it was initialised before the call.
 static long (*const bpf_skb_load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 n) = (void *)26;
 static long (*const bpf_skb_change_type)(struct __sk_buff *, u32 type) = (void *)32;
 static u64 (*const bpf_ktime_get_coarse_ns)(void) = (void *)160;
@@ -68,3 +69,4 @@ static u64 (*const bpf_ktime_get_coarse_ns)(void) = (void *)160;
 // the stack, and restricts packet pointers. A read past the end stops the program.
 u64 load_byte(void *skb, u64 at) asm("llvm.bpf.load.byte");
 u64 load_half(void *skb, u64 at) asm("llvm.bpf.load.half");
+u64 load_word(void *skb, u64 at) asm("llvm.bpf.load.word");

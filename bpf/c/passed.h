@@ -15,27 +15,31 @@ INLINE u64 mix(u64 hash, u64 word)
 	return hash ^ hash >> 32;
 }
 
+INLINE u64 mix_frame(struct __sk_buff *skb, u64 hash, u32 at)
+{
+	hash ^= load_word(skb, at) << 32;
+	return mix(hash, load_word(skb, at + 4));
+}
+
 // flow_tag hashes all that a verdict depends on. Call it before any lookup,
 // so that a verdict is never older than its epoch.
 INLINE u64 flow_tag(struct __sk_buff *skb)
 {
 	u64 place = (u64)skb->ifindex << 32 | skb->tc_index;
-	u64 addresses[4];
 
 	if (skb->vlan_present)
 		place |= (skb->vlan_tci & VLAN_MASK) << 16;
 
 	u64 hash = mix(*(volatile u64 *)&lookups.epoch, place);
 
-	// A read past the end gives zeros, which are no group.
-	if (skb->protocol == htons(ETH_IPV4)) {
-		bpf_skb_load_bytes(skb, ETH_LEN + 12, addresses, 8);
-		return mix(hash, addresses[0]);
-	}
-	if (skb->protocol != htons(ETH_IPV6))
+	if (skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
+		return mix_frame(skb, hash, ETH_LEN + 12);
+	if (skb->protocol != htons(ETH_IPV6) || skb->len < ETH_LEN + IPV6_LEN)
 		return hash;
-	bpf_skb_load_bytes(skb, ETH_LEN + 8, addresses, 32);
-	return mix(mix(mix(mix(hash, addresses[0]), addresses[1]), addresses[2]), addresses[3]);
+#pragma unroll
+	for (u32 at = ETH_LEN + 8; at < ETH_LEN + IPV6_LEN; at += 8)
+		hash = mix_frame(skb, hash, at);
+	return hash;
 }
 
 INLINE u64 *slot_of(u64 tag)
