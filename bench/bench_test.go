@@ -49,19 +49,19 @@ func snoopdBinary(t *testing.T) string {
 	return path
 }
 
-func TestRowGivesMedianSpreadRatioAndVerdict(t *testing.T) {
+func TestRowGivesMedianSpreadAndRatio(t *testing.T) {
 	base := samples{10e-6, 20e-6, 30e-6}
 	for want, r := range map[string]row{
-		"| join | 20 µs ±50% | 60 µs ±50% | 3 ±0% | 5 × / 2 × | must met |": {
-			name: "join", unit: seconds, sides: [2]samples{base, {30e-6, 60e-6, 90e-6}}, goal: &goal{must: 5, aim: 2, base: base},
+		"| join | 20 µs ±50% | 60 µs ±50% | 3 ±0% |": {
+			name: "join", unit: seconds, sides: [2]samples{base, {30e-6, 60e-6, 90e-6}},
 		},
-		"| rate | 2 M/s | 1.5 M/s | 0.75 | 0.85 × / 0.97 × | **missed** |": {
-			name: "rate", unit: perSecond, sides: [2]samples{{2e6}, {1.5e6}}, goal: &goal{must: 0.85, aim: 0.97, atLeast: true, base: samples{2e6}},
+		"| rate | 2 M/s | 1.5 M/s | 0.75 |": {
+			name: "rate", unit: perSecond, sides: [2]samples{{2e6}, {1.5e6}},
 		},
-		"| roam | never | 250 µs |  | 10 ms / 1 ms | aim met |": {
-			name: "roam", unit: seconds, sides: [2]samples{{never}, {250e-6}}, goal: &goal{must: 10e-3, aim: 1e-3},
+		"| roam | never | 250 µs |  |": {
+			name: "roam", unit: seconds, sides: [2]samples{{never}, {250e-6}},
 		},
-		"| burst |  | never |  | 1 s | **missed** |": {name: "burst", unit: seconds, sides: alone(never), goal: &goal{must: 1}},
+		"| burst |  | never |  |": {name: "burst", unit: seconds, sides: alone(never)},
 	} {
 		if got := r.String(); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)

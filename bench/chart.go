@@ -56,7 +56,7 @@ func drawChart(rows []row) []byte {
 	for _, r := range rows {
 		switch {
 		case r.label == "":
-		case r.goal.atLeast:
+		case r.isRate:
 			rates = append(rates, r)
 		default:
 			times = append(times, r)

@@ -81,16 +81,15 @@ func (r *rig) arrivals(ports int) (sum int) {
 
 func (b *bench) forward() []row {
 	rigs := b.rigs(usualPorts, kernel, snoopd)
-	compare := func(name, label string, f flow, must, aim float64) row {
-		rates := b.compareRates(rigs, f)
-		return row{name: name, label: label, unit: perSecond, sides: rates, goal: &goal{must: must, aim: aim, atLeast: true, base: rates[kernel]}}
+	compare := func(name, label string, f flow) row {
+		return row{name: name, label: label, unit: perSecond, sides: b.compareRates(rigs, f), isRate: true}
 	}
 	return []row{
-		compare("Unicast across the bridge", "Unicast", unicast, 0.90, 0.98),
-		compare("Multicast to 9 ports, IPv4", "Multicast to 9 ports", multicast(wire.IPv4, false), 0.85, 0.97),
-		compare("Multicast to 9 ports, IPv6", "", multicast(wire.IPv6, false), 0.85, 0.97),
+		compare("Unicast across the bridge", "Unicast", unicast),
+		compare("Multicast to 9 ports, IPv4", "Multicast to 9 ports", multicast(wire.IPv4, false)),
+		compare("Multicast to 9 ports, IPv6", "", multicast(wire.IPv6, false)),
 		// Last, since a source filter on a port slows its other groups too.
-		compare("Multicast to 9 ports, IPv4, source-specific", "The same, source-specific", multicast(wire.IPv4, true), 0.85, 0.97),
+		compare("Multicast to 9 ports, IPv4, source-specific", "The same, source-specific", multicast(wire.IPv4, true)),
 	}
 }
 

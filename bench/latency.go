@@ -96,14 +96,8 @@ func (b *bench) join() []row {
 	medians, tails := compareJoins(rigs, b.rounds, (*rig).streamJoins)
 	probed, _ := compareJoins(rigs, b.rounds, (*rig).probedJoins)
 	return []row{
-		{
-			name: "Join to first packet, median", label: "Join to first packet", unit: seconds, sides: medians,
-			goal: &goal{must: 5, aim: 2, base: medians[kernel]},
-		},
-		{
-			name: "Join to first packet, 99th percentile", label: "Join, 99th percentile", unit: seconds, sides: tails,
-			goal: &goal{must: 25, aim: 5, base: medians[kernel], baseName: "the kernel's median"},
-		},
+		{name: "Join to first packet, median", label: "Join to first packet", unit: seconds, sides: medians},
+		{name: "Join to first packet, 99th percentile", label: "Join, 99th percentile", unit: seconds, sides: tails},
 		{name: "Join until forwarded, probed", unit: seconds, sides: probed},
 	}
 }
@@ -131,10 +125,7 @@ func (b *bench) leave() []row {
 	rigs[kernel].bridge.SetPort(portName(1), lab.FastLeave, 1)
 	alternate(b.slowRounds, func(side int) { fast[side] = append(fast[side], rigs[side].leaves(b.joins)) })
 	return []row{
-		{
-			name: "Last listener leaves, until the stream stops", label: "Leave until the stream stops", unit: seconds, sides: usual,
-			goal: &goal{must: 5e-3, aim: 0.5e-3},
-		},
+		{name: "Last listener leaves, until the stream stops", label: "Leave until the stream stops", unit: seconds, sides: usual},
 		{name: "The same, with `fastleave` on the kernel's port", unit: seconds, sides: fast},
 	}
 }
@@ -163,10 +154,7 @@ func (b *bench) roam() []row {
 	rigs := b.rigs(usualPorts, kernel, snoopd)
 	var times [2]samples
 	alternate(b.slowRounds, func(side int) { times[side] = append(times[side], rigs[side].roams()) })
-	return []row{{
-		name: "A listener roams, until the stream follows", label: "Roam until the stream follows", unit: seconds, sides: times,
-		goal: &goal{must: 10e-3, aim: 1e-3},
-	}}
+	return []row{{name: "A listener roams, until the stream follows", label: "Roam until the stream follows", unit: seconds, sides: times}}
 }
 
 func (b *bench) start() []row {
@@ -179,8 +167,5 @@ func (b *bench) start() []row {
 		r.await("pruning", func() bool { return !r.reaches(unjoined, 1) })
 		times[side] = append(times[side], time.Since(start).Seconds())
 	})
-	return []row{{
-		name: "Start until pruning, with no other querier", label: "Start until pruning", unit: seconds, sides: times,
-		goal: &goal{must: 3.5, aim: 2.5},
-	}}
+	return []row{{name: "Start until pruning, with no other querier", label: "Start until pruning", unit: seconds, sides: times}}
 }

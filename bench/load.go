@@ -93,10 +93,10 @@ func (b *bench) burst() []row {
 		})
 		name := fmt.Sprintf("%s joins at %s a second, %d to a report", thousands(b.table), thousands(load.rate), load.records)
 		rows = append(rows,
-			row{name: name + ": from the last until all are in force", unit: seconds, sides: lags, goal: &goal{must: 1}},
-			row{name: "The same: rate that the sender reached", unit: perSecond, sides: rates, goal: &goal{must: 0.99 * float64(load.rate), atLeast: true}},
+			row{name: name + ": from the last until all are in force", unit: seconds, sides: lags},
+			row{name: "The same: rate that the sender reached", unit: perSecond, sides: rates},
 			row{name: "The same: processor time for a join", unit: seconds, sides: cpu},
-			row{name: "The same: peak resident memory", unit: size, sides: memory, goal: &goal{must: 64e6, aim: 32e6}},
+			row{name: "The same: peak resident memory", unit: size, sides: memory},
 		)
 	}
 	return rows
@@ -156,10 +156,7 @@ func (b *bench) busy() []row {
 		{name: "The same, 99th percentile", unit: seconds, sides: stormTail},
 		{name: "Probed join while " + table + " memberships are listed, median", unit: seconds, sides: list},
 		{name: "The same, 99th percentile", unit: seconds, sides: listTail},
-		{
-			name: "Peak resident memory after both", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident)),
-			goal: &goal{must: 64e6, aim: 32e6},
-		},
+		{name: "Peak resident memory after both", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident))},
 	}
 }
 
@@ -172,10 +169,10 @@ func (b *bench) rest() []row {
 	busy, wakeups := d.busyTime()
 	elapsed := time.Since(start).Seconds()
 	return []row{
-		{name: "Idle on 10 ports: peak resident memory", unit: size, sides: alone(d.memory(peakResident)), goal: &goal{must: 12e6, aim: 8e6}},
+		{name: "Idle on 10 ports: peak resident memory", unit: size, sides: alone(d.memory(peakResident))},
 		{name: "Idle: resident memory at the end", unit: size, sides: alone(d.memory(resident))},
 		{name: "Idle: of that, not pages of the binary", unit: size, sides: alone(d.memory(anonymous))},
-		{name: "Idle: share of a core", unit: percent, sides: alone((busy - busyBefore) / elapsed), goal: &goal{must: 0.001}},
+		{name: "Idle: share of a core", unit: percent, sides: alone((busy - busyBefore) / elapsed)},
 		{name: "Idle: wake-ups", unit: perSecond, sides: alone((wakeups - wakeupsBefore) / elapsed)},
 	}
 }

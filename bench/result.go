@@ -41,61 +41,19 @@ type row struct {
 	unit unit
 	// sides has no samples for the kernel where it has nothing to compare.
 	sides [2]samples
-	goal  *goal
-	// label, if set, puts the row into the chart.
-	label string
+	// label, if set, puts the row into the chart: among the rates if isRate, and else among the times.
+	label  string
+	isRate bool
 }
 
-// A goal is what snoopd must reach, and what it aims for.
-type goal struct {
-	must, aim float64
-	atLeast   bool
-	// base, if set, makes the figures multiples of these samples, which baseName describes.
-	base     samples
-	baseName string
-}
-
-func (g *goal) verdict(s samples) string {
-	if g.base != nil {
-		s = s.over(g.base)
-	}
-	reaches := func(limit float64) bool {
-		return g.atLeast && s.median() >= limit || !g.atLeast && s.median() <= limit
-	}
-	switch {
-	case !reaches(g.must):
-		return "**missed**"
-	case g.aim == 0:
-		return "met"
-	case reaches(g.aim):
-		return "aim met"
-	default:
-		return "must met"
-	}
-}
-
-func (g *goal) describe(u unit) string {
-	if g.base != nil {
-		u = func(v float64) string { return figure(v) + " ×" }
-	}
-	text := u(g.must)
-	if g.aim != 0 {
-		text += " / " + u(g.aim)
-	}
-	return strings.TrimSpace(text + " " + g.baseName)
-}
-
-const tableHeader = "| Measure | Kernel | snoopd | Ratio | Must / aim | Result |\n| --- | --- | --- | --- | --- | --- |\n"
+const tableHeader = "| Measure | Kernel | snoopd | Ratio |\n| --- | --- | --- | --- |\n"
 
 func (r row) String() string {
-	var ratio, target, verdict string
+	var ratio string
 	if base := r.sides[kernel]; len(base) == len(r.sides[snoopd]) && base.median() != never {
 		ratio = summary(r.sides[snoopd].over(base), figure)
 	}
-	if r.goal != nil {
-		target, verdict = r.goal.describe(r.unit), r.goal.verdict(r.sides[snoopd])
-	}
-	cells := []string{r.name, summary(r.sides[kernel], r.unit), summary(r.sides[snoopd], r.unit), ratio, target, verdict}
+	cells := []string{r.name, summary(r.sides[kernel], r.unit), summary(r.sides[snoopd], r.unit), ratio}
 	return "| " + strings.Join(cells, " | ") + " |"
 }
 
