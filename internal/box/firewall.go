@@ -11,6 +11,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 const (
@@ -125,27 +127,11 @@ func layer2Chains() (string, error) {
 }
 
 func parseChain(message []byte) (table string, hook uint32, hooked bool) {
-	chain, err := netlink.NewAttributeDecoder(message[min(headerSize, len(message)):])
-	if err != nil {
-		return "", 0, false
+	chain := nlattr.Value(message).After(headerSize)
+	if number := chain.Find(unix.NFTA_CHAIN_HOOK).Find(unix.NFTA_HOOK_HOOKNUM); len(number) == 4 {
+		hook, hooked = binary.BigEndian.Uint32(number), true
 	}
-	chain.ByteOrder = binary.BigEndian
-	for chain.Next() {
-		switch chain.Type() {
-		case unix.NFTA_CHAIN_TABLE:
-			table = chain.String()
-		case unix.NFTA_CHAIN_HOOK:
-			chain.Nested(func(inner *netlink.AttributeDecoder) error {
-				for inner.Next() {
-					if inner.Type() == unix.NFTA_HOOK_HOOKNUM {
-						hook, hooked = inner.Uint32(), true
-					}
-				}
-				return nil
-			})
-		}
-	}
-	return table, hook, hooked
+	return chain.Find(unix.NFTA_CHAIN_TABLE).Text(), hook, hooked
 }
 
 // HasNftables tells whether a question about nftables can be put without making the kernel load its module.

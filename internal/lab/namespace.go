@@ -147,7 +147,7 @@ func (n *Namespace) Veth(name string, peer *Namespace, peerName string) {
 func (n *Namespace) awaitCarrier(name string) {
 	n.Lab.await("a carrier on "+name, func() bool {
 		_, attributes := n.describe(name)
-		return nested(attributes, unix.IFLA_OPERSTATE)[0] == netlink.OperUp
+		return attributes.Find(unix.IFLA_OPERSTATE).Uint8() == netlink.OperUp
 	})
 }
 

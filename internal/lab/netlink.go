@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // What the demo needs is built from the library's parts. The calls of
@@ -44,7 +46,7 @@ func (n *Namespace) changeFlags(link string, mask, flags uint32) error {
 	return err
 }
 
-func (n *Namespace) describe(link string) (header *nl.IfInfomsg, attributes []byte) {
+func (n *Namespace) describe(link string) (header *nl.IfInfomsg, attributes nlattr.Value) {
 	replies, err := n.request(unix.RTM_GETLINK, 0, link)
 	n.Lab.Check(err, "find %s", link)
 	return nl.DeserializeIfInfomsg(replies[0]), replies[0][unix.SizeofIfInfomsg:]
@@ -64,15 +66,4 @@ func (h *Host) hasLinkLocal() bool {
 		a := nl.DeserializeIfAddrmsg(reply)
 		return int(a.Index) == h.index && a.Scope == unix.RT_SCOPE_LINK && a.Flags&unix.IFA_F_TENTATIVE == 0
 	})
-}
-
-// nested returns the value of one attribute in a list, or nil.
-func nested(list []byte, kind uint16) []byte {
-	attributes, _ := nl.ParseRouteAttr(list)
-	for _, a := range attributes {
-		if a.Attr.Type&nl.NLA_TYPE_MASK == kind {
-			return a.Value
-		}
-	}
-	return nil
 }

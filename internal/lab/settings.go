@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
 // A Setting is an attribute of a bridge. Times are in hundredths of a second.
@@ -139,10 +141,7 @@ func (b *Bridge) read(link string, section uint16, a attribute) (uint64, error) 
 	if err != nil {
 		return 0, err
 	}
-	data := replies[0][unix.SizeofIfInfomsg:]
-	for _, kind := range []uint16{unix.IFLA_LINKINFO, section, a.kind} {
-		data = nested(data, kind)
-	}
+	data := nlattr.Value(replies[0]).After(unix.SizeofIfInfomsg).Find(unix.IFLA_LINKINFO).Find(section).Find(a.kind)
 	switch len(data) {
 	case 1:
 		return uint64(data[0]), nil
