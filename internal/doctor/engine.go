@@ -73,7 +73,7 @@ func ExamineCapture(b *view.Bridge, capture Capture) []Finding {
 }
 
 func (x *examination) add(port snoop.PortID, d Domain, f Finding) {
-	f.Place, f.Family = x.Place(port, d.VLAN), d.familyName()
+	f.Place, f.Family = x.Place(port, d.VLAN), view.FamilyName(d.Family)
 	x.findings = append(x.findings, f)
 }
 

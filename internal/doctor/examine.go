@@ -39,7 +39,7 @@ type Report struct {
 // Examine looks at the box and one bridge. Without a name it looks at the
 // bridges that snoopd serves, or at all if it serves none.
 func Examine(name string, daemon Daemon) (Report, error) {
-	links, err := choose(name, &daemon)
+	bridges, err := choose(name, &daemon)
 	if err != nil {
 		return Report{}, err
 	}
@@ -50,27 +50,27 @@ func Examine(name string, daemon Daemon) (Report, error) {
 	defer conn.Close()
 
 	var r Report
-	for _, link := range links {
-		served := daemon.served(link.Name)
-		if served == nil && locked(link) {
-			served = &Served{Findings: []Finding{unreachable(link.Name, daemon.Err)}}
+	for _, bridge := range bridges {
+		served := daemon.served(bridge.Name)
+		if served == nil && locked(bridge) {
+			served = &Served{Findings: []Finding{unreachable(bridge.Name, daemon.Err)}}
 		}
-		switch k, err := readKernel(conn, link); {
+		switch k, err := readKernel(conn, bridge); {
 		case errors.Is(err, unix.ENODEV) && name == "":
 			continue // deleted meanwhile
 		case errors.Is(err, unix.ENODEV):
 			return Report{}, err
 		case err != nil:
 			f := missingFeature(err)
-			f.Bridge = link.Name
+			f.Bridge = bridge.Name
 			r.Findings = append(r.Findings, f)
 		default:
 			r.Findings = append(r.Findings, k.examine(served)...)
 		}
 		if served != nil {
-			r.Served = append(r.Served, link.Name)
+			r.Served = append(r.Served, bridge.Name)
 		} else {
-			r.Unserved = append(r.Unserved, link.Name)
+			r.Unserved = append(r.Unserved, bridge.Name)
 		}
 	}
 	if len(r.Served) == 0 && len(daemon.Bridges) == 0 {
@@ -82,8 +82,8 @@ func Examine(name string, daemon Daemon) (Report, error) {
 
 func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 	if name != "" {
-		link, err := ports.Lookup(name)
-		return []*ports.Bridge{link}, err
+		bridge, err := ports.Lookup(name)
+		return []*ports.Bridge{bridge}, err
 	}
 	all, err := ports.Bridges()
 	if err != nil {
@@ -92,7 +92,7 @@ func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 	if len(all) == 0 {
 		return nil, errors.New(`this machine has no bridge (to examine a capture from elsewhere, use "snoopd replay FILE")`)
 	}
-	served := slices.DeleteFunc(slices.Clone(all), func(link *ports.Bridge) bool { return daemon.served(link.Name) == nil && !locked(link) })
+	served := slices.DeleteFunc(slices.Clone(all), func(bridge *ports.Bridge) bool { return daemon.served(bridge.Name) == nil && !locked(bridge) })
 	if len(served) > 0 {
 		return served, nil
 	}
@@ -100,9 +100,9 @@ func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 }
 
 // locked reports whether a daemon holds the abstract socket by which it claims a bridge.
-func locked(link *ports.Bridge) bool {
+func locked(bridge *ports.Bridge) bool {
 	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
-	return bytes.Contains(sockets, fmt.Appendf(nil, " @snoopd/%d\n", link.Index))
+	return bytes.Contains(sockets, fmt.Appendf(nil, " @snoopd/%d\n", bridge.Index))
 }
 
 // unreachable is for a bridge whose daemon said nothing about it.

@@ -88,8 +88,6 @@ type Domain struct {
 
 func (d Domain) twin() Domain { return Domain{d.VLAN, 1 - d.Family} }
 
-func (d Domain) familyName() view.Family { return view.Family(strings.ToLower(d.Family.String())) }
-
 func (d Domain) protocol() string { return [...]string{wire.IPv4: "IGMP", wire.IPv6: "MLD"}[d.Family] }
 
 // nearlyFull reports whether nine tenths of a limit are used. Zero is no limit.

@@ -26,26 +26,26 @@ type kernelBridge struct {
 	findings []Finding
 }
 
-func readKernel(conn *mdb.Conn, link *ports.Bridge) (*kernelBridge, error) {
-	k := &kernelBridge{Bridge: link}
+func readKernel(conn *mdb.Conn, bridge *ports.Bridge) (*kernelBridge, error) {
+	k := &kernelBridge{Bridge: bridge}
 	var err error
-	if k.settings, err = conn.Settings(link.Index); err != nil {
+	if k.settings, err = conn.Settings(bridge.Index); err != nil {
 		return nil, err
 	}
 	if k.settings.VLANSnooping {
-		if k.vlanSettings, err = conn.VLANSettings(link.Index); err != nil {
+		if k.vlanSettings, err = conn.VLANSettings(bridge.Index); err != nil {
 			return nil, err
 		}
 	}
-	if k.queriers, err = conn.Queriers(link.Index); err != nil {
+	if k.queriers, err = conn.Queriers(bridge.Index); err != nil {
 		return nil, err
 	}
-	table, err := conn.Dump(link.Index)
+	table, err := conn.Dump(bridge.Index)
 	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
 		return nil, err
 	}
 	k.entries = table.Entries
-	k.queryInterval, err = readQueryInterval(link.Index)
+	k.queryInterval, err = readQueryInterval(bridge.Index)
 	return k, err
 }
 
@@ -158,7 +158,7 @@ func (k *kernelBridge) noQuerier(d Domain, ownQuerier, twinHasQuerier bool) {
 			!e.Group.IsLinkLocalMulticast() && !defaults.Floods(e.Group)
 	})
 	f := Finding{
-		Check: "no_querier", Severity: problemIf(missesQuerier(d, streams, twinHasQuerier)), Family: d.familyName(),
+		Check: "no_querier", Severity: problemIf(missesQuerier(d, streams, twinHasQuerier)), Family: view.FamilyName(d.Family),
 		Summary: fmt.Sprintf("There is no %s querier.", d.protocol()), Meaning: noQuerierMeaning,
 		Fix:      "Run snoopd, which queries while nobody else does, or turn on the kernel's querier:",
 		Commands: []string{k.runCommand(), k.set(d.VLAN, "mcast_querier 1")},

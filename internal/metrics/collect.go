@@ -12,8 +12,6 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-var familyNames = [...]string{wire.IPv4: "ipv4", wire.IPv6: "ipv6"}
-
 // collection reads the metrics from the daemon's state. It never walks the memberships.
 type collection struct {
 	page
@@ -49,7 +47,7 @@ func newCollection() *collection {
 
 func (c *collection) addBridge(b *view.Bridge) {
 	ofVLAN := func(vlan uint16, family wire.Family) string {
-		return labels("bridge", b.Name, "vlan", strconv.Itoa(int(vlan)), "family", familyNames[family])
+		return labels("bridge", b.Name, "vlan", strconv.Itoa(int(vlan)), "family", string(view.FamilyName(family)))
 	}
 	ofPort := func(port snoop.PortID) string { return labels("bridge", b.Name, "port", b.Place(port, 0).Port) }
 
@@ -63,7 +61,7 @@ func (c *collection) addBridge(b *view.Bridge) {
 		if c.routerPorts.add(vlan, 0); s.Router {
 			c.routerPorts.add(vlan, 1)
 		}
-		c.memberships.add(port+","+labels("family", familyNames[s.Family]), uint64(s.Groups))
+		c.memberships.add(port+","+labels("family", string(view.FamilyName(s.Family))), uint64(s.Groups))
 		c.atLimit.raise(port, s.AtLimit)
 		c.overloaded.raise(port, s.Overloaded)
 		c.limitHits.add(port, 0)

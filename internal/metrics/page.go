@@ -3,6 +3,7 @@ package metrics
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -58,11 +59,7 @@ func (p *page) bytes() []byte {
 		if len(m.values) == 0 {
 			continue
 		}
-		series := make([]string, 0, len(m.values))
-		for key := range m.values {
-			series = append(series, key)
-		}
-		slices.Sort(series)
+		series := slices.Sorted(maps.Keys(m.values))
 		if excess := m.omitted + max(0, len(series)-maxSeries); excess > 0 {
 			omitted.add(labels("metric", m.name), uint64(excess))
 		}

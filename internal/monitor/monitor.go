@@ -41,24 +41,24 @@ type happening struct {
 }
 
 // Publish offers events to every reader, and never waits for one.
-func (h *Hub) Publish(now time.Time, link *ports.Bridge, events []snoop.Event) {
+func (h *Hub) Publish(now time.Time, topology *ports.Bridge, events []snoop.Event) {
 	if h.watched.Load() {
-		h.distribute(now, link, events)
+		h.distribute(now, topology, events)
 	}
 }
 
-func (h *Hub) distribute(now time.Time, link *ports.Bridge, events []snoop.Event) {
+func (h *Hub) distribute(now time.Time, topology *ports.Bridge, events []snoop.Event) {
 	h.mutex.Lock()
 	defer h.mutex.Unlock()
 	if len(h.readers) == 0 {
 		return
 	}
-	previous := h.previous[link.Name]
-	h.previous[link.Name] = link
+	previous := h.previous[topology.Name]
+	h.previous[topology.Name] = topology
 	if len(events) == 0 {
 		return
 	}
-	bridge := &view.Bridge{Name: link.Name, Now: now, PortName: func(id snoop.PortID) string { return portName(int(id), link, previous) }}
+	bridge := &view.Bridge{Name: topology.Name, Now: now, PortName: func(id snoop.PortID) string { return portName(int(id), topology, previous) }}
 	for _, r := range h.readers {
 		for i := range events {
 			switch {

@@ -3,12 +3,13 @@ package replay
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"net/netip"
-	"sort"
+	"slices"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
@@ -211,10 +212,8 @@ func (r *replayer) runTimers() {
 
 func (r *replayer) tellEvents(at time.Duration) {
 	actions := r.engine.Flush()
-	if events := actions.Events; len(events) > 1 {
-		// The engine tells of simultaneous changes in no fixed order.
-		sort.SliceStable(events, func(i, j int) bool { return before(&events[i], &events[j]) })
-	}
+	// The engine tells of simultaneous changes in no fixed order.
+	slices.SortStableFunc(actions.Events, compareEvents)
 	lostRouter := false
 	for i := range actions.Events {
 		e := &actions.Events[i]
@@ -237,20 +236,9 @@ func (r *replayer) tellEvents(at time.Duration) {
 	}
 }
 
-func before(a, b *snoop.Event) bool {
-	switch {
-	case a.VLAN != b.VLAN:
-		return a.VLAN < b.VLAN
-	case a.Family != b.Family:
-		return a.Family < b.Family
-	case a.Group != b.Group:
-		return a.Group.Less(b.Group)
-	case a.Kind != b.Kind:
-		return a.Kind < b.Kind
-	case a.Port != b.Port:
-		return a.Port < b.Port
-	}
-	return a.Address.Less(b.Address)
+func compareEvents(a, b snoop.Event) int {
+	return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), cmp.Compare(a.Family, b.Family), a.Group.Compare(b.Group),
+		cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Port, b.Port), a.Address.Compare(b.Address))
 }
 
 // warn takes the error that ended the reading.
@@ -285,9 +273,7 @@ func (r *replayer) conclude() {
 			r.routers = append(r.routers, router)
 		}
 	}
-	for q := range view.Queriers.Rows(b, view.Filter{}) {
-		r.queriers = append(r.queriers, q)
-	}
+	r.queriers = slices.Collect(view.Queriers.Rows(b, view.Filter{}))
 	view.MDB.Sort(r.mdb)
 	view.Routers.Sort(r.routers)
 	view.Queriers.Sort(r.queriers)

@@ -3,7 +3,6 @@ package view
 import (
 	"bufio"
 	"cmp"
-	"io"
 	"slices"
 	"strings"
 )
@@ -23,15 +22,9 @@ type Line struct {
 	Notes []string // phrases for the last column, which wraps
 }
 
-// WriteColumns prints an aligned table within 80 columns. Nothing is cut: a cell
+// writeColumns prints an aligned table within 80 columns. Nothing is cut: a cell
 // that is too wide for its column moves the rest of its row to the next line.
 // Cells and notes may hold text from outside, and are escaped in place.
-func WriteColumns(w io.Writer, headings []string, lines []Line) error {
-	out := bufio.NewWriter(w)
-	writeColumns(out, headings, lines)
-	return out.Flush()
-}
-
 func writeColumns(out *bufio.Writer, headings []string, lines []Line) {
 	widestNotes := 0
 	for _, l := range lines {

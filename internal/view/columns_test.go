@@ -1,11 +1,19 @@
 package view
 
 import (
+	"bufio"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 )
+
+func flushedColumns(w io.Writer, headings []string, lines []Line) error {
+	out := bufio.NewWriter(w)
+	writeColumns(out, headings, lines)
+	return out.Flush()
+}
 
 func checkPage(t *testing.T, text string) {
 	t.Helper()
@@ -31,7 +39,7 @@ func TestColumnsFitThePageAndLoseNothing(t *testing.T) {
 			want = slices.Concat(want, l.Cells, strings.Fields(strings.Join(l.Notes, ", ")))
 		}
 		var out strings.Builder
-		if err := WriteColumns(&out, []string{"A", "B", "C", "D"}, lines); err != nil {
+		if err := flushedColumns(&out, []string{"A", "B", "C", "D"}, lines); err != nil {
 			t.Fatal(err)
 		}
 		checkPage(t, out.String())
@@ -43,7 +51,7 @@ func TestColumnsFitThePageAndLoseNothing(t *testing.T) {
 
 func TestWideCharactersKeepColumnsAligned(t *testing.T) {
 	var out strings.Builder
-	err := WriteColumns(&out, []string{"A", "B"}, []Line{{Cells: []string{"网口", "x"}}, {Cells: []string{"e\u0301", "y"}}})
+	err := flushedColumns(&out, []string{"A", "B"}, []Line{{Cells: []string{"网口", "x"}}, {Cells: []string{"e\u0301", "y"}}})
 	if want := "A     B\n网口  x\ne\u0301     y\n"; err != nil || out.String() != want {
 		t.Errorf("got %q, %v; want %q", out.String(), err, want)
 	}

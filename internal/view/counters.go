@@ -39,7 +39,7 @@ func counterRows(b *Bridge) iter.Seq[Counter] {
 			}
 		}
 		for c := range b.Engine.Counts() {
-			if c.Value > 0 && !yield(Counter{b.Place(c.Port, c.VLAN), familyName(c.Family), c.Counter.String(), c.Value}) {
+			if c.Value > 0 && !yield(Counter{b.Place(c.Port, c.VLAN), FamilyName(c.Family), c.Counter.String(), c.Value}) {
 				return
 			}
 		}

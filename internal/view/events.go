@@ -47,7 +47,7 @@ var eventKinds = [...]string{
 func (b *Bridge) EventKey(e *snoop.Event) Key {
 	key := Key{Place: b.Place(e.Port, e.VLAN), Group: e.Group}
 	if e.Kind != snoop.Recovered && e.Kind != snoop.Roamed { // these concern both families
-		key.Family = familyName(e.Family)
+		key.Family = FamilyName(e.Family)
 	}
 	return key
 }

@@ -1,6 +1,10 @@
 package view
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
 
 // Filter selects rows. The zero value selects all.
 type Filter struct {
@@ -34,5 +38,5 @@ func (f *Filter) Selects(k Key) bool {
 	case k.Group.IsValid():
 		return f.Group.Contains(k.Group)
 	}
-	return k.Family == "" || k.Family == familyName(familyOf(f.Group.Addr()))
+	return k.Family == "" || k.Family == FamilyName(wire.FamilyOf(f.Group.Addr()))
 }

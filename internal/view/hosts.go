@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"iter"
 	"net/netip"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // Host is one listener of one group.
@@ -72,7 +74,7 @@ func hostRows(b *Bridge) iter.Seq[Host] {
 					Mode:      modeName(l.Mode),
 					Sources:   orEmpty(l.Sources),
 					Expires:   b.secondsLeft(l.Expires),
-					Version:   versionName(l.Version, familyOf(m.Group)),
+					Version:   versionName(l.Version, wire.FamilyOf(m.Group)),
 					Silent:    l.Silent,
 					Answered:  l.Answered,
 					KeptAlive: l.KeptAlive,

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // Membership is one group on one port.
@@ -37,7 +38,7 @@ var MDB = &Table[Membership]{
 				Mode:      modeName(m.Mode),
 				Sources:   orEmpty(m.Sources),
 				Expires:   b.secondsLeft(m.Expires),
-				Version:   versionName(m.Version, familyOf(m.Group)),
+				Version:   versionName(m.Version, wire.FamilyOf(m.Group)),
 				Listeners: len(m.Listeners),
 				Static:    m.Static,
 				Adopted:   m.Adopted,

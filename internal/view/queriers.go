@@ -37,7 +37,7 @@ var Queriers = &Table[Querier]{
 		return mapped(b.Engine.Queriers(), func(q snoop.Querier) Querier {
 			return Querier{
 				Place:                 b.Place(q.Port, q.VLAN),
-				Family:                familyName(q.Family),
+				Family:                FamilyName(q.Family),
 				Address:               optional(q.Address),
 				MAC:                   q.MAC.String(),
 				Self:                  q.Self,

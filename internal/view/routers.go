@@ -32,7 +32,7 @@ var Routers = &Table[Router]{
 		return mapped(b.Engine.Routers(), func(r snoop.Router) Router {
 			return Router{
 				Place:         b.Place(r.Port, r.VLAN),
-				Family:        familyName(r.Family),
+				Family:        FamilyName(r.Family),
 				Evidence:      r.Evidence.String(),
 				Address:       optional(r.Address),
 				Expires:       b.secondsLeft(r.Expires),

@@ -5,8 +5,8 @@ package view
 import (
 	"cmp"
 	"iter"
-	"net/netip"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
@@ -91,15 +91,9 @@ func (b *Bridge) secondsLeft(expires time.Time) *int64 {
 // Family is "ipv4" or "ipv6", or empty where a row concerns both.
 type Family string
 
-func familyName(f wire.Family) Family {
+// FamilyName gives the name that rows, findings and metrics use.
+func FamilyName(f wire.Family) Family {
 	return [...]Family{wire.IPv4: "ipv4", wire.IPv6: "ipv6"}[f]
-}
-
-func familyOf(a netip.Addr) wire.Family {
-	if a.Is4() {
-		return wire.IPv4
-	}
-	return wire.IPv6
 }
 
 func modeName(m snoop.FilterMode) string {
@@ -139,13 +133,7 @@ func compareNames(a, b string) int {
 	if a == b {
 		return 0
 	}
-	stemA, stemB := stem(a), stem(b)
+	const digits = "0123456789"
+	stemA, stemB := strings.TrimRight(a, digits), strings.TrimRight(b, digits)
 	return cmp.Or(cmp.Compare(stemA, stemB), cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
-}
-
-func stem(name string) string {
-	for name != "" && '0' <= name[len(name)-1] && name[len(name)-1] <= '9' {
-		name = name[:len(name)-1]
-	}
-	return name
 }
