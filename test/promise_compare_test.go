@@ -52,6 +52,7 @@ func (x discrepancy) kind() string {
 func (tr *trial) send(specimens ...specimen) (sent []*specimen) {
 	for _, sp := range specimens {
 		sp.frame, sp.arrivals = sp.encode(uint32(len(tr.known))), map[*trialStation]*[2][][]byte{}
+		sp.sentAt = time.Now()
 		tr.known[specimenKey(sp.frame)] = &sp
 		sent = append(sent, &sp)
 	}

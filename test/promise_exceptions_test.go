@@ -15,8 +15,7 @@ import (
 const (
 	// reactionTime is the exception that catchUp makes.
 	reactionTime = "Reaction time"
-	// olderJoinsWait is the one that awaitRelay makes, for olderJoinDelay after a port opens.
-	olderJoinsWait = "Older joins wait"
+	// olderJoinDelay is how long after a port opens awaitRelay lets an older join wait.
 	olderJoinDelay = 10300 * time.Millisecond
 )
 
@@ -25,6 +24,11 @@ var promiseExceptions = []struct {
 	name    string
 	applies func(*trial, discrepancy) bool
 }{
+	{"Older joins wait", func(_ *trial, x discrepancy) bool {
+		// It also reaches a station that has moved to the port meanwhile.
+		return x.report != nil && x.report.Type == wire.Report && x.report.Version != wire.IGMPv3 &&
+			len(x.on) == len(x.off)+1 && x.at.movedAt.After(x.sentAt)
+	}},
 	{"Reports go to routers", func(tr *trial, x discrepancy) bool {
 		return x.report != nil && x.lacking() && !x.inOtherVLAN() &&
 			tr.router.serves(wire.FamilyOf(x.destination)) && x.at != tr.router.station
@@ -66,6 +70,11 @@ var promiseExceptions = []struct {
 		}
 		return !x.at.deaf() && x.lostMembership().joinedAt.Before(x.at.port.openedAt) && time.Since(x.at.port.openedAt) < labtest.Scale(delay)
 	}},
+	{"Routers that ignore the probe", func(tr *trial, x discrepancy) bool {
+		r := tr.router
+		return r != nil && r.aloof && x.at == r.station && x.report == nil && x.lacking() && x.isPrunable() &&
+			x.at.membership(x.destination) == nil && x.sentAt.Sub(x.at.port.openedAt) < labtest.Scale(r.interval+time.Second)
+	}},
 	{"No sign of life", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.hearing == stackless && x.at.silent
 	}},
@@ -87,10 +96,13 @@ var promiseExceptions = []struct {
 	{"Damaged IP headers", func(_ *trial, x discrepancy) bool {
 		return x.lacking() && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() && (x.shape == wrongLength || x.shape == wrongHeader)
 	}},
-	{"Another snooping switch", func(_ *trial, x discrepancy) bool {
-		joined := x.at.membership(x.destination)
+	{"Another snooping switch", func(tr *trial, x discrepancy) bool {
+		joined, family := x.at.membership(x.destination), wire.FamilyOf(x.destination)
+		// With snooping off, another host's older report can suppress the join that the switch needs.
+		older := x.at.version != wire.IGMPv3 || tr.router.serves(family) && tr.router.version != wire.IGMPv3
+		suppressed := older && len(x.off) == 0 && len(x.on) == 1
 		return x.at.port.cabling == viaSnooper && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() &&
-			len(x.off) != len(x.on) && (x.report != nil || joined == nil || !joined.admits(x.source))
+			len(x.off) != len(x.on) && (x.report != nil || joined == nil || !joined.admits(x.source) || suppressed)
 	}},
 	{"Unicast copies", func(_ *trial, x discrepancy) bool {
 		if !x.at.port.flags["mcast_to_unicast"] || !x.isPrunable() || len(x.off) == 0 {
@@ -116,7 +128,7 @@ func TestTheDocsListExactlyTheExceptionsToThePromise(t *testing.T) {
 	for _, match := range regexp.MustCompile(`(?m)^- \*\*(.+?)\.\*\* `).FindAllStringSubmatch(section, -1) {
 		documented = append(documented, match[1])
 	}
-	allowed := []string{reactionTime, olderJoinsWait}
+	allowed := []string{reactionTime}
 	for _, e := range promiseExceptions {
 		allowed = append(allowed, e.name)
 	}

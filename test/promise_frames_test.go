@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -80,6 +81,7 @@ type specimen struct {
 	report *wire.Message
 
 	frame    []byte
+	sentAt   time.Time
 	arrivals map[*trialStation]*[2][][]byte
 }
 

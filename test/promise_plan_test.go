@@ -92,6 +92,7 @@ type trialStation struct {
 	// unannounced tells that the bridge has had only reports to learn from, since its port came up or changed.
 	unannounced   bool
 	lastLearnedOn *trialPort
+	movedAt       time.Time
 
 	hosts    [2]*lab.Host
 	captures [2]*lab.Capture

@@ -225,7 +225,7 @@ func (tr *trial) roam() {
 	}
 	byReport := s.silent && d.oneIn(3)
 	tr.note("%s moves from %s to %s; reports in place of announcing itself: %v", s.name, s.port.name, to.name, byReport)
-	s.port, s.unannounced = to, true
+	s.port, s.unannounced, s.movedAt = to, true, time.Now()
 	for _, hub := range to.neighbour {
 		hub.AddPort(s.name)
 	}

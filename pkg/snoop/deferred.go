@@ -66,8 +66,8 @@ func (d *domain) deferChange(message *wire.Message, from *portContext, frame Fra
 			continue
 		}
 		until := to.answersDueUntil(message)
-		if until == stopped || to == from || to.router || from != nil && to.port.Local ||
-			len(to.deferred) == maxDeferredJoins || slices.ContainsFunc(to.deferred, same) {
+		excluded := to.router || to == from || from != nil && (to.port.Local || !from.port.reaches(to.port))
+		if until == stopped || excluded || len(to.deferred) == maxDeferredJoins || slices.ContainsFunc(to.deferred, same) {
 			continue
 		}
 		if !copied {

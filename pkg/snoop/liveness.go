@@ -13,7 +13,9 @@ const (
 	// lookupPrecision keeps a report, which the forwarding database also notes,
 	// from passing for later traffic.
 	lookupPrecision = 100 * time.Millisecond
-	maxAnswerers    = 4096 // of a port
+	// joinRepeatTime allows for Linux, whose long timers fire up to 0.64 s late.
+	joinRepeatTime = v2UnsolicitedReportInterval + time.Second
+	maxAnswerers   = 4096 // of a port
 )
 
 // noteAnswer decides whether a report from a known listener answers a query.
@@ -30,7 +32,7 @@ func (m *membership) noteAnswer(l *listener, kind wire.RecordType) {
 		if l.has(mayRejoin) {
 			return
 		}
-		if !l.has(mayHaveAnswered) && m.now() <= l.heard.add(v2UnsolicitedReportInterval) {
+		if !l.has(mayHaveAnswered) && m.now() <= l.heard.add(joinRepeatTime) {
 			l.traits |= mayHaveAnswered
 			return
 		}
@@ -157,6 +159,10 @@ func (pc *portContext) lookUp(li *listener, pause time.Duration) {
 func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
 	e.now = e.instantOf(now)
 	at := min(e.now, instant(last.Sub(e.epoch)))
+	elsewhere := at
+	if p := e.ports[where.Port]; p != nil && p.hasAnswered(where.MAC) {
+		elsewhere = e.now // a listener that never answers is not that station, however old its entry
+	}
 	for _, family := range families {
 		d := e.domains[domainKey{where.VLAN, family}]
 		if d == nil {
@@ -166,7 +172,7 @@ func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
 			if t := h.times(); h.portContext.port.ID == where.Port {
 				t.aliveAt, t.elsewhereAt = max(t.aliveAt, at), stopped
 			} else {
-				t.elsewhereAt = at
+				t.elsewhereAt = elsewhere
 			}
 		}
 	}
