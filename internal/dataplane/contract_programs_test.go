@@ -197,7 +197,7 @@ func TestAPortThatChangedBridgeIsNoLongerTheOldOnes(t *testing.T) {
 	l := newLinux(t, nil)
 	old, next := l.rig, *l.rig
 	old.attach()
-	other := l.sw.Namespace.Bridge("br1")
+	other := l.sw.Bridge("br1")
 	for _, name := range portNames {
 		other.AddPort(name)
 	}

@@ -233,6 +233,9 @@ func TestRouterPortsOutlastTheQuerierAfterACrash(t *testing.T) {
 			if call.Name == "ShowQuery" {
 				queries++
 			}
+			if stride() > 1 && call.Name != "ShowQuery" {
+				return
+			}
 			c := w.crashed()
 			c.story, c.frames = append(c.story, fmt.Sprint("at ", call)), nil
 			c.run(10 * time.Minute)

@@ -137,7 +137,7 @@ func TestNoWantedStreamIsLostInALife(t *testing.T) {
 func TestTheNextRunRestoresTheBridgeAfterACrashAtAnyWrite(t *testing.T) {
 	eachSetup(t, func(t *testing.T, s setup) {
 		w, writes := born(t, s), 0
-		w.written = func(call fake.Call) {
+		w.written = func(fake.Call) {
 			if writes++; writes%stride() != 0 {
 				return
 			}

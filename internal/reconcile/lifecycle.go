@@ -34,7 +34,7 @@ func (r *Bridge) Done() (done bool, cause, err error) {
 // Configure changes the configuration.
 func (r *Bridge) Configure(cfg *config.Bridge) { r.Plan.Configure(r.tick(), cfg) }
 
-// Restore, right after New, only undoes what a snoopd left that was killed.
+// Restore only undoes what a snoopd left that was killed. Call it right after New.
 func (r *Bridge) Restore() { r.restoring = true }
 
 // Stop hands the bridge back to the kernel. It floods first, and goes on

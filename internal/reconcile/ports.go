@@ -84,14 +84,15 @@ func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
 		r.attaching--
 		have.busy = false
 		r.dirtyPorts.add(index)
-		if hooks == plan.BothHooks {
+		switch {
+		case hooks == plan.BothHooks:
 			r.attached(index, have, attachment, err)
 			if again && err == nil {
 				r.log.Warn("a port had lost snoopd's programs; attached them again", "port", have.written.Name)
 			}
-		} else if !r.check("cannot detach from a port", err, func() { have.hooks = before; r.dirtyPorts.add(index) }) {
+		case !r.check("cannot detach from a port", err, func() { have.hooks = before; r.dirtyPorts.add(index) }):
 			have.written = plan.Port{}
-		} else if hooks == plan.NoHooks {
+		case hooks == plan.NoHooks:
 			delete(r.ports, index)
 			r.forgetCounters(index)
 		}

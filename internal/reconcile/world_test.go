@@ -40,8 +40,6 @@ type setup struct {
 	vlan uint16
 }
 
-var plain = setup{flavour: fake.Newer}
-
 func eachSetup(t *testing.T, test func(*testing.T, setup)) {
 	t.Parallel()
 	for _, flavour := range []fake.Flavour{fake.Linux61, fake.Newer} {
