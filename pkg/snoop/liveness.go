@@ -159,20 +159,20 @@ func (pc *portContext) lookUp(li *listener, pause time.Duration) {
 func (e *Engine) Seen(now time.Time, where Station, last time.Time) {
 	e.now = e.instantOf(now)
 	at := min(e.now, instant(last.Sub(e.epoch)))
-	elsewhere := at
-	if p := e.ports[where.Port]; p != nil && p.hasAnswered(where.MAC) {
-		elsewhere = e.now // a listener that never answers is not that station, however old its entry
-	}
+	answersThere := e.ports[where.Port] != nil && e.ports[where.Port].hasAnswered(where.MAC)
 	for _, family := range families {
 		d := e.domains[domainKey{where.VLAN, family}]
 		if d == nil {
 			continue
 		}
 		for h := d.hosts[where.MAC]; h != nil; h = h.next {
-			if t := h.times(); h.portContext.port.ID == where.Port {
+			switch t, p := h.times(), h.portContext.port; {
+			case p.ID == where.Port:
 				t.aliveAt, t.elsewhereAt = max(t.aliveAt, at), stopped
-			} else {
-				t.elsewhereAt = elsewhere
+			case answersThere && !p.hasAnswered(where.MAC):
+				t.elsewhereAt = e.now // that is another station, however long it has been quiet
+			default:
+				t.elsewhereAt = max(t.elsewhereAt, at)
 			}
 		}
 	}

@@ -79,6 +79,9 @@ func (pc *portContext) follow(mac wire.MAC, certain bool) {
 
 // release returns a host's groups, and puts them in doubt on its port.
 func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
+	if h.rare != nil && h.rare.elsewhereAt != stopped {
+		h.rare.elsewhereAt = h.portContext.domain.engine.now // a probe must still not move the FDB entry
+	}
 	count := int(h.listeners)
 	for _, m := range h.portContext.members {
 		if len(listeners) == count {
