@@ -140,6 +140,21 @@ func TestARefusedStateFileIsRetried(t *testing.T) {
 	})
 }
 
+func TestAStateFileThatCannotBeReadJustNowIsKept(t *testing.T) {
+	eachSetup(t, func(t *testing.T, s setup) {
+		w := serving(t, s).crashed()
+		w.start()
+		w.refuse("ReadFile")
+		w.finish()
+		_, cause, _ := w.bridge.Done()
+		w.expect(cause != nil, "snoopd has given up without a cause")
+
+		w.start()
+		w.converge()
+		w.stop()
+	})
+}
+
 func TestTheNextRunTakesTheBridgeDeviceOutOfAVLANThatItJoinedInPassing(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, setup{flavour: fake.Newer, vlan: 10})

@@ -31,10 +31,12 @@ type record struct {
 func (r *Bridge) openState() error {
 	files, name := r.options.Files, r.Plan.Topology().Name
 	found, err := undo.ReadState(files, name)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if errors.Is(err, undo.ErrUnusable) {
 		file := undo.StateFile(name)
 		r.log.Warn("the state file is damaged and was set aside; a stop will restore the settings as they are now",
 			"file", file, "kept", file+".damaged", "error", errors.Join(err, files.Rename(file, file+".damaged")))
+	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("read the state of %s: %w", name, err)
 	}
 	r.inherited = err == nil && found.Index == r.index && found.Namespace == r.options.Namespace
 	if !r.inherited {

@@ -93,13 +93,20 @@ func (s *State) Remember(vlan uint16, settings mdb.Settings) bool {
 // StateFile names a bridge's state. A device's name holds no slash, and the suffix keeps it from being "." or "..".
 func StateFile(bridge string) string { return bridge + ".state" }
 
+// ErrUnusable is a file that was read and makes no sense. Other errors may pass.
+var ErrUnusable = errors.New("unusable")
+
 // ReadState fails with fs.ErrNotExist if there is no such file.
 func ReadState(files Files, bridge string) (*State, error) {
 	data, err := files.Read(StateFile(bridge))
 	if err != nil {
 		return nil, err
 	}
-	return parseState(data)
+	s, err := parseState(data)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnusable, err)
+	}
+	return s, nil
 }
 
 func parseState(data []byte) (*State, error) {
