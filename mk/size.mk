@@ -1,11 +1,22 @@
-# A router's flash is small, so MIPS_FLAGS turn inlining off, except where the
-# daemon spends its time. If the binary outgrows the limit, look first for
-# an import of what the tag small leaves out (see internal/cli/build_full.go),
-# net.Dial and net.Listen (the resolver, 280 kB), the ready-made calls of
-# vishvananda/netlink (280 kB and up), slices.SortFunc on a new type (25 kB each), and
-# anything that calls reflect's MethodByName, such as text/template (2 MB).
+# A router's flash is small, so the mips builds give up some speed for size. If the
+# binary outgrows the limit, look first for an import of what the tag small leaves out
+# (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), the
+# ready-made calls of vishvananda/netlink (280 kB and up), slices.SortFunc on a new type
+# (15 kB each), and anything that calls reflect's MethodByName, such as text/template (2 MB).
+
+# A generic function's name spells out its types, unless they are hashed (170 kB).
+# All packages have to agree on this.
+EVERYWHERE := -d=maxshapelen=64
+# No inlining (500 kB), and no second copy of a defer or an append for the common case.
+COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
+# The daemon spends its time in the first line. Inlining shrinks those of the second.
 INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire ./pkg/snoop
-MIPS_FLAGS := -gcflags=all=-l $(INLINED:%=-gcflags=%=)
+INLINED += cmp crypto/... internal/byteorder internal/strconv sync
+MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) $(COMPACT)' $(INLINED:%=-gcflags=%=$(EVERYWHERE))
+
+# The linker pads each segment for pages of 64 KiB. Routers have 4 KiB, and Loongson 16.
+build/release/mips/snoopd-small build/release/mipsle/snoopd-small: LDFLAGS += -R 16384
+
 SIZE_LIMIT := 8000000
 
 .PHONY: check-size

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"sort"
 
 	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -67,7 +68,10 @@ func (r *Bridge) saveState() {
 			})
 		}
 	}
-	slices.SortFunc(r.state.RouterModes, func(a, b undo.RouterMode) int { return cmp.Or(a.Port-b.Port, int(a.VLAN)-int(b.VLAN)) })
+	sort.Slice(r.state.RouterModes, func(i, j int) bool {
+		a, b := &r.state.RouterModes[i], &r.state.RouterModes[j]
+		return cmp.Or(a.Port-b.Port, int(a.VLAN)-int(b.VLAN)) < 0
+	})
 	r.state.JoinedVLANs = slices.Sorted(maps.Keys(r.mayJoin))
 	err := r.state.Write(r.options.Files, r.Plan.Topology().Name)
 	if !r.stopping {
