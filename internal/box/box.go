@@ -12,8 +12,12 @@ import (
 	"time"
 )
 
-// pollInterval is how often the groups are read, since few kernels announce them.
-const pollInterval = time.Second
+const (
+	// pollInterval is how often the groups are read, since few kernels announce them.
+	pollInterval = time.Second
+	// pollBytes of the kernel's lists, which is some 50 devices, are read in each interval. Longer ones are read less often.
+	pollBytes = 16 << 10
+)
 
 // Facts are a snapshot of the box. They must not be changed.
 type Facts struct {
@@ -33,41 +37,94 @@ type Watcher struct {
 	firewall firewall
 	stop     func()
 	stopped  chan struct{}
-	poll     *time.Ticker
+	// look asks Next to read the facts.
+	look chan struct{}
+
+	// mutex guards the rest and the firewall, which Poll and Next share.
+	mutex      sync.Mutex
+	ipv4, ipv6 procFile
+	unparsed   bool
+	nextPoll   time.Time
 }
 
 // Watch returns a watcher, and the facts as they are now.
-func Watch() (*Watcher, Facts) {
-	w := &Watcher{stopped: make(chan struct{}), poll: time.NewTicker(pollInterval)}
+func Watch() (*Watcher, Facts) { return watch("/proc/self/net/") }
+
+func watch(dir string) (*Watcher, Facts) {
+	w := &Watcher{
+		stopped: make(chan struct{}), look: make(chan struct{}, 1),
+		ipv4: procFile{path: dir + "igmp", fd: -1}, ipv6: procFile{path: dir + "igmp6", fd: -1},
+	}
 	w.stop = sync.OnceFunc(func() { close(w.stopped) })
 	w.firewall.open()
-	w.facts = Facts{Firewall: w.firewall.name(), Groups: readGroups()}
+	w.facts = w.read(false)
 	return w, w.facts
+}
+
+// Poll looks for what the kernel does not announce. The watcher has no timer, so
+// call it a few times a second, when awake anyway. It leaves all that takes long to Next.
+func (w *Watcher) Poll(now time.Time) {
+	if !w.mutex.TryLock() {
+		return
+	}
+	defer w.mutex.Unlock()
+	if now.Before(w.nextPoll) {
+		return
+	}
+	size := len(w.ipv4.text) + len(w.ipv6.text)
+	w.nextPoll = now.Add(pollInterval * time.Duration(1+size/pollBytes))
+	if size >= pollBytes || w.reread() || w.firewall.mayHaveChanged() {
+		select {
+		case w.look <- struct{}{}:
+		default:
+		}
+	}
 }
 
 // Next waits for a change. After Close the error is os.ErrClosed.
 func (w *Watcher) Next() (Facts, error) {
 	for {
-		next := w.facts
+		var chainsChanged bool
 		select {
 		case <-w.stopped:
 			return Facts{}, os.ErrClosed
 		case <-w.firewall.changed:
-			w.firewall.stale = true
-		case <-w.poll.C:
-			next.Groups = readGroups()
+			chainsChanged = true
+		case <-w.look:
 		}
-		if next.Firewall = w.firewall.name(); !next.equal(&w.facts) {
+		if next := w.read(chainsChanged); !next.equal(&w.facts) {
 			w.facts = next
 			return next, nil
 		}
 	}
 }
 
+func (w *Watcher) read(chainsChanged bool) Facts {
+	w.mutex.Lock()
+	defer w.mutex.Unlock()
+	w.firewall.stale = w.firewall.stale || chainsChanged
+	facts := Facts{Firewall: w.firewall.name(), Groups: w.facts.Groups}
+	// A firewall that is being loaded changes often, and long lists are dear.
+	if !chainsChanged && w.reread() {
+		facts.Groups, w.unparsed = parseGroups(string(w.ipv4.text), string(w.ipv6.text)), false
+	}
+	return facts
+}
+
+// reread reports whether the lists hold news.
+func (w *Watcher) reread() bool {
+	ipv4, ipv6 := w.ipv4.reread(), w.ipv6.reread()
+	w.unparsed = w.unparsed || ipv4 || ipv6
+	return w.unparsed
+}
+
 // Close releases the watcher and unblocks Next.
 func (w *Watcher) Close() error {
 	w.stop()
-	w.poll.Stop()
+	w.mutex.Lock()
+	defer w.mutex.Unlock()
+	w.ipv4.close()
+	w.ipv6.close()
 	if err := w.firewall.close(); !errors.Is(err, os.ErrClosed) {
 		return err
 	}

@@ -27,8 +27,8 @@ type firewall struct {
 	// nftables is what the chains were last found to be; stale asks to look again.
 	nftables string
 	stale    bool
+	ebtables bool
 
-	mutex  sync.Mutex
 	events *netlink.Conn // nil until the kernel has nftables
 	closed bool
 }
@@ -43,22 +43,26 @@ func (f *firewall) name() string {
 			f.nftables = found
 		}
 	}
-	if f.nftables != "" {
-		return f.nftables
+	if f.ebtables = hasEbtables(); f.ebtables && f.nftables == "" {
+		return "ebtables"
 	}
-	// Asking the old ebtables for a table would create it.
-	for _, table := range [...]string{"filter", "nat", "broute"} {
-		if _, err := os.Stat("/sys/module/ebtable_" + table); err == nil {
-			return "ebtables"
-		}
-	}
-	return ""
+	return f.nftables
 }
+
+// mayHaveChanged is a quick look for what no event tells: a module that was loaded.
+func (f *firewall) mayHaveChanged() bool {
+	return f.stale || f.ebtables != hasEbtables() || f.events == nil && HasNftables()
+}
+
+// hasEbtables looks for the modules, since asking the old ebtables for a table would create it.
+func hasEbtables() bool {
+	return exists("/sys/module/ebtable_filter") || exists("/sys/module/ebtable_nat") || exists("/sys/module/ebtable_broute")
+}
+
+func exists(path string) bool { return unix.Access(path, unix.F_OK) == nil }
 
 // subscribe reports whether it has just begun to follow nftables.
 func (f *firewall) subscribe() bool {
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
 	if f.events != nil || f.closed || !HasNftables() {
 		return false
 	}
@@ -92,8 +96,6 @@ func (f *firewall) listen() {
 }
 
 func (f *firewall) close() error {
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
 	if f.closed = true; f.events == nil {
 		return nil
 	}
@@ -136,8 +138,7 @@ func parseChain(message []byte) (table string, hook uint32, hooked bool) {
 
 // HasNftables tells whether a question about nftables can be put without making the kernel load its module.
 func HasNftables() bool {
-	_, err := os.Stat("/sys/module/nf_tables")
-	return err == nil || nftablesBuiltIn()
+	return exists("/sys/module/nf_tables") || nftablesBuiltIn()
 }
 
 var nftablesBuiltIn = sync.OnceValue(func() bool {

@@ -4,18 +4,10 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"net/netip"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
 )
-
-// readGroups finds none where a file is missing, as one is without IPv6. Reports then tell all that is known.
-func readGroups() map[int][]netip.Addr {
-	ipv4, _ := os.ReadFile("/proc/self/net/igmp")
-	ipv6, _ := os.ReadFile("/proc/self/net/igmp6")
-	return parseGroups(string(ipv4), string(ipv6))
-}
 
 func parseGroups(ipv4, ipv6 string) map[int][]netip.Addr {
 	groups := map[int][]netip.Addr{}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -25,7 +26,21 @@ func adviseBridge(command string) string {
 		return `make a bridge, as this machine has none, or try "snoopd demo"`
 	}
 	names := namesOf(bridges)
-	return fmt.Sprintf(`name a bridge, as in "snoopd %s %s"; the bridges here: %s`, command, names[0], strings.Join(names, ", "))
+	advice := fmt.Sprintf(`name a bridge, as in "snoopd %s %s"`, command, view.Text(names[0]))
+	if len(names) > 1 && command == "run" {
+		advice += ", or several with a glob in quotes or with --all"
+	}
+	return advice + "; the bridges here: " + firstFew(names)
+}
+
+// firstFew keeps a message short on a host with a bridge for each guest.
+func firstFew(names []string) string {
+	const most = 16
+	text := view.Text(strings.Join(names[:min(len(names), most)], ", "))
+	if len(names) > most {
+		text += fmt.Sprintf(" and %d more", len(names)-most)
+	}
+	return text
 }
 
 func namesOf(bridges []*ports.Bridge) []string {

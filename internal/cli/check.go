@@ -31,7 +31,23 @@ func check(e *env, file string) error {
 	}
 	names := make([]string, len(cfg.Bridges))
 	for i := range cfg.Bridges {
-		names[i] = cfg.Bridges[i].Name
+		names[i] = describeEntry(&cfg.Bridges[i])
 	}
 	return e.printf("%s is valid. It configures %s.\n", view.Text(file), cmp.Or(strings.Join(names, ", "), "no bridge"))
+}
+
+func describeEntry(entry *config.Bridge) string {
+	text := "the bridges that match " + entry.Name
+	switch glob := config.IsGlob(entry.Name); {
+	case !glob && strings.Contains(entry.Name, "["):
+		return entry.Name + " (taken as a name, since it is no valid glob)"
+	case !glob:
+		return entry.Name
+	case entry.Name == "*":
+		text = "every bridge"
+	}
+	if len(entry.Exclude) > 0 {
+		text += " (except " + firstFew(entry.Exclude) + ")"
+	}
+	return text
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/doctor"
@@ -25,7 +24,7 @@ func doctorCommand() *command {
 		examples: []string{"snoopd doctor br0", "snoopd doctor --json"},
 		arguments: []argument{{
 			name: "BRIDGE", optional: true, set: text(&bridge), offer: bridgeNames,
-			help: "By default those that snoopd serves, or all if it is not running.",
+			help: "A bridge, or a glob in quotes. By default those that snoopd serves, or all if it is not running.",
 		}},
 		flags: []flag{{name: "json", help: "Print the findings as an array of JSON objects.", set: toggle(&asJSON)}},
 		run:   func(ctx context.Context, e *env) error { return examine(ctx, e, bridge, asJSON) },
@@ -62,7 +61,7 @@ func (u unhealthyError) Error() string {
 	if u.problems == 1 {
 		noun = "problem"
 	}
-	return fmt.Sprintf("found %d %s on %s", u.problems, noun, strings.Join(u.bridges, ", "))
+	return fmt.Sprintf("found %d %s on %s", u.problems, noun, firstFew(u.bridges))
 }
 
 func (unhealthyError) ExitCode() int { return exitUnhealthy }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"syscall"
 
@@ -24,6 +26,8 @@ const gcPercent = 25
 
 type runOptions struct {
 	bridges   []string
+	all       bool
+	exclude   []string
 	file      string
 	log       logOptions
 	observers observers
@@ -36,22 +40,54 @@ func runCommand() *command {
 		summary: "Snoop on bridges, in the foreground.",
 		help: "With neither a bridge nor a file, it reads " + defaultConfigFile + ". SIGHUP reloads the file. " +
 			"SIGTERM and SIGINT hand the bridges back to the kernel and exit.",
-		examples: []string{"snoopd run br0", "snoopd run --config /etc/snoopd.toml --log-format json"},
+		examples: []string{"snoopd run br0", "snoopd run 'vmbr*'", "snoopd run --all --exclude 'docker*'", "snoopd run --config /etc/snoopd.toml --log-format json"},
 		arguments: []argument{{
 			name: "BRIDGE", optional: true, repeated: true, set: list(&o.bridges), offer: bridgeNames,
-			help: "Bridges to serve with the default settings.",
+			help: "Bridges to serve with the default settings. A glob, in quotes, serves those that match as they come and go.",
 		}},
 		flags: append([]flag{
+			{name: "all", help: "Serve every bridge, as the glob '*' does.", set: toggle(&o.all)},
+			{name: "exclude", value: "BRIDGE", help: "Leave out a bridge, or those that match a glob. It may be repeated.", set: list(&o.exclude), offer: bridgeNames},
 			{name: "config", short: "c", value: "FILE", help: "Configuration file, in TOML or UCI syntax.", set: text(&o.file), offer: files},
 		}, append(o.observers.flags(), o.log.flags()...)...),
-		validate: func() error {
-			if len(o.bridges) > 0 && o.file != "" {
-				return errors.New("give bridges or --config, not both; the file names its bridges")
-			}
-			return o.observers.validate()
-		},
-		run: o.run,
+		validate: func() error { return cmp.Or(o.validateBridges(), o.observers.validate()) },
+		run:      o.run,
 	}
+}
+
+func (o *runOptions) patterns() []string {
+	if o.all {
+		return append(slices.Clip(o.bridges), "*")
+	}
+	return o.bridges
+}
+
+func (o *runOptions) validateBridges() error {
+	switch given := len(o.patterns()) > 0; {
+	case o.all && o.file != "":
+		return errors.New(`give --all or --config, not both; in the file, write name = "*"`)
+	case given && o.file != "":
+		return errors.New("give bridges or --config, not both; the file names its bridges")
+	case !given && len(o.exclude) > 0:
+		return errors.New("--exclude goes with --all or a glob; a file has the key exclude")
+	}
+	for _, word := range o.exclude {
+		if err := config.CheckPattern(word); err != nil {
+			return fmt.Errorf("--exclude: %w", err)
+		}
+	}
+	entry := config.Bridge{Exclude: o.exclude}
+	for _, word := range o.bridges {
+		// A wrong name is refused later, with the right ones.
+		if config.IsGlob(word) {
+			if err := config.CheckPattern(word); err != nil {
+				return err
+			}
+		} else if entry.Excludes(word) {
+			return fmt.Errorf("%q is both named and excluded", word)
+		}
+	}
+	return nil
 }
 
 func (o *runOptions) run(ctx context.Context, e *env) error {
@@ -115,8 +151,8 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 
 // configuration also returns the file that it came from, or "".
 func (o *runOptions) configuration(fallback string) (*config.Config, string, error) {
-	if len(o.bridges) > 0 {
-		return config.ForBridges(o.bridges), "", nil
+	if patterns := o.patterns(); len(patterns) > 0 {
+		return config.ForBridges(patterns, o.exclude...), "", nil
 	}
 	if o.file == "" {
 		cfg, err := config.Load(fallback)

@@ -143,7 +143,7 @@ func TestWithoutABridgeRunReadsTheDefaultFileOrListsTheBridges(t *testing.T) {
 		t.Errorf("without the file: %v", err)
 	}
 	cfg, from, err := new(runOptions).configuration(writeFile(t, file, "[[bridge]]\nname = 'br7'"))
-	if err != nil || from != file || cfg.Bridge("br7") == nil {
+	if err != nil || from != file || !cfg.Names("br7") {
 		t.Errorf("with the file: %v, %q, %v", cfg, from, err)
 	}
 }

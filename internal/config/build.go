@@ -47,36 +47,12 @@ func (s *section) conflict(blamed []string, format string, args ...any) error {
 	return errorAt(s.line, blamed[0], format, args...)
 }
 
-func buildConfig(root *section) (*Config, error) {
-	if err := root.apply(nil, "bridge"); err != nil {
-		return nil, err
-	}
-	if len(root.children)+root.disabled == 0 {
-		return nil, errorAt(0, "", `no bridge is configured; add [[bridge]] with name = "br0", or in UCI a bridge section`)
-	}
-	c := &Config{}
-	lines := map[string]int{}
-	for _, s := range root.children {
-		b, err := buildBridge(s)
-		if err != nil {
-			return nil, err
-		}
-		if line, seen := lines[b.Name]; seen {
-			return nil, s.conflict([]string{"name"}, "bridge %q is already configured on line %d", b.Name, line)
-		}
-		lines[b.Name] = s.line
-		c.Bridges = append(c.Bridges, *b)
-	}
-	return c, nil
-}
+var bridgeChildren = []string{"mrd", "vlan", "port", "static"}
 
 func buildBridge(s *section) (*Bridge, error) {
 	b := &Bridge{Engine: Defaults()}
-	if err := s.apply(bridgeKeys(b), "mrd", "vlan", "port", "static"); err != nil {
+	if err := s.apply(bridgeKeys(b), bridgeChildren...); err != nil {
 		return nil, err
-	}
-	if b.Name == "" {
-		return nil, s.missing("name")
 	}
 	if err := finishSettings(s, &b.Engine.Settings); err != nil {
 		return nil, err

@@ -10,7 +10,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"slices"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -18,15 +17,12 @@ import (
 // MaxSize is the size in bytes of the largest file that Load reads.
 const MaxSize = 1 << 20
 
-// Config is a valid configuration. It is not changed once made.
-type Config struct {
-	Bridges []Bridge
-}
-
-// Bridge is the configuration of one bridge.
+// Bridge is the configuration of one bridge, or an entry that is for several.
 type Bridge struct {
-	Name   string
-	Engine snoop.Config
+	Name string
+	// Exclude holds the names and globs that an entry is not for.
+	Exclude []string
+	Engine  snoop.Config
 
 	ports   []portRule
 	static  []staticRule
@@ -40,26 +36,6 @@ func Defaults() snoop.Config {
 	c := snoop.DefaultConfig()
 	c.AnySourceInSSM = true
 	return c
-}
-
-// ForBridges returns the default configuration of the named bridges.
-func ForBridges(names []string) *Config {
-	c := &Config{}
-	for _, name := range names {
-		if c.Bridge(name) == nil {
-			c.Bridges = append(c.Bridges, Bridge{Name: name, Engine: Defaults()})
-		}
-	}
-	return c
-}
-
-// Bridge returns the named bridge, or nil.
-func (c *Config) Bridge(name string) *Bridge {
-	i := slices.IndexFunc(c.Bridges, func(b Bridge) bool { return b.Name == name })
-	if i < 0 {
-		return nil
-	}
-	return &c.Bridges[i]
 }
 
 // Load reads a file. An error about its content is an *Error.
@@ -87,10 +63,18 @@ func readHead(path string) ([]byte, error) {
 // Parse reads the content of a file, which errors call by name.
 func Parse(name string, data []byte) (*Config, error) {
 	c, err := parse(data)
+	if err != nil {
+		return nil, inFile(name, err)
+	}
+	c.file = name
+	return c, nil
+}
+
+func inFile(name string, err error) error {
 	if located, ok := errors.AsType[*Error](err); ok {
 		located.File = name
 	}
-	return c, err
+	return err
 }
 
 func parse(data []byte) (*Config, error) {

@@ -43,7 +43,7 @@ func mustParse(t *testing.T, text string) *Config {
 func same[T any](t *testing.T, want, got T) {
 	t.Helper()
 	if diff := cmp.Diff(want, got, cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{}), cmpopts.EquateEmpty(),
-		cmp.AllowUnexported(Bridge{}, portRule{}, staticRule{}), cmpopts.IgnoreFields(Bridge{}, "written")); diff != "" {
+		cmp.AllowUnexported(Bridge{}, portRule{}, staticRule{}), cmpopts.IgnoreFields(Bridge{}, "written"), cmpopts.IgnoreUnexported(Config{})); diff != "" {
 		t.Errorf("(-want +got)\n%s", diff)
 	}
 }
@@ -89,7 +89,7 @@ func TestEveryKeySetsItsField(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			b := c.Bridge("br-lan")
+			b := resolve(t, c, "br-lan")
 			same(t, snoop.Config{Settings: settings, VLANs: map[uint16]snoop.Settings{10: inVLAN}, MaxGroups: 200000}, b.Engine)
 			same(t, PortSettings{MaxGroups: 64, MaxMessageRate: 500}, b.Port("lan2"))
 			policy := snoop.Policy{

@@ -9,6 +9,7 @@ func TestErrorsNameFileLineAndKey(t *testing.T) {
 	const (
 		port   = header + "[[bridge.port]]\nname = 'lan1'\n"
 		static = header + "[[bridge.static]]\nports = 'lan1'\n"
+		all    = "[[bridge]]\nname = '*'\n"
 		uci    = "config bridge\n\toption name br0\n"
 	)
 	for _, tc := range []struct{ text, want string }{
@@ -22,6 +23,16 @@ func TestErrorsNameFileLineAndKey(t *testing.T) {
 		{"[[bridge]]\nname = \"\\u001b[2J\"", `f:2: name: "\x1b[2J" must be an interface name`},
 		{"[bridge]\nname = 'a'\n[bridge]", `f:3: table "bridge" is already on line 1`},
 		{header + header, `f:4: name: bridge "br0" is already configured on line 1`},
+		{"[[bridge]]\nname = 'a-name-that-is-too-long'", "must be an interface name of 1 to 15 bytes, or a glob"},
+		{"[[bridge]]\nname = ['br0', 'br1']", "f:2: name: takes one value"},
+		{header + "exclude = ['a', 'b c']", `f:3: exclude: "b c" must be an interface name`},
+		{header + "exclude = 'br*'", `f:3: exclude: leaves out "br0", the only bridge of this entry`},
+		{"exclude = 'br1'\n" + header, "f:1: exclude: unknown key here; it belongs in a bridge section"},
+		{strings.Repeat(all, maxGlobs+1), "f:202: name: more than 100 bridge entries have a glob"},
+		{all + "query_interval = 20\n" + header + "query_response_interval = 30", "f:6: query_response_interval: query_response_interval (30s) must be less"},
+		{header + "mrd.advertise = 'x'\n" + all + "mrd.advertise = 'off'", "f:3: advertise"},
+		{all + "vlan = [{id = 1}]\n" + header + "vlan = [{id = 1},\n{id = 1}]", "f:7: id: VLAN 1 is already configured"},
+		{all + "[bridge.mrd]\n" + header + "[bridge.mrd]\n[bridge.mrd]", "f:7: mrd: already given on line 6"},
 		{header + "name = 'br1'", "f:3: name: already set on line 2"},
 		{header + "\r\n\r\nqueirer = 'off'", `f:5: unknown key "queirer" in a bridge section; did you mean "querier"?`},
 		{header + "robustness = 2", `f:3: unknown key "robustness" in a bridge section; did you mean "robustness_variable"?`},

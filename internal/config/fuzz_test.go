@@ -10,6 +10,7 @@ import (
 func FuzzTOML(f *testing.F) {
 	f.Add([]byte(read(f, "testdata/full.toml")))
 	f.Add([]byte(`bridge = [{name = "b", mrd.advertise = 'off', port = [{name = "[a-", vlan = 0x10}]}]`))
+	f.Add([]byte(`bridge = [{name = "*", exclude = "a?", vlan = [{id = 1}]}, {name = "b*", vlan = [{id = 1, mrd.advertise = 'off'}]}]`))
 	f.Add([]byte("\xff\xfe[\x00"))
 	f.Fuzz(checkOutcome)
 }
@@ -29,6 +30,9 @@ func checkOutcome(t *testing.T, data []byte) {
 			t.Fatalf("bad error %q", err)
 		}
 		return
+	}
+	if b, err := c.Bridge("br0"); (b != nil || err != nil) != c.Serves("br0") {
+		t.Fatalf("br0 has %v and the error %v", b, err)
 	}
 	for _, b := range c.Bridges {
 		for _, vlan := range []uint16{0, 10} {

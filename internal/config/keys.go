@@ -70,7 +70,8 @@ func settingsKeys(s *snoop.Settings) keys {
 
 func bridgeKeys(b *Bridge) keys {
 	k := settingsKeys(&b.Engine.Settings)
-	k["name"] = one(&b.Name, interfaceName)
+	k["name"] = one(&b.Name, bridgePattern)
+	k["exclude"] = list(&b.Exclude, bridgePattern)
 	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
 	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))
 	return k

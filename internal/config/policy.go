@@ -2,10 +2,8 @@ package config
 
 import (
 	"net/netip"
-	"path"
 	"slices"
 	"sort"
-	"strings"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -99,11 +97,6 @@ func (b *Bridge) matches(pattern, portName string) bool {
 	}
 	matched, _ := matchGlob(pattern, portName) // patterns were checked when read
 	return matched && portName != b.Name
-}
-
-// matchGlob takes the shell's [!a] as well as [^a].
-func matchGlob(pattern, name string) (bool, error) {
-	return path.Match(strings.ReplaceAll(pattern, "[!", "[^"), name)
 }
 
 func inVLANs(vlans []uint16, vlan uint16) bool {

@@ -244,14 +244,6 @@ func notInNames(r rune) bool {
 	return r == '/' || r == ':' || r == unicode.ReplacementChar || unicode.IsSpace(r) || !unicode.IsPrint(r)
 }
 
-func interfaceName(text string) (string, error) {
-	const longest = 15 // IFNAMSIZ, less the NUL
-	if text == "" || len(text) > longest || strings.ContainsFunc(text, notInNames) {
-		return "", mustBe("an interface name: 1 to %d bytes of UTF-8, without spaces, / or :", longest)
-	}
-	return text, nil
-}
-
 func portPattern(text string) (string, error) {
 	if _, err := matchGlob(text, ""); err != nil || text == "" || strings.ContainsFunc(text, notInNames) {
 		return "", mustBe("one interface name or glob, such as lan1, lan* or lan[1-3]")

@@ -19,7 +19,7 @@ func (b *Bridge) record(vlan uint16, s *section) {
 	written := map[string]string{}
 	for _, o := range s.options {
 		switch {
-		case o.key == "name", o.key == "id":
+		case o.key == "name", o.key == "exclude", o.key == "id":
 		case o.key == "max_groups" && vlan != 0:
 			written["max_groups_per_vlan"] = o.String()
 		default:

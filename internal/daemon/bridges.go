@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"time"
 
@@ -26,6 +25,13 @@ type bridge struct {
 	release func() error
 	// outcome, if a reload waits, gets nil once the bridge is served or restored, or else why it cannot be served.
 	outcome chan error
+	appointment
+}
+
+// A refusal is why a bridge could not be served, and when to try again: at once, if that is zero.
+type refusal struct {
+	reason  string
+	retryAt time.Time
 }
 
 func (d *Daemon) starting() bool {
@@ -37,46 +43,61 @@ func (d *Daemon) starting() bool {
 	return false
 }
 
-// choose brings the served bridges into line with the configuration and the kernel.
-func (d *Daemon) choose() error {
-	for index, b := range d.bridges {
-		before := b.Plan.Topology()
-		switch now := d.known[index]; {
-		case now == nil, b.Restoring():
-		case now.Name != before.Name, d.options.Config.Bridge(now.Name) == nil,
-			// Every VLAN is another one then, so it is simplest to start afresh.
-			now.VLANFiltering != before.VLANFiltering, now.VLANProtocol != before.VLANProtocol:
-			b.Stop()
-		}
-	}
+// chooseAll brings the served bridges into line with the configuration and the kernel.
+// Its error is about those that the configuration names. What a glob merely matches is only logged.
+func (d *Daemon) chooseAll() error {
 	var errs []error
-	for index, topology := range d.known {
-		wanted := d.options.Config.Bridge(topology.Name)
-		if _, pausing := d.retryAt[topology.Name]; wanted == nil || d.stopping || pausing || d.bridges[index] != nil || d.isTaken(topology.Name) {
-			continue
-		}
-		if _, err := d.claim(topology, wanted); err != nil {
+	for _, topology := range d.known {
+		d.keepLease()
+		if err := d.choose(topology); d.options.Config.Names(topology.Name) {
 			errs = append(errs, err)
-			d.retryAt[topology.Name] = time.Now().Add(retryDelay)
+		} else if err != nil {
+			d.refuse(topology.Name, err)
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// isTaken reports whether an earlier bridge of a name still has the state files.
-func (d *Daemon) isTaken(name string) bool {
-	for _, b := range d.bridges {
-		if b.name == name {
-			return true
+// choose takes a bridge over or hands it back, if need be.
+func (d *Daemon) choose(now *ports.Bridge) error {
+	if b := d.bridges[now.Index]; b != nil {
+		switch before := b.Plan.Topology(); {
+		case b.Restoring():
+		case now.Name != b.name, !d.options.Config.Serves(now.Name),
+			// Every VLAN is another one then, so it is simplest to start afresh.
+			now.VLANFiltering != before.VLANFiltering, now.VLANProtocol != before.VLANProtocol:
+			b.Stop()
 		}
+		return nil
 	}
-	return false
+	if d.stopping || d.taken[now.Name] || !d.refusals[now.Name].retryAt.IsZero() {
+		return nil
+	}
+	wanted, err := d.options.Config.Bridge(now.Name)
+	if wanted != nil && !d.options.Config.Names(now.Name) {
+		err = d.kernel.CheckRoom(now)
+	}
+	if wanted != nil && err == nil {
+		_, err = d.claim(now, wanted)
+	}
+	if err != nil {
+		d.refusals[now.Name] = refusal{d.refusals[now.Name].reason, time.Now().Add(retryDelay)}
+	}
+	return err
 }
 
-func (d *Daemon) chooseOrLog() {
-	if err := d.choose(); err != nil {
-		d.log.Error("cannot serve a bridge", "error", err)
+func (d *Daemon) chooseOrLog(topology *ports.Bridge) {
+	if err := d.choose(topology); err != nil {
+		d.refuse(topology.Name, err)
 	}
+}
+
+// refuse logs a reason once, however long it lasts.
+func (d *Daemon) refuse(name string, err error) {
+	if d.refusals[name].reason != err.Error() {
+		d.log.Error("cannot serve a bridge", "bridge", name, "error", err)
+	}
+	d.refusals[name] = refusal{err.Error(), time.Now().Add(retryDelay)}
 }
 
 func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, error) {
@@ -87,13 +108,15 @@ func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, err
 	b := &bridge{name: topology.Name, release: release}
 	b.Bridge = reconcile.New(topology, cfg, d.box, reconcile.Options{
 		Kernel: kernel, Files: undo.Dir(d.options.RunDir), Namespace: d.namespace, Strict: !d.running,
-		Clock: time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
+		Touched: func() { d.schedule.hasten(b) },
+		Clock:   time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
 		Publish: func(now time.Time, topology *ports.Bridge, events []snoop.Event) {
 			d.options.Observe(now, topology, events)
 			monitor.Log(d.log, topology, events)
 		},
 	})
-	d.bridges[topology.Index] = b
+	d.bridges[topology.Index], d.taken[b.name] = b, true
+	d.schedule.hasten(b)
 	return b, nil
 }
 
@@ -104,11 +127,16 @@ func (d *Daemon) follow(b *bridge) {
 		b.outcome <- cause
 		b.outcome = nil
 	}
+	if b.Started() {
+		delete(d.refusals, b.name)
+	}
 	index := b.Plan.Topology().Index
 	if !done || d.bridges[index] != b {
 		return
 	}
 	delete(d.bridges, index)
+	delete(d.taken, b.name)
+	d.schedule.drop(b)
 	switch err = errors.Join(err, b.release()); {
 	case err != nil && d.stopping:
 		d.unrestored = errors.Join(d.unrestored, fmt.Errorf("restore %s: %w", b.name, err))
@@ -116,22 +144,50 @@ func (d *Daemon) follow(b *bridge) {
 		d.log.Error("cannot restore a bridge", "bridge", b.name, "error", err)
 	}
 	switch {
-	case cause != nil && !d.running && d.options.Config.Bridge(b.name) != nil:
+	case cause != nil && !d.running && d.options.Config.Names(b.name):
 		d.fail(cause)
 		return
 	case cause != nil:
-		d.log.Error("cannot serve a bridge", "bridge", b.name, "error", cause)
-		d.retryAt[b.name] = time.Now().Add(retryDelay)
+		d.refuse(b.name, cause)
 	}
-	d.chooseOrLog()
+	// It may want serving under another name, and another bridge under its.
+	for _, topology := range d.known {
+		if topology.Index == index || topology.Name == b.name {
+			d.chooseOrLog(topology)
+		}
+	}
 }
 
 // retry starts the bridges again whose pause is over.
 func (d *Daemon) retry(now time.Time) {
-	waiting := len(d.retryAt)
-	maps.DeleteFunc(d.retryAt, func(_ string, at time.Time) bool { return !at.After(now) })
-	if len(d.retryAt) < waiting {
-		d.chooseOrLog()
+	if len(d.refusals) == 0 || now.Before(d.nextRetry) {
+		return
+	}
+	d.nextRetry = now.Add(time.Second)
+	for _, topology := range d.known {
+		if r := d.refusals[topology.Name]; !r.retryAt.IsZero() && !r.retryAt.After(now) {
+			d.refusals[topology.Name] = refusal{reason: r.reason}
+			d.chooseOrLog(topology)
+		}
+	}
+}
+
+// announceMissing says what snoopd waits for.
+func (d *Daemon) announceMissing() {
+	for i := range d.options.Config.Bridges {
+		entry, found := &d.options.Config.Bridges[i], false
+		for _, topology := range d.known {
+			if found = entry.Covers(topology.Name); found {
+				break
+			}
+		}
+		switch {
+		case found:
+		case config.IsGlob(entry.Name):
+			d.log.Warn("no bridge matches; waiting for one to appear", "glob", entry.Name)
+		default:
+			d.log.Warn("waiting for the bridge to appear", "bridge", entry.Name)
+		}
 	}
 }
 
@@ -143,7 +199,7 @@ func (d *Daemon) restoreAbandoned() {
 			continue
 		}
 		// It fails if another snoopd has the bridge.
-		if b, err := d.claim(topology, &config.ForBridges([]string{topology.Name}).Bridges[0]); err == nil {
+		if b, err := d.claim(topology, &config.Bridge{Name: topology.Name, Engine: config.Defaults()}); err == nil {
 			b.Restore()
 		}
 	}

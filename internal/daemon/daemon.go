@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/box"
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/logqueue"
@@ -28,7 +29,7 @@ type Options struct {
 	// RunDir holds the state files.
 	RunDir string
 	Config *config.Config
-	// WaitForBridges makes a missing bridge something to wait for, not an error.
+	// WaitForBridges makes a named bridge that is missing something to wait for, not an error.
 	WaitForBridges bool
 	Log            *slog.Logger
 	// Alive is called by the loop whenever it renews the lease.
@@ -50,11 +51,15 @@ type Daemon struct {
 	background sync.WaitGroup
 
 	// known holds every bridge of the namespace, and bridges those that are served or being handed back.
-	known   map[int]*ports.Bridge
-	bridges map[int]*bridge
-	box     plan.Box
-	// retryAt is when to try again a bridge that failed to start.
-	retryAt map[string]time.Time
+	known    map[int]*ports.Bridge
+	bridges  map[int]*bridge
+	schedule schedule
+	// taken holds the names under which those have their state files.
+	taken     map[string]bool
+	refusals  map[string]refusal
+	nextRetry time.Time
+	box       plan.Box
+	machine   *box.Watcher
 
 	// heardUntil is as far as the engines' timers may run: an answer that came
 	// before it has been read, however long the loop was held up.
@@ -70,7 +75,7 @@ func Start(options Options) (*Daemon, error) {
 	d := &Daemon{
 		options: options, log: logqueue.Limit(options.Log),
 		inbox: make(chan func(), inboxSize), done: make(chan struct{}),
-		known: map[int]*ports.Bridge{}, bridges: map[int]*bridge{}, retryAt: map[string]time.Time{},
+		known: map[int]*ports.Bridge{}, bridges: map[int]*bridge{}, taken: map[string]bool{}, refusals: map[string]refusal{},
 	}
 	d.fail(d.open())
 	for d.failure == nil && d.starting() {
@@ -85,13 +90,8 @@ func Start(options Options) (*Daemon, error) {
 }
 
 func (d *Daemon) open() (err error) {
-	for _, wanted := range d.options.Config.Bridges {
-		_, err := ports.Lookup(wanted.Name)
-		if errors.Is(err, ports.ErrNotFound) && d.options.WaitForBridges {
-			d.log.Warn("waiting for the bridge to appear", "bridge", wanted.Name)
-		} else if err != nil {
-			return err
-		}
+	if err := checkNames(d.options.Config, d.options.WaitForBridges); err != nil {
+		return err
 	}
 	var namespace unix.Stat_t
 	_ = unix.Stat("/proc/self/ns/net", &namespace) // without /proc, a bridge's index alone has to do
@@ -104,7 +104,7 @@ func (d *Daemon) open() (err error) {
 	}
 	d.renewLease(time.Now())
 	// A second snoopd should hear which bridge is taken, even if it shares the folder.
-	if err := d.choose(); err != nil {
+	if err := d.chooseAll(); err != nil {
 		return err
 	}
 	runDir, err := dataplane.LockRunDir(d.options.RunDir)
@@ -113,7 +113,23 @@ func (d *Daemon) open() (err error) {
 	}
 	d.closers = append(d.closers, runDir)
 	d.restoreAbandoned()
+	d.announceMissing()
 	return nil
+}
+
+// checkNames refuses a name that is another kind of device's, or nobody's unless it may be waited for.
+func checkNames(cfg *config.Config, wait bool) error {
+	bridges, err := ports.Bridges()
+	for i := 0; i < len(cfg.Bridges) && err == nil; i++ {
+		name := cfg.Bridges[i].Name
+		// A lookup reads every device, so it only explains a miss.
+		if cfg.Names(name) && !slices.ContainsFunc(bridges, func(b *ports.Bridge) bool { return b.Name == name }) {
+			if _, err = ports.Lookup(name); wait && errors.Is(err, ports.ErrNotFound) {
+				err = nil
+			}
+		}
+	}
+	return err
 }
 
 // NewMeter returns a meter on the programs' counters, which lasts until the

@@ -11,12 +11,14 @@ const (
 	renewInterval = lease / 4
 
 	inboxSize = 16
+	// maxSteps bounds the bridges that one turn steps for their deadlines.
+	maxSteps = 16
 )
 
 // turn waits for work and does a bounded share of each kind, so that none starves another.
 func (d *Daemon) turn() {
 	polledAt := time.Now()
-	ready, err := d.kernel.Wait(max(0, d.deadline().Sub(polledAt)))
+	ready, err := d.kernel.Wait(max(0, d.schedule.next(d.renewedAt.Add(renewInterval)).Sub(polledAt)))
 	d.fail(err)
 	for _, port := range ready {
 		d.keepLease()
@@ -34,10 +36,12 @@ func (d *Daemon) turn() {
 	}
 	d.heardUntil = polledAt
 	now := d.keepLease()
-	for _, b := range d.bridges {
-		if deadline := b.Deadline(); !deadline.IsZero() && !deadline.After(now) {
-			d.step(b)
+	for range maxSteps {
+		b := d.schedule.due(now)
+		if b == nil {
+			break
 		}
+		d.step(b)
 	}
 	d.retry(now) // the lease brings a turn often enough
 }
@@ -47,17 +51,9 @@ func (d *Daemon) step(b *bridge) {
 	for b.Step(d.heardUntil); b.Behind(); b.Step(d.heardUntil) {
 		d.keepLease()
 	}
+	d.schedule.set(b, b.Deadline())
 	d.follow(b)
-}
-
-func (d *Daemon) deadline() time.Time {
-	soonest := d.renewedAt.Add(renewInterval)
-	for _, b := range d.bridges {
-		if deadline := b.Deadline(); !deadline.IsZero() && deadline.Before(soonest) {
-			soonest = deadline
-		}
-	}
-	return soonest
+	d.keepLease()
 }
 
 // keepLease is called between pieces of work, so that the lease depends on the loop getting them done.
@@ -82,6 +78,7 @@ func (d *Daemon) renewLease(now time.Time) {
 		d.fail(fmt.Errorf("renew the lease: %w", err))
 	}
 	d.options.Alive()
+	d.machine.Poll(now) // here it costs no wake-up of its own
 }
 
 // Go implements dataplane.Loop.

@@ -11,7 +11,6 @@ import (
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/reconcile"
-	"github.com/snoopd/snoopd/pkg/ports"
 )
 
 var errStopping = errors.New("snoopd is stopping")
@@ -38,22 +37,30 @@ func (d *Daemon) served() []*bridge {
 // Reload applies the difference between a configuration and the running one.
 // It returns when the bridges that it adds are served, and those that it drops restored. Calls must not overlap.
 func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
-	for _, wanted := range next.Bridges {
-		if _, err := ports.Lookup(wanted.Name); errors.Is(err, ports.ErrNotBridge) {
-			return fmt.Errorf("%w (the running configuration stays)", err)
-		}
+	if err := checkNames(next, true); err != nil {
+		return fmt.Errorf("%w (the running configuration stays)", err)
 	}
-	outcomes := map[string]chan error{}
+	outcomes, applied := map[string]chan error{}, false
 	err := d.call(ctx, func() error {
-		d.options.Config = next
-		clear(d.retryAt)
+		wanted := map[string]*config.Bridge{}
+		for _, topology := range d.known {
+			cfg, err := next.Bridge(topology.Name)
+			if err != nil {
+				return fmt.Errorf("%w (for %s; the running configuration stays)", err, topology.Name)
+			}
+			wanted[topology.Name] = cfg
+			d.keepLease()
+		}
+		d.options.Config, applied = next, true
+		clear(d.refusals)
 		for _, b := range d.bridges {
-			if wanted := next.Bridge(b.name); wanted != nil {
-				b.Configure(wanted)
+			if cfg := wanted[b.name]; cfg != nil {
+				b.Configure(cfg)
 				d.step(b)
 			}
 		}
-		err := d.choose()
+		err := d.chooseAll()
+		d.announceMissing()
 		for _, b := range d.bridges {
 			if !b.Started() {
 				b.outcome = make(chan error, 1)
@@ -63,11 +70,11 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 		return err
 	})
 	for name, outcome := range outcomes {
-		if failure := <-outcome; failure != nil {
+		if failure := <-outcome; failure != nil && next.Names(name) {
 			err = errors.Join(err, fmt.Errorf("serve %s: %w", name, failure))
 		}
 	}
-	if err != nil && !errors.Is(err, errStopping) && ctx.Err() == nil {
+	if err != nil && applied && ctx.Err() == nil {
 		return fmt.Errorf("%w (the rest of the configuration was applied)", err)
 	}
 	return err

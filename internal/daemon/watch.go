@@ -31,7 +31,7 @@ func (d *Daemon) watch() error {
 		return err
 	}
 	machine, facts := box.Watch()
-	d.box, d.closers = plan.Box(facts), append(d.closers, table, machine)
+	d.machine, d.box, d.closers = machine, plan.Box(facts), append(d.closers, table, machine)
 	d.Go(func() { forward(d, topology.Next, d.hearTopology) })
 	d.Go(func() { forward(d, table.Next, d.hearTable) })
 	d.Go(func() { forward(d, machine.Next, d.hearBox) })
@@ -77,14 +77,21 @@ func (d *Daemon) hearTopology(events []ports.Event) {
 func (d *Daemon) hearBridge(event ports.Event) {
 	topology := event.Bridge
 	b := d.bridges[topology.Index]
-	if d.known[topology.Index] = topology; event.Gone {
-		delete(d.known, topology.Index)
-		delete(d.retryAt, topology.Name)
+	if before := d.known[topology.Index]; before != nil && (event.Gone || before.Name != topology.Name) {
+		delete(d.refusals, before.Name)
 	}
-	d.chooseOrLog()
+	if event.Gone {
+		delete(d.known, topology.Index)
+	} else {
+		d.known[topology.Index] = topology
+		d.chooseOrLog(topology)
+	}
 	switch {
 	case b == nil:
 		return
+	case event.Gone && !d.options.Config.Names(topology.Name):
+		d.log.Info("the bridge is gone", "bridge", topology.Name)
+		b.Forget()
 	case event.Gone:
 		d.log.Warn("the bridge is gone; waiting for it to come back", "bridge", topology.Name)
 		b.Forget()

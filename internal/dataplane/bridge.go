@@ -20,6 +20,8 @@ type linuxBridge struct {
 	index  int
 	ports  map[int]*Port
 	queued []*Port // those with frames to send
+	// expected is how many devices it had when it was claimed.
+	expected int
 }
 
 // Claim keeps other snoopds from a bridge until the function that it returns is called.
@@ -28,8 +30,12 @@ func (k *Linux) Claim(topology *ports.Bridge) (Bridge, func() error, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	b := &linuxBridge{kernel: k, index: topology.Index, ports: map[int]*Port{}}
-	return b, func() error { return errors.Join(k.Programs.RemoveBridge(b.index), lock.Close()) }, nil
+	b := &linuxBridge{kernel: k, index: topology.Index, ports: map[int]*Port{}, expected: 1 + len(topology.Ports)}
+	k.claimed[b.index] = b
+	return b, func() error {
+		delete(k.claimed, b.index)
+		return errors.Join(k.Programs.RemoveBridge(b.index), lock.Close())
+	}, nil
 }
 
 func (b *linuxBridge) SetRouter(at plan.PortVLAN, mode mdb.RouterMode) {

@@ -37,12 +37,13 @@ type Linux struct {
 	ready   []*Port
 	// owners has the port whose rules the programs hold for each device. After an
 	// overrun, the bridge to which a port moved may hear of it before the one that it left.
-	owners map[int]*Port
+	owners  map[int]*Port
+	claimed map[int]*linuxBridge
 }
 
 // Open loads the programs and connects to the kernel.
 func Open(loop Loop) (*Linux, error) {
-	k := &Linux{loop: loop, reader: ports.NewReader(), sockets: map[*ports.Socket]*Port{}, owners: map[int]*Port{}}
+	k := &Linux{loop: loop, reader: ports.NewReader(), sockets: map[*ports.Socket]*Port{}, owners: map[int]*Port{}, claimed: map[int]*linuxBridge{}}
 	var err error
 	keep := func(closer io.Closer) bool {
 		if err == nil {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -36,7 +37,7 @@ type Report struct {
 	Findings         []Finding
 }
 
-// Examine looks at the box and one bridge. Without a name it looks at the
+// Examine looks at the box and one bridge, or those that match a glob. Without a name it looks at the
 // bridges that snoopd serves, or at all if it serves none.
 func Examine(name string, daemon Daemon) (Report, error) {
 	bridges, err := choose(name, &daemon)
@@ -56,7 +57,7 @@ func Examine(name string, daemon Daemon) (Report, error) {
 			served = &Served{Findings: []Finding{unreachable(bridge.Name, daemon.Err)}}
 		}
 		switch k, err := readKernel(conn, bridge); {
-		case errors.Is(err, unix.ENODEV) && name == "":
+		case errors.Is(err, unix.ENODEV) && name != bridge.Name:
 			continue // deleted meanwhile
 		case errors.Is(err, unix.ENODEV):
 			return Report{}, err
@@ -81,7 +82,7 @@ func Examine(name string, daemon Daemon) (Report, error) {
 }
 
 func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
-	if name != "" {
+	if name != "" && !config.IsGlob(name) {
 		bridge, err := ports.Lookup(name)
 		return []*ports.Bridge{bridge}, err
 	}
@@ -91,6 +92,12 @@ func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 	}
 	if len(all) == 0 {
 		return nil, errors.New(`this machine has no bridge (to examine a capture from elsewhere, use "snoopd replay FILE")`)
+	}
+	if name != "" {
+		if all = slices.DeleteFunc(all, func(bridge *ports.Bridge) bool { return !config.Matches(name, bridge.Name) }); len(all) == 0 {
+			return nil, fmt.Errorf("%s: %w", name, ports.ErrNotFound)
+		}
+		return all, nil
 	}
 	served := slices.DeleteFunc(slices.Clone(all), func(bridge *ports.Bridge) bool { return daemon.served(bridge.Name) == nil && !locked(bridge) })
 	if len(served) > 0 {

@@ -70,6 +70,9 @@ func (r *Bridge) abort(cause error) {
 
 func (r *Bridge) tick() time.Time {
 	r.now, r.again = r.options.Clock(), true
+	if r.options.Touched != nil {
+		r.options.Touched()
+	}
 	return r.now
 }
 

@@ -42,6 +42,8 @@ type Options struct {
 	Clock  func() time.Time
 	Random *rand.Rand
 	Log    *slog.Logger
+	// Touched, if set, is called when something other than Step brings the deadline forward to now.
+	Touched func()
 	// Publish is shown the engine's events. It must not keep the slice.
 	Publish func(now time.Time, topology *ports.Bridge, events []snoop.Event)
 }

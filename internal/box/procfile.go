@@ -1,0 +1,48 @@
+package box
+
+import (
+	"bytes"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// procFile is a file that is read again and again, through one descriptor and into the same memory.
+type procFile struct {
+	path string
+	fd   int // negative until the file exists
+	// text is the latest reading, and spare the one before.
+	text, spare []byte
+}
+
+// reread reports whether the text has changed. A missing file is empty, as one is without IPv6.
+func (f *procFile) reread() bool {
+	if f.fd < 0 {
+		fd, err := unix.Open(f.path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return false
+		}
+		f.fd = fd
+	}
+	text := f.spare[:0]
+	for {
+		text = slices.Grow(text, 1024)
+		n, err := unix.Pread(f.fd, text[len(text):cap(text)], int64(len(text)))
+		if err != nil {
+			return false // the last reading is the best there is
+		}
+		if n == 0 {
+			break
+		}
+		text = text[:len(text)+n]
+	}
+	f.text, f.spare = text, f.text
+	return !bytes.Equal(f.text, f.spare)
+}
+
+func (f *procFile) close() {
+	if f.fd >= 0 {
+		_ = unix.Close(f.fd)
+	}
+	f.path, f.fd = "", -1
+}
