@@ -21,6 +21,9 @@ type Daemon struct {
 	Bridges []Served
 	// Err is why a control socket that exists gave no answer.
 	Err error
+
+	// sockets is the kernel's list, among which are those by which daemons claim bridges.
+	sockets []byte
 }
 
 func (d *Daemon) served(name string) *Served {
@@ -40,6 +43,7 @@ type Report struct {
 // Examine looks at the box and one bridge, or those that match a glob. Without a name it looks at the
 // bridges that snoopd serves, or at all if it serves none.
 func Examine(name string, daemon Daemon) (Report, error) {
+	daemon.sockets, _ = os.ReadFile("/proc/thread-self/net/unix")
 	bridges, err := choose(name, &daemon)
 	if err != nil {
 		return Report{}, err
@@ -53,7 +57,7 @@ func Examine(name string, daemon Daemon) (Report, error) {
 	var r Report
 	for _, bridge := range bridges {
 		served := daemon.served(bridge.Name)
-		if served == nil && locked(bridge) {
+		if served == nil && daemon.holds(bridge) {
 			served = &Served{Findings: []Finding{unreachable(bridge.Name, daemon.Err)}}
 		}
 		switch k, err := readKernel(conn, bridge); {
@@ -77,6 +81,7 @@ func Examine(name string, daemon Daemon) (Report, error) {
 	if len(r.Served) == 0 && len(daemon.Bridges) == 0 {
 		r.Findings = append(r.Findings, checkCanRun()...)
 	}
+	r.Findings = append(r.Findings, checkNeighbours(conn, bridges, &daemon)...)
 	r.Findings = finish(append(r.Findings, checkRules()...))
 	return r, nil
 }
@@ -99,17 +104,16 @@ func choose(name string, daemon *Daemon) ([]*ports.Bridge, error) {
 		}
 		return all, nil
 	}
-	served := slices.DeleteFunc(slices.Clone(all), func(bridge *ports.Bridge) bool { return daemon.served(bridge.Name) == nil && !locked(bridge) })
+	served := slices.DeleteFunc(slices.Clone(all), func(bridge *ports.Bridge) bool { return !daemon.holds(bridge) })
 	if len(served) > 0 {
 		return served, nil
 	}
 	return all, nil
 }
 
-// locked reports whether a daemon holds the abstract socket by which it claims a bridge.
-func locked(bridge *ports.Bridge) bool {
-	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
-	return bytes.Contains(sockets, fmt.Appendf(nil, " @snoopd/%d\n", bridge.Index))
+// holds reports whether this snoopd or another has a bridge.
+func (d *Daemon) holds(bridge *ports.Bridge) bool {
+	return d.served(bridge.Name) != nil || bytes.Contains(d.sockets, fmt.Appendf(nil, " @snoopd/%d\n", bridge.Index))
 }
 
 // unreachable is for a bridge whose daemon said nothing about it.
