@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/recent"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
@@ -22,6 +23,8 @@ type Loop interface {
 // Linux is what the served bridges share. Only the loop may use it, Wake aside.
 type Linux struct {
 	Programs *bpf.Programs
+	// Recent has the last frames that were read or sent.
+	Recent recent.Ring
 
 	loop    Loop
 	conn    *mdb.Conn

@@ -34,6 +34,7 @@ func (p *Port) Read() (frames []ports.Frame, lost uint64, err error) {
 		return nil, 0, nil
 	}
 	frames, err = p.kernel.reader.Read(p.socket)
+	p.remember(frames, false)
 	if err == nil && (len(frames) == ports.BatchSize || len(frames) == 0) {
 		lost, err = p.socket.Drops()
 	}

@@ -4,8 +4,10 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/recent"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -63,8 +65,13 @@ func (p *Port) send() {
 	} else {
 		p.unsent.Add(uint64(p.kernel.writer.Write(p.socket, p.queued, mark)))
 	}
+	p.remember(p.queued, true)
 	clear(p.queued)
 	p.queued = p.queued[:0]
+}
+
+func (p *Port) remember(frames []ports.Frame, sent bool) {
+	p.kernel.Recent.Add(recent.Origin{Time: time.Now(), Bridge: p.Bridge, Port: p.Index, Sent: sent}, frames)
 }
 
 // burstSender sends beside the loop. Relaying is half the work of a join, and
