@@ -59,14 +59,18 @@ func (m machine) awaitUnit(property, value string) {
 	m.awaitOutput(value, "exec", "machine", "systemctl", "show", "--value", "--property", property, "snoopd")
 }
 
+func debianPackage(n *network) string {
+	arch := strings.TrimSpace(n.tool("dpkg", "--print-architecture"))
+	debs, _ := filepath.Glob(filepath.Join(distDir(n.t), "snoopd_*_"+arch+".deb"))
+	if len(debs) != 1 {
+		n.t.Fatalf("want one package for %s, found %v", arch, debs)
+	}
+	return debs[0]
+}
+
 func TestShippedDebianPackageServesUnderSystemdAndLeavesNothing(t *testing.T) {
 	d := newDeployment(t)
-	arch := strings.TrimSpace(d.tool("dpkg", "--print-architecture"))
-	debs, _ := filepath.Glob(filepath.Join(distDir(t), "snoopd_*_"+arch+".deb"))
-	if len(debs) != 1 {
-		t.Fatalf("want one package for %s, found %v", arch, debs)
-	}
-	m := bootMachine(d.network, debs[0])
+	m := bootMachine(d.network, debianPackage(d.network))
 	const files = `/usr/bin/snoopd /etc/snoopd.toml /usr/share/man/man8/snoopd.8.gz /usr/lib/systemd/system/snoopd.service \
 		/usr/share/bash-completion/completions/snoopd /usr/share/zsh/vendor-completions/_snoopd \
 		/usr/share/fish/vendor_completions.d/snoopd.fish /etc/systemd/system/multi-user.target.wants/snoopd.service`

@@ -14,7 +14,8 @@ description: |
 
 contents:
   - {src: "${STAGE}/snoopd", dst: /usr/bin/snoopd, expand: true, file_info: {mode: 0755}}
-  - {src: deploy/snoopd.toml, dst: /etc/snoopd.toml, type: config, file_info: &plain {mode: 0644}}
+  # No conffile: dpkg would replace an unedited one, and change which bridges are served. postinst copies it.
+  - {src: deploy/snoopd.toml, dst: /usr/share/snoopd/snoopd.toml, file_info: &plain {mode: 0644}}
   - {src: deploy/systemd/snoopd.service, dst: /usr/lib/systemd/system/snoopd.service, file_info: *plain}
   - {src: LICENSE, dst: /usr/share/doc/snoopd/copyright, file_info: *plain}
   - {src: "${STAGE}/snoopd.8.gz", dst: /usr/share/man/man8/snoopd.8.gz, expand: true, file_info: *plain}
