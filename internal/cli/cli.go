@@ -16,6 +16,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/logqueue"
+	"github.com/snoopd/snoopd/internal/names"
 	"github.com/snoopd/snoopd/internal/view"
 )
 
@@ -38,6 +39,7 @@ func rootCommand(e *env) *command {
 				name: "run-dir", value: "DIR", set: text(&e.runDir), offer: files,
 				help: "Where the control socket and the state file are; $" + runDirVariable + " or " + defaultRunDir + " by default.",
 			},
+			namesFlag(e),
 			{name: "version", hidden: true, set: toggle(&e.askedVersion)},
 		},
 		commands: []*command{
@@ -47,6 +49,7 @@ func rootCommand(e *env) *command {
 			monitorCommand(),
 			topCommand(),
 			doctorCommand(),
+			reportCommand(),
 			replayCommand(),
 			checkCommand(),
 			reloadCommand(),
@@ -66,6 +69,8 @@ type env struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	runDir         string
+	nameFiles      []string
+	directory      *names.Directory
 
 	askedHelp, askedVersion bool
 }

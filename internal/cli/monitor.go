@@ -20,7 +20,7 @@ func monitorCommand() *command {
 		flags:    append(filterFlags(&o.filter), flag{name: "json", help: "Print a JSON object on each line.", set: toggle(&o.json)}),
 		run: func(ctx context.Context, e *env) error {
 			return control.Monitor.Call(ctx, e.client(), o.filter, func(event view.Event) error {
-				switch {
+				switch view.Name(&event, e.names()); {
 				case event.Kind == view.Watching:
 					fmt.Fprintln(e.stderr, "Watching for events; Ctrl-C ends.")
 					return nil

@@ -12,6 +12,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/monitor"
+	"github.com/snoopd/snoopd/internal/report"
 	"github.com/snoopd/snoopd/internal/traffic"
 	"github.com/snoopd/snoopd/internal/view"
 )
@@ -89,6 +90,7 @@ func (o *observers) handle(server *control.Server, s *service) {
 	o.service, o.meter = s, s.daemon.NewMeter()
 	control.Handle(server, control.Explain, o.explain)
 	control.Handle(server, control.Top, o.top)
+	control.Handle(server, report.Command, s.report)
 	control.Handle(server, control.Status, o.status)
 	control.Handle(server, control.Monitor, func(ctx context.Context, filter view.Filter, send func(view.Event) error) error {
 		_ = o.events.Watch(ctx, filter, send) // only a client that is still there will hear the error

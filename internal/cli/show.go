@@ -79,6 +79,7 @@ func show[R view.Row](o *showOptions, t *view.Table[R]) func(context.Context, *e
 			return err
 		}
 		t.Sort(rows)
+		view.NameAll(rows, e.names())
 		switch {
 		case o.json:
 			return view.WriteJSON(e.stdout, rows)

@@ -78,6 +78,14 @@ func inFile(name string, err error) error {
 }
 
 func parse(data []byte) (*Config, error) {
+	root, err := readSections(data)
+	if err != nil {
+		return nil, err
+	}
+	return buildConfig(root)
+}
+
+func readSections(data []byte) (*section, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
@@ -86,11 +94,7 @@ func parse(data []byte) (*Config, error) {
 	if isUCI(text) {
 		read = readUCI
 	}
-	root, err := read(text)
-	if err != nil {
-		return nil, err
-	}
-	return buildConfig(root)
+	return read(text)
 }
 
 // Error is a mistake in a file.

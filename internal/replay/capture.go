@@ -29,6 +29,7 @@ type packet struct {
 	// iface tells the capturing interfaces apart, and name is what the file calls it.
 	iface    uint32
 	name     string
+	bridge   string // in the capture of a report
 	outbound bool
 	// snapped tells that the frame was longer on the wire.
 	snapped bool
@@ -83,15 +84,18 @@ func midRecord(err error) error {
 // open tells the format by its first bytes.
 func open(in io.Reader) (reader, error) {
 	buffered := bufio.NewReaderSize(in, bufferSize)
-	magic, err := buffered.Peek(4)
-	if bytes.HasPrefix(magic, []byte{0x1f, 0x8b}) {
-		var unzipped *gzip.Reader
-		if unzipped, err = gzip.NewReader(buffered); err != nil {
+	if magic, _ := buffered.Peek(2); bytes.Equal(magic, []byte{0x1f, 0x8b}) {
+		unzipped, err := gzip.NewReader(buffered)
+		if err != nil {
 			return nil, fmt.Errorf("its gzip header is damaged: %w", err)
 		}
 		buffered = bufio.NewReaderSize(unzipped, bufferSize)
-		magic, err = buffered.Peek(4)
 	}
+	return openCapture(buffered, true)
+}
+
+func openCapture(buffered *bufio.Reader, orArchive bool) (reader, error) {
+	magic, err := buffered.Peek(4)
 	switch {
 	case len(magic) == 0 && errors.Is(err, io.EOF):
 		return nil, errors.New("it is empty, not a pcap or pcapng capture")
@@ -111,7 +115,11 @@ func open(in io.Reader) (reader, error) {
 			return openPcapng(s)
 		}
 	}
-	return nil, notCapture(magic)
+	unknown := notCapture(magic)
+	if orArchive && isArchive(buffered) {
+		return openArchive(buffered)
+	}
+	return nil, unknown
 }
 
 func notCapture(magic []byte) error {

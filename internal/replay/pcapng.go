@@ -7,6 +7,8 @@ import (
 	"math/bits"
 	"strings"
 	"time"
+
+	bugreport "github.com/snoopd/snoopd/internal/report"
 )
 
 // The block types.
@@ -25,11 +27,12 @@ const (
 const (
 	byteOrderMagic = 0x1a2b3c4d
 
-	optionEnd        = 0
-	optionName       = 2 // of an interface
-	optionResolution = 9
-	optionOffset     = 14
-	optionFlags      = 2 // of a packet
+	optionEnd         = 0
+	optionName        = 2 // of an interface
+	optionDescription = 3
+	optionResolution  = 9
+	optionOffset      = 14
+	optionFlags       = 2 // of a packet
 
 	directionMask, directionOutbound = 3, 2
 
@@ -43,6 +46,7 @@ type pcapngInterface struct {
 	linkType uint16
 	snapshot uint32
 	name     string
+	bridge   string
 	// perSecond is the resolution of the timestamps, and offset is added to their seconds.
 	perSecond uint64
 	offset    int64
@@ -190,6 +194,8 @@ func (r *pcapngReader) readInterface() error {
 		switch {
 		case code == optionName:
 			i.name = strings.TrimRight(string(value), "\x00")
+		case code == optionDescription && strings.HasPrefix(string(value), bugreport.BridgeLabel):
+			i.bridge = string(value[len(bugreport.BridgeLabel):])
 		case code == optionResolution && len(value) == 1:
 			i.perSecond = resolution(value[0])
 		case code == optionOffset && len(value) == 8:
@@ -252,7 +258,7 @@ func (r *pcapngReader) readPacket(kind uint32) (packet, error) {
 	}
 	ticks := uint64(r.order.Uint32(fields[4:]))<<32 | uint64(r.order.Uint32(fields[8:]))
 	captured, original := r.order.Uint32(fields[12:]), r.order.Uint32(fields[16:])
-	p := packet{time: i.time(ticks), linkType: i.linkType, iface: id, name: i.name, snapped: captured < original}
+	p := packet{time: i.time(ticks), linkType: i.linkType, iface: id, name: i.name, bridge: i.bridge, snapped: captured < original}
 	if p.data, err = r.takeData(captured); err != nil {
 		return packet{}, err
 	}

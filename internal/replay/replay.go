@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
@@ -29,6 +30,8 @@ type Options struct {
 	Summary bool
 	// ByMAC takes each source MAC for a port even if the file names its interfaces.
 	ByMAC bool
+	// Bridge picks one from the capture of a report.
+	Bridge string
 }
 
 // An output prints the timeline as it unfolds, so that its length costs no memory.
@@ -78,6 +81,9 @@ type replayer struct {
 	// guesses are memberships that the engine assumes while it awaits answers to a query, which nobody hears.
 	guesses  map[membershipKey]bool
 	reported map[doctor.Domain]bool
+	// bridges are the first few that a report's capture names.
+	bridges []string
+	picked  bool
 
 	frame   frame
 	message wire.Message
@@ -159,7 +165,7 @@ func (r *replayer) handle(p *packet) {
 		r.foreign, r.foreignType = r.foreign+1, p.linkType
 		return
 	}
-	if !r.frame.load(p) {
+	if !r.picks(p.bridge) || !r.frame.load(p) {
 		return
 	}
 	err := r.message.Parse(r.frame.data)
@@ -182,6 +188,16 @@ func (r *replayer) handle(p *packet) {
 	}
 	r.engine.Receive(r.now(), snoop.Frame{Port: r.port(portKey{m.port, m.vlan}), VLAN: m.vlan, Data: r.frame.data})
 	r.tellEvents(m.at)
+}
+
+func (r *replayer) picks(bridge string) bool {
+	const mostNamed = 8
+	if bridge != "" && len(r.bridges) < mostNamed && !slices.Contains(r.bridges, bridge) {
+		r.bridges = append(r.bridges, bridge)
+	}
+	wanted := r.options.Bridge == "" || r.options.Bridge == bridge
+	r.picked = r.picked || wanted
+	return wanted
 }
 
 func (r *replayer) list(m *message, snapped bool) {
@@ -255,6 +271,9 @@ func (r *replayer) warn(end error) {
 	addIf(r.snapped > 0, "the snapshot length cut off %s; capture with -s 0", counted(r.snapped, "message"))
 	addIf(r.clock.setbacks > 0, "the timestamps jump back %s; the replay carries on as if no time had passed there", counted(r.clock.setbacks, "time"))
 	addIf(r.clock.elapsed == maxElapsed, "the timestamps span more than 200 years; the clock stops there")
+	addIf(r.options.Bridge == "" && len(r.bridges) > 1, "the frames of several bridges are replayed as one; pick one with --bridge, such as %s",
+		strings.Join(r.bridges, ", "))
+	addIf(r.options.Bridge != "" && !r.picked, "no frame is from a bridge named %s; only the capture of a report names bridges", r.options.Bridge)
 	addIf(r.crowded, "ports after the first %d are shown together as %s", maxPorts, sharedPort)
 	addIf(r.full, "joins past %d memberships were ignored", maxMemberships)
 }
@@ -274,6 +293,7 @@ func (r *replayer) conclude() {
 		}
 	}
 	r.queriers = slices.Collect(view.Queriers.Rows(b, view.Filter{}))
+	view.NameAll(r.mdb, nil) // this box's files do not know the capture's stations
 	view.MDB.Sort(r.mdb)
 	view.Routers.Sort(r.routers)
 	view.Queriers.Sort(r.queriers)

@@ -35,6 +35,9 @@ type Event struct {
 	// Counter names the one that went up, for a refusal or a limit.
 	Counter string `json:"counter,omitempty"`
 	Count   uint64 `json:"count,omitempty"`
+
+	GroupName string `json:"group_name,omitempty"`
+	HostName  string `json:"host_name,omitempty"`
 }
 
 var eventKinds = [...]string{
@@ -80,7 +83,14 @@ func (e *Event) String() string {
 	n.addIf(e.Bridge != "", Text(e.Bridge))
 	n.addIf(e.VLAN != 0, "vlan "+strconv.Itoa(int(e.VLAN)))
 	n.addIf(e.Port != "", Text(e.Port))
-	return strings.Join(n, " ") + ": " + e.words()
+	line := strings.Join(n, " ") + ": " + e.words()
+	// Names come last, so that the other words keep their places.
+	var named notes
+	named.addIf(e.GroupName != "", e.GroupName)
+	if named.addHost(e.HostName); len(named) > 0 {
+		line += " [" + Text(strings.Join(named, ", ")) + "]"
+	}
+	return line
 }
 
 func (e *Event) words() string {

@@ -24,6 +24,9 @@ type Host struct {
 	Answered bool `json:"answered"`
 	// KeptAlive tells that it never has, and keeps the group by other signs of life.
 	KeptAlive bool `json:"kept_alive"`
+
+	GroupName string `json:"group_name,omitempty"`
+	HostName  string `json:"host_name,omitempty"`
 }
 
 // conduct says how it treats queries.
@@ -55,7 +58,9 @@ var Hosts = &Table[Host]{
 	},
 	columns: []string{"HOST", "MAC", "PORT", "GROUP", "EXPIRES"},
 	line: func(h *Host) Line {
-		n := groupNotes(h.Group, h.Mode, h.Sources)
+		var n notes
+		n.addHost(h.HostName)
+		n = append(n, groupNotes(h.Group, h.GroupName, h.Mode, h.Sources)...)
 		n.addIf(isOld(h.Version), h.Version)
 		n = append(n, h.conduct())
 		return Line{[]string{addressText(h.Address), h.MAC, h.Port, h.Group.String(), expiryText(h.Expires)}, n}

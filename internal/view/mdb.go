@@ -21,6 +21,7 @@ type Membership struct {
 	Listeners int    `json:"listeners"`
 	Static    bool   `json:"static"`
 	Adopted   bool   `json:"adopted"`
+	GroupName string `json:"group_name,omitempty"`
 }
 
 // Key implements Row.
@@ -48,7 +49,7 @@ var MDB = &Table[Membership]{
 	compare: func(a, b Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
 	columns: []string{"GROUP", "PORT", "HOSTS", "EXPIRES"},
 	line: func(m *Membership) Line {
-		n := groupNotes(m.Group, m.Mode, m.Sources)
+		n := groupNotes(m.Group, m.GroupName, m.Mode, m.Sources)
 		n.addIf(isOld(m.Version), m.Version)
 		n.addIf(m.Static, "static")
 		n.addIf(m.Adopted, "adopted")

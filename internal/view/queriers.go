@@ -24,6 +24,7 @@ type Querier struct {
 	QueryInterval         float64 `json:"query_interval"`
 	QueryResponseInterval float64 `json:"query_response_interval"`
 	Expires               *int64  `json:"expires"`
+	HostName              string  `json:"host_name,omitempty"`
 }
 
 // Key implements Row.
@@ -57,6 +58,7 @@ var Queriers = &Table[Querier]{
 	columns: []string{"QUERIER", "PORT", "VERSION", "EXPIRES"},
 	line: func(q *Querier) Line {
 		var n notes
+		n.addHost(q.HostName)
 		n.addIf(q.Elected, "elected")
 		n.addIf(q.QueryInterval > 0, "every "+secondsText(q.QueryInterval))
 		n.addIf(q.QueryResponseInterval > 0, "response "+secondsText(q.QueryResponseInterval))

@@ -19,6 +19,8 @@ type Router struct {
 	// What an MRD neighbour advertises; zero if it does not say.
 	QueryInterval float64 `json:"query_interval"`
 	Robustness    int     `json:"robustness_variable"`
+
+	HostName string `json:"host_name,omitempty"`
 }
 
 // Key implements Row.
@@ -48,6 +50,7 @@ var Routers = &Table[Router]{
 	columns: []string{"PORT", "FAMILY", "ROUTER", "EVIDENCE", "EXPIRES"},
 	line: func(r *Router) Line {
 		var n notes
+		n.addHost(r.HostName)
 		n.addIf(r.QueryInterval > 0, "queries every "+secondsText(r.QueryInterval))
 		n.addIf(r.Robustness > 0, "robustness "+strconv.Itoa(r.Robustness))
 		return Line{[]string{r.Port, string(r.Family), addressText(r.Address), r.Evidence, expiryText(r.Expires)}, n}

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -10,6 +11,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/width"
+
+	"github.com/snoopd/snoopd/internal/names"
 )
 
 // Text makes text from outside safe for a terminal. What holds a control
@@ -112,9 +115,9 @@ func addList[T fmt.Stringer](n *notes, lead string, items []T) {
 }
 
 // groupNotes begin the notes of a row about a group and its source filter.
-func groupNotes(group netip.Addr, mode string, sources []netip.Addr) notes {
+func groupNotes(group netip.Addr, name, mode string, sources []netip.Addr) notes {
 	var n notes
-	name := GroupName(group)
+	name = cmp.Or(name, names.Group(group))
 	n.addIf(name != "", name)
 	if mode == "include" {
 		addList(&n, "only from", sources)
