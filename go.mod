@@ -2,6 +2,9 @@ module github.com/snoopd/snoopd
 
 go 1.26.0
 
+// One of the JavaScript linters ships Go code.
+ignore node_modules
+
 require (
 	github.com/cilium/ebpf v0.22.0
 	github.com/coreos/go-systemd/v22 v22.7.0

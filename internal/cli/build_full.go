@@ -16,7 +16,7 @@ import (
 	"github.com/snoopd/snoopd/internal/replay"
 )
 
-// Only this file may import what a small build leaves out: an import alone links a package's variables.
+// Only files with this build tag may import what a small build leaves out: an import alone links a package's variables.
 
 const small = false
 

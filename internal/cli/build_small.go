@@ -7,7 +7,7 @@ import (
 	"fmt"
 )
 
-// small says that this build is for a router's flash, and lacks demo, replay and the metrics server.
+// small says that this build is for a router's flash, and lacks demo, web, replay and the metrics server.
 const small = true
 
 const useFullBuild = "use the full build"
@@ -17,6 +17,10 @@ func lacks(command string) error {
 }
 
 func runDemo(context.Context, *env) error { return lacks("demo") }
+
+func runWebDemo(context.Context, *env, *webOptions) error { return lacks("demo") }
+
+func serveWeb(context.Context, *env, *webOptions) error { return lacks("web") }
 
 func replayFile(context.Context, *env, string, replayOptions) error { return lacks("replay") }
 

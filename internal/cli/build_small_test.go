@@ -9,6 +9,8 @@ import (
 
 func TestASmallBuildSaysWhatItLacks(t *testing.T) {
 	snoopd("demo").fails(t, exitFailure, "small build, which lacks demo")
+	snoopd("demo", "--web").fails(t, exitFailure, "small build, which lacks demo")
+	snoopd("web", "--run-dir", t.TempDir()).fails(t, exitFailure, "small build, which lacks web")
 	snoopd("replay", "--json", "lan.pcap").fails(t, exitFailure, "small build, which lacks replay")
 	snoopd("demo", "--help").succeeds(t, "Not in this small build.")
 	snoopd("version").succeeds(t, "small build")

@@ -48,6 +48,7 @@ func rootCommand(e *env) *command {
 			explainCommand(),
 			monitorCommand(),
 			topCommand(),
+			webCommand(),
 			doctorCommand(),
 			reportCommand(),
 			replayCommand(),

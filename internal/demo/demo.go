@@ -28,6 +28,18 @@ var groups = []netip.Addr{netip.MustParseAddr("239.1.2.3"), netip.MustParseAddr(
 // Run plays the demo, with the running executable as the daemon. It fails if
 // a count is not what it should be.
 func Run(ctx context.Context, out io.Writer) error {
+	return inLab(func(l *lab.Lab, daemon *exec.Cmd, _ string) error {
+		s := newStage(l, daemon)
+		err := s.play(ctx, out)
+		if err != nil && ctx.Err() == nil && s.daemon != nil {
+			fmt.Fprintf(out, "\nThe log of snoopd:\n%s\n", s.daemon.Output())
+		}
+		return err
+	})
+}
+
+// inLab gives a demo a lab and the command that runs the daemon there, and cleans up after it.
+func inLab(demo func(l *lab.Lab, daemon *exec.Cmd, runDir string) error) error {
 	binary, err := os.Executable()
 	if err != nil {
 		return fmt.Errorf("find the snoopd binary: %w", err)
@@ -46,12 +58,7 @@ func Run(ctx context.Context, out io.Writer) error {
 	defer os.RemoveAll(runDir)
 
 	return lab.Run(func(l *lab.Lab) error {
-		s := newStage(l, exec.Command(binary, "run", "br0", "--run-dir", runDir))
-		err := s.play(ctx, out)
-		if err != nil && ctx.Err() == nil && s.daemon != nil {
-			fmt.Fprintf(out, "\nThe log of snoopd:\n%s\n", s.daemon.Output())
-		}
-		return err
+		return demo(l, exec.Command(binary, "run", "br0", "--run-dir", runDir), runDir)
 	})
 }
 

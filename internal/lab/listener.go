@@ -84,6 +84,9 @@ func (l *Listener) Unblock(source netip.Addr) { l.request(unix.MCAST_UNBLOCK_SOU
 // Leave leaves the group. What was received can still be read.
 func (l *Listener) Leave() { l.request(unix.MCAST_LEAVE_GROUP, l.group) }
 
+// Rejoin undoes Leave, for any source.
+func (l *Listener) Rejoin() { l.request(unix.MCAST_JOIN_GROUP, l.group) }
+
 // Delivery tells what the socket has received of a stream.
 func (l *Listener) Delivery(s *Stream) Delivery { return s.delivery(l.reader, l.tally) }
 
