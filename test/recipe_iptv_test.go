@@ -1,0 +1,42 @@
+package test
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+func TestRecipeForIPTV(t *testing.T) {
+	s := recipeSite(t, "br-lan", labtest.MulticastRouting)
+	n := s.network
+	zapper, viewer, gadget := n.host("lan1"), n.host("lan2"), n.host("lan3")
+	n.host("wlan0")
+	box := n.gateway(n.Self())
+	box.Tap()
+	n.follow("IPTV behind igmpproxy")
+	config := strings.ReplaceAll(fencedBlocks(t, recipesPage, "IPTV behind igmpproxy", "text")[0], " wan ", " up0 ")
+	box.startPeer(exec.Command(labtest.Program(t, "igmpproxy"), "-d", "-v", box.write("igmpproxy.conf", config)), box.routes)
+	n.awaitPruning(box.Host)
+	n.awaitFrame(zapper, "igmpproxy's query", func(f lab.Frame) bool { return f.Type == wire.Query && f.Source == box.IPv4 })
+
+	news, sport := n.flowTo(1), n.flowTo(2)
+	news.Source, sport.Source = labtest.Source(wire.IPv4, 1), labtest.Source(wire.IPv4, 2)
+	stays := n.joinedEarlier(viewer, news.Group)
+	box.awaitRouted(news, viewer)
+	leaves := n.joinedEarlier(zapper, news.Group)
+	box.awaitRouted(news, zapper, viewer)
+	stream := box.headend.Stream(news, 50)
+
+	leaves.Leave()
+	zapper.Join(sport.Group)
+	box.awaitRouted(sport, zapper)
+	n.must(n.delivers(box.headend, news, viewer)) // the leave came before the join
+
+	s.poseAsRouter(gadget)
+	n.must(n.delivers(box.headend, news, viewer), n.delivers(box.headend, sport, zapper))
+	n.expectComplete(stream, stays)
+}
