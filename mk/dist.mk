@@ -28,7 +28,7 @@ image: build/release/$(NATIVE)/snoopd ## Build the container image, with podman 
 	ENGINE='$(ENGINE)' scripts/image $< '$(IMAGE)'
 
 test-dist: ARCHES = $(NATIVE)
-test-dist: ## Test the container, the .deb, the OpenWrt files and go install (uses sudo; ARCHES, RUN)
+test-dist: ## Test Docker, Compose, podman, the .deb, the OpenWrt files and go install (uses sudo; ARCHES, RUN)
 	@scripts/setup test dist
 	$(MAKE) dist ARCHES='$(ARCHES)'
 	@mkdir -p build/results

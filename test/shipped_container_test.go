@@ -17,7 +17,7 @@ import (
 // documentedRun returns the arguments of the install page's `podman run`.
 func documentedRun(t *testing.T) []string {
 	t.Helper()
-	found := regexp.MustCompile(`podman (run (?:.*\\\n)+.*)`).FindStringSubmatch(repoText(t, "docs/install-container.md"))
+	found := regexp.MustCompile(`podman (run (?:.*\\\n)+.*)`).FindStringSubmatch(repoText(t, containerPage))
 	if found == nil {
 		t.Fatal("the install page has no `podman run`")
 	}
@@ -88,31 +88,6 @@ func TestShippedCapabilitiesAreEnoughAndEachIsNeeded(t *testing.T) {
 	d.awaitServed()
 	snoopd.stop()
 	d.expectRestored()
-}
-
-func TestShippedComposeFileGrantsWhatTheTestedContainerHas(t *testing.T) {
-	var file struct {
-		Services map[string]struct {
-			Network  string   `yaml:"network_mode"`
-			ReadOnly bool     `yaml:"read_only"`
-			Drop     []string `yaml:"cap_drop"`
-			Add      []string `yaml:"cap_add"`
-			Command  []string
-			Volumes  []string
-		}
-	}
-	if err := yaml.Unmarshal([]byte(repoText(t, "deploy/container/compose.yaml")), &file); err != nil {
-		t.Fatal(err)
-	}
-	s := file.Services["snoopd"]
-	if s.Network != "host" || !s.ReadOnly || !slices.Equal(s.Drop, []string{"ALL"}) || !slices.Equal(s.Add, neededCapabilities) {
-		t.Errorf("the service is %+v", s)
-	}
-	for _, word := range slices.Concat(s.Command, s.Volumes) {
-		if !slices.Contains(documentedRun(t), word) {
-			t.Errorf("the documented command has no %q", word)
-		}
-	}
 }
 
 func TestShippedDaemonSetGrantsTheSameAndHasAValidConfiguration(t *testing.T) {

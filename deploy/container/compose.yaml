@@ -1,4 +1,4 @@
-# Build the image with `make image`, name your bridge below, then: docker compose up -d
+# Build the image with `make image ENGINE=docker`, name your bridge below, then: docker-compose up -d
 services:
   snoopd:
     image: snoopd
@@ -9,11 +9,9 @@ services:
     network_mode: host
     read_only: true
     cap_drop: [ALL]
-    cap_add: [BPF, NET_ADMIN, NET_RAW]
-    security_opt:
-      - no-new-privileges
-      # Podman's default profile refuses bpf() without CAP_SYS_ADMIN.
-      - seccomp=unconfined
+    # From Docker 23 on, make the first one BPF, which grants far less. 20.10 does not know it.
+    cap_add: [SYS_ADMIN, NET_ADMIN, NET_RAW]
+    security_opt: [no-new-privileges]
     volumes:
       # After a crash, this holds what the next run must restore. It is the
       # host's own /run, so that it is emptied when the bridges are: at boot.

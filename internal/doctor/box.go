@@ -52,7 +52,7 @@ func checkCanRun() []Finding {
 		return []Finding{{
 			Check: "missing_capability", Severity: Problem, Summary: "This process lacks " + list(missing) + ".",
 			Meaning:  "With the same rights, snoopd cannot start.",
-			Fix:      "Grant all three, to a container or in a systemd unit:",
+			Fix:      "Grant all three, to a container (before Docker 23, SYS_ADMIN for BPF) or in a systemd unit:",
 			Commands: []string{"--cap-add NET_ADMIN --cap-add NET_RAW --cap-add BPF", "AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW CAP_BPF"},
 		}}
 	}

@@ -57,11 +57,14 @@ func (n *Namespace) host(name string, s station) *Host {
 	h.AddAddress(netip.PrefixFrom(h.IPv4, 16))
 	h.AddAddress(netip.PrefixFrom(h.IPv6, 64))
 	n.Lab.await("a link-local address on "+name, h.hasLinkLocal)
-
-	h.injector = n.socket(unix.AF_PACKET, unix.SOCK_RAW, 0)
-	n.Lab.onClose(func() { _ = unix.Close(h.injector) })
-	n.Lab.Check(unix.Bind(h.injector, &unix.SockaddrLinklayer{Ifindex: h.index}), "bind to %s", name)
+	h.openInjector()
 	return h
+}
+
+func (h *Host) openInjector() {
+	h.injector = h.socket(unix.AF_PACKET, unix.SOCK_RAW, 0)
+	h.Lab.onClose(func() { _ = unix.Close(h.injector) })
+	h.Lab.Check(unix.Bind(h.injector, &unix.SockaddrLinklayer{Ifindex: h.index}), "bind to %s", h.Interface)
 }
 
 // String returns the Name.

@@ -26,23 +26,7 @@ type Namespace struct {
 
 // Namespace makes a namespace that holds only a loopback interface.
 func (l *Lab) Namespace() *Namespace {
-	n := &Namespace{Lab: l}
-	l.Check(keepingNamespace(func() (err error) {
-		if n.handle, err = netns.New(); err != nil {
-			return err
-		}
-		l.onClose(func() { _ = n.handle.Close() })
-		if n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
-			return err
-		}
-		l.onClose(n.Netlink.Close)
-		if n.route.Socket, err = nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE); err != nil {
-			return err
-		}
-		l.onClose(n.route.Close)
-		return nil
-	}), "create a network namespace")
-
+	n := l.open(netns.New, "create a network namespace")
 	n.SetUp("lo", true)
 	for _, scope := range []string{"all", "default"} {
 		n.Sysctl("ipv4/conf/"+scope+"/rp_filter", "0")
@@ -57,6 +41,27 @@ func (l *Lab) Namespace() *Namespace {
 			l.Check(err, "turn off bridge netfilter")
 		}
 	}
+	return n
+}
+
+// open takes hold of the namespace to which enter moves the thread.
+func (l *Lab) open(enter func() (netns.NsHandle, error), what string) *Namespace {
+	n := &Namespace{Lab: l}
+	l.Check(keepingNamespace(func() (err error) {
+		if n.handle, err = enter(); err != nil {
+			return err
+		}
+		l.onClose(func() { _ = n.handle.Close() })
+		if n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+			return err
+		}
+		l.onClose(n.Netlink.Close)
+		if n.route.Socket, err = nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE); err != nil {
+			return err
+		}
+		l.onClose(n.route.Close)
+		return nil
+	}), "%s", what)
 	return n
 }
 
