@@ -58,28 +58,32 @@ func (e chunkedEngine) Counts() iter.Seq[snoop.Count]     { return chunked(e, e.
 
 func chunked[T any](e chunkedEngine, items func() iter.Seq[T]) iter.Seq[T] {
 	return func(yield func(T) bool) {
-		// The closure delays even the call of items until the loop asks for the first.
-		next, stop := iter.Pull(func(yield func(T) bool) { items()(yield) })
-		defer stop()
 		chunk := make([]T, 0, chunkSize)
-		fill := func() {
-			for chunk = chunk[:0]; len(chunk) < chunkSize; {
-				item, ok := next()
-				if !ok {
-					return
-				}
+		e.alternate(func(pause func(None) bool) {
+			items()(func(item T) bool {
 				chunk = append(chunk, item)
-			}
-		}
-		for e.onLoop(fill) {
-			for _, item := range chunk {
-				if !yield(item) {
-					return
+				return len(chunk) < chunkSize || pause(None{})
+			})
+		}, func() bool {
+			for i := range chunk {
+				if !yield(chunk[i]) {
+					return false
 				}
 			}
-			if len(chunk) < chunkSize {
-				return
-			}
+			chunk = chunk[:0]
+			return true
+		})
+	}
+}
+
+// alternate runs fill on the loop until it pauses or ends, and then drain beside the loop, for
+// as long as both go on. It is not generic, so that the binary holds it once.
+func (e chunkedEngine) alternate(fill iter.Seq[None], drain func() bool) {
+	resume, stop := iter.Pull(fill)
+	defer stop()
+	for more := true; more; {
+		if !e.onLoop(func() { _, more = resume() }) || !drain() {
+			return
 		}
 	}
 }

@@ -9,6 +9,7 @@ import "encoding/json"
 
 // Command names a request that takes Args and is answered with any number of Rows.
 type Command[Args, Row any] struct {
+	_    [0]func() // spares the binary a function to compare each kind
 	Name string
 	// Endless tells that rows come as things happen: the server sends each at
 	// once, and the client waits for the next without limit.

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"slices"
 	"sort"
 	"strconv"
 )
@@ -43,55 +42,78 @@ func (t *Table[R]) Rows(b *Bridge, f Filter) iter.Seq[R] {
 
 // Sort orders rows by bridge and VLAN, then by address or port.
 func (t *Table[R]) Sort(rows []R) {
-	// slices.SortFunc would add 25 kB to the binary for each kind of row.
+	// slices.SortFunc would add 15 kB to the binary for each kind of row.
 	sort.Slice(rows, func(i, j int) bool {
-		a, b := rows[i].Key(), rows[j].Key()
-		if c := cmp.Or(compareNames(a.Bridge, b.Bridge), cmp.Compare(a.VLAN, b.VLAN)); c != 0 {
+		if c := compareVLANs(rows[i].Key().Place, rows[j].Key().Place); c != 0 {
 			return c < 0
 		}
 		return t.compare(rows[i], rows[j]) < 0
 	})
 }
 
+func compareVLANs(a, b Place) int {
+	return cmp.Or(compareNames(a.Bridge, b.Bridge), cmp.Compare(a.VLAN, b.VLAN))
+}
+
 // WriteText prints sorted rows as one table for each bridge.
 func (t *Table[R]) WriteText(w io.Writer, rows []R) error {
-	out := bufio.NewWriter(w)
-	if len(rows) == 0 {
-		fmt.Fprintf(out, "No %s.\n", t.Noun)
+	p := printout{
+		noun: t.Noun, columns: t.columns, rows: len(rows),
+		place: func(i int) Place { return rows[i].Key().Place },
+		line:  func(i int) Line { return t.line(&rows[i]) },
 	}
-	for len(rows) > 0 {
-		bridge := rows[0].Key().Bridge
-		n := slices.IndexFunc(rows, func(r R) bool { return r.Key().Bridge != bridge })
-		if n < 0 {
-			n = len(rows)
+	if t.footer != nil {
+		p.footer = func(from, to int) []Line { return t.footer(rows[from:to]) }
+	}
+	return p.write(w)
+}
+
+// printout is a table that knows its rows by number, so that the binary holds its code once.
+type printout struct {
+	noun    string
+	columns []string
+	rows    int
+	place   func(row int) Place
+	line    func(row int) Line
+	footer  func(from, to int) []Line
+}
+
+func (t *printout) write(w io.Writer) error {
+	out := bufio.NewWriter(w)
+	if t.rows == 0 {
+		fmt.Fprintf(out, "No %s.\n", t.noun)
+	}
+	for from, to := 0, 0; from < t.rows; from = to {
+		bridge, hasVLANs := t.place(from).Bridge, false
+		for ; to < t.rows && t.place(to).Bridge == bridge; to++ {
+			hasVLANs = hasVLANs || t.place(to).VLAN != 0
 		}
 		fmt.Fprintf(out, "Bridge %s\n", Text(bridge))
-		t.writeBridge(out, rows[:n])
-		if rows = rows[n:]; len(rows) > 0 {
+		t.writeBridge(out, from, to, hasVLANs)
+		if to < t.rows {
 			fmt.Fprintln(out)
 		}
 	}
 	return out.Flush()
 }
 
-func (t *Table[R]) writeBridge(out *bufio.Writer, rows []R) {
+func (t *printout) writeBridge(out *bufio.Writer, from, to int, hasVLANs bool) {
 	columns := t.columns
-	hasVLANs := slices.ContainsFunc(rows, func(r R) bool { return r.Key().VLAN != 0 })
 	if hasVLANs {
 		columns = append([]string{"VLAN"}, columns...)
 	}
-	lines := make([]Line, len(rows))
-	for i := range rows {
-		lines[i] = t.line(&rows[i])
+	lines := make([]Line, to-from)
+	for i := range lines {
+		lines[i] = t.line(from + i)
 		if hasVLANs {
-			lines[i].Cells = slices.Insert(lines[i].Cells, 0, numberOrNothing(int(rows[i].Key().VLAN)))
+			lines[i].Cells = append([]string{numberOrNothing(int(t.place(from + i).VLAN))}, lines[i].Cells...)
 		}
 	}
 	writeColumns(out, columns, lines)
 	if t.footer == nil {
 		return
 	}
-	for _, l := range t.footer(rows) {
+	for _, l := range t.footer(from, to) {
 		p := pen{out: out}
 		p.endLine()
 		p.put(0, l.Cells[0])
@@ -102,10 +124,14 @@ func (t *Table[R]) writeBridge(out *bufio.Writer, rows []R) {
 
 // WriteJSON prints rows as an array, one object a line.
 func WriteJSON[R any](w io.Writer, rows []R) error {
+	return writeObjects(w, len(rows), func(i int) ([]byte, error) { return json.Marshal(&rows[i]) })
+}
+
+func writeObjects(w io.Writer, count int, marshal func(row int) ([]byte, error)) error {
 	out := bufio.NewWriter(w)
 	before, end := "[\n", "[]"
-	for i := range rows {
-		object, err := json.Marshal(&rows[i])
+	for i := range count {
+		object, err := marshal(i)
 		if err != nil {
 			return err
 		}
