@@ -129,6 +129,14 @@ func (b *browser) resize(width, height int, phone bool) {
 	b.do("Emulation.setDeviceMetricsOverride", params{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": phone})
 }
 
+// hide minimises the window, or brings it back.
+func (b *browser) hide(hidden bool) {
+	window := devTools[struct{ WindowID int }](b, "Browser.getWindowForTarget", nil).WindowID
+	b.do("Emulation.setFocusEmulationEnabled", params{"enabled": !hidden})
+	b.do("Browser.setWindowBounds", params{"windowId": window, "bounds": params{"windowState": map[bool]string{true: "minimized", false: "normal"}[hidden]}})
+	b.awaitTrue("document.hidden === " + strconv.FormatBool(hidden))
+}
+
 func (b *browser) prefer(colorScheme string) {
 	b.do("Emulation.setEmulatedMedia", params{"features": []params{
 		{"name": "prefers-color-scheme", "value": colorScheme},

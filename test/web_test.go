@@ -39,6 +39,7 @@ func startWeb(t *testing.T, namespace *lab.Namespace, cmd *exec.Cmd, environment
 	s.client = &http.Client{Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, network, address string) (conn net.Conn, err error) {
+			address = strings.Replace(address, ".example:", ":", 1) // so that 127.0.0.1.example is a name that needs no resolver
 			err = namespace.Do(func() error {
 				conn, err = new(net.Dialer).DialContext(ctx, network, address)
 				return err
@@ -184,6 +185,17 @@ func TestThePageInChromium(t *testing.T) {
 	b.evaluate("history.back()")
 	b.see("h1", "br0")
 
+	t.Log("a hidden tab leaves the daemon alone")
+	for _, hidden := range []bool{true, false} {
+		b.hide(hidden)
+		n.eventually(func() error {
+			if n.isCounting() == hidden {
+				return fmt.Errorf("counting and hidden are both %v", hidden)
+			}
+			return nil
+		})
+	}
+
 	t.Log("a crash and a restart")
 	d.kill()
 	b.see("#notice", "snoopd is not running")
@@ -231,6 +243,7 @@ func TestWebListensOnLoopbackAndNeedsATokenElsewhere(t *testing.T) {
 	n := newNetwork(t, wire.IPv4)
 	d := newDaemon(t, n.Namespace, n.config())
 	outside := fmt.Sprintf("http://%v:9794/", n.Self().IPv4)
+	const byName = "http://127.0.0.1.example:9794/"
 
 	s := startWeb(t, n.Namespace, d.command("web"))
 	if s.url != "http://127.0.0.1:9794/" {
@@ -238,14 +251,16 @@ func TestWebListensOnLoopbackAndNeedsATokenElsewhere(t *testing.T) {
 	}
 	s.expect(s.url, http.StatusOK)
 	s.expect(outside, 0)
+	s.expect(byName, http.StatusForbidden)
 	d.try("web").expectOneLine(t, "address already in use", "--listen")
 	s.interrupt()
 
-	s = startWeb(t, n.Namespace, d.command("web", "--listen", ":9794"))
+	s = startWeb(t, n.Namespace, d.command("web", "--listen", ":9794", "--allow-host", "box.example,127.0.0.1.example"))
 	_, madeUp, _ := strings.Cut(s.url, "?")
 	s.expect(outside, http.StatusUnauthorized)
 	s.expect(outside+"api/page", http.StatusUnauthorized)
 	s.expect(outside+"api/page?"+madeUp, http.StatusOK)
+	s.expect(byName+"?"+madeUp, http.StatusOK)
 	s.interrupt()
 
 	const token = "from-a-file-0123456789"

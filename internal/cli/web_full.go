@@ -10,7 +10,6 @@ import (
 
 	"github.com/snoopd/snoopd/internal/demo"
 	"github.com/snoopd/snoopd/internal/doctor"
-	"github.com/snoopd/snoopd/internal/names"
 	"github.com/snoopd/snoopd/internal/web"
 )
 
@@ -44,12 +43,8 @@ func (o *webOptions) serveUntilStopped(ctx context.Context, serve func(context.C
 
 func serveWeb(ctx context.Context, e *env, o *webOptions) error {
 	return o.serveUntilStopped(ctx, func(ctx context.Context, server *web.Server) error {
-		directory := names.Local()
-		for _, problem := range directory.Problems() {
-			printError(e.stderr, fmt.Errorf("warning: %w", problem))
-		}
 		fmt.Fprintf(e.stdout, "Serving %s\n", server.URL())
-		return server.Serve(ctx, web.Source{Client: e.client(), Names: directory, Examine: doctor.Examine})
+		return server.Serve(ctx, web.Source{Client: e.client(), Names: e.names(), Examine: doctor.Examine})
 	})
 }
 

@@ -26,6 +26,7 @@ type cache[T any] struct {
 	due      time.Time
 	fetching chan struct{} // closed at the end of the fetch; nil between fetches
 	started  time.Time
+	lastWork time.Duration
 	lastRead time.Time
 }
 
@@ -64,8 +65,10 @@ func (c *cache[T]) run() {
 	if err != nil {
 		c.latest.err, c.due = err, now.Add(minRest)
 	} else {
+		// One slow answer may be a hiccup of the box, which should not leave the page stale for long.
 		work := now.Sub(c.started) - c.waiting
-		c.latest, c.due = reading[T]{value: value, at: now}, now.Add(max(minRest, c.rest, restFactor*work))
+		c.latest, c.due = reading[T]{value: value, at: now}, now.Add(max(minRest, c.rest, restFactor*min(work, c.lastWork)))
+		c.lastWork = work
 	}
 	close(c.fetching)
 	c.fetching = nil

@@ -24,8 +24,8 @@ func TestASlowAnswerHoldsUpNoPageAndIsAskedForRarely(t *testing.T) {
 			}
 		}
 		time.Sleep(time.Hour)
-		if len(fetches) != 5 || last.value != 5 {
-			t.Errorf("there were %d fetches, and the last reading is %+v; want 5, which is a tenth of the time", len(fetches), last)
+		if len(fetches) != 6 || last.value != 6 {
+			t.Errorf("there were %d fetches, and the last reading is %+v; want the first, and then 5 in a tenth of the time", len(fetches), last)
 		}
 	})
 }

@@ -49,7 +49,7 @@ func answer[Args, Row any](d *fakeDaemon, s *control.Server, c control.Command[A
 		note(1, 1)
 		defer note(0, -1)
 		d.hung.RLock()
-		d.hung.RUnlock() //nolint:staticcheck,gocritic // it only waits
+		d.hung.RUnlock() //nolint:staticcheck // it only waits
 		rows(ctx, args, func(row Row) { _ = send(row) })
 		return nil
 	})

@@ -1,9 +1,8 @@
 package web
 
 import (
-	"cmp"
 	"iter"
-	"math"
+	"math/bits"
 	"net/netip"
 	"slices"
 	"strings"
@@ -64,7 +63,7 @@ type selection struct {
 }
 
 func newSelection(status *view.Status, t *table, streams map[groupKey]stream, q *query) *selection {
-	s := &selection{table: t, streams: streams}
+	s := &selection{table: t, streams: streams, rows: make([]*group, 0, len(t.groups)+len(streams))}
 	s.selectPorts(status, searchText(q.port))
 	passes := s.filter(q)
 	for key := range streams {
@@ -90,8 +89,8 @@ func newSelection(status *view.Status, t *table, streams map[groupKey]stream, q 
 func (s *selection) selectPorts(status *view.Status, part string) {
 	sent := map[string]float64{}
 	for _, stream := range s.streams {
-		for name, bits := range stream.byPort {
-			sent[name] += bits
+		for name, rate := range stream.byPort {
+			sent[name] += rate
 		}
 	}
 	box := view.PortStatus{Port: status.Bridge, Status: "pruned"}
@@ -160,7 +159,7 @@ func (s *selection) search(text string) func(*group) bool {
 func (s *selection) matrix(q *query) grid {
 	groups, rowPaging := pageOf(s.rows, q.offset, matrixRows)
 	ports := s.ports
-	if len(ports) > matrixPorts && (q.find != "" || q.vlan != nil) {
+	if len(ports) > matrixPorts {
 		ports = s.concernedFirst(groups)
 	}
 	ports, portPaging := pageOf(ports, q.portOffset, matrixPorts)
@@ -169,15 +168,7 @@ func (s *selection) matrix(q *query) grid {
 
 // picture takes the busiest streams and the ports that get them. It shows both in the matrix's order, so that they stay put.
 func (s *selection) picture() grid {
-	// Rates count as equal within a factor of two, or else like streams would take turns.
-	size := func(g *group) int { return math.Ilogb(s.streams[g.groupKey].peak + 1) }
-	groups := slices.Clone(s.rows[:min(len(s.rows), max(s.flowing, pictureRows))])
-	slices.SortStableFunc(groups, func(a, b *group) int { return cmp.Compare(size(b), size(a)) })
-	groups, _ = pageOf(groups, 0, pictureRows)
-	// Every IPv6 host joins some link-local groups, which are worth a line only if they carry something.
-	if chief := slices.DeleteFunc(slices.Clone(groups), func(g *group) bool { return size(g) == 0 && g.group.IsLinkLocalMulticast() }); len(chief) > 0 {
-		groups = chief
-	}
+	groups := s.busiest()
 	slices.SortFunc(groups, compareGroups)
 
 	shown, portPaging := pageOf(s.concernedFirst(groups), 0, picturePorts)
@@ -185,6 +176,22 @@ func (s *selection) picture() grid {
 		return !slices.ContainsFunc(shown, func(other port) bool { return other.Name == p.Name })
 	})
 	return grid{Ports: ports, Rows: s.fill(groups, ports), PortPaging: portPaging, RowPaging: paging{Size: pictureRows, Total: len(s.rows)}}
+}
+
+// busiest returns the groups for the picture. Silent ones fill the room that is left.
+func (s *selection) busiest() (groups []*group) {
+	// Rates count as equal within a factor of two, or else like streams would take turns.
+	var bySize [65][]*group
+	for _, g := range s.rows[:min(len(s.rows), s.flowing+pictureRows)] {
+		// Every IPv6 host joins some link-local groups, which are worth a line only if they carry something.
+		if size := bits.Len64(uint64(s.streams[g.groupKey].peak)); size > 0 || !g.group.IsLinkLocalMulticast() {
+			bySize[size] = append(bySize[size], g)
+		}
+	}
+	for _, like := range slices.Backward(bySize[:]) {
+		groups = append(groups, like[:min(len(like), pictureRows-len(groups))]...)
+	}
+	return groups
 }
 
 // concernedFirst orders the ports so that, among hundreds, the routers and those that have to do with some groups come first.

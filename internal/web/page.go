@@ -85,13 +85,8 @@ type checkup struct {
 func (s *site) page(ctx context.Context, q *query) (*page, error) {
 	w := s.watch()
 	overview := w.overview.read(ctx, brief)
-	switch err := cmp.Or(context.Cause(w.ctx), overview.err); {
-	case errors.Is(err, control.ErrNotRunning):
-		return &page{Daemon: "absent", Trouble: strings.TrimPrefix(err.Error(), control.ErrNotRunning.Error()+": ")}, nil
-	case err != nil:
-		return &page{Daemon: "failing", Trouble: err.Error()}, nil
-	case !overview.exists():
-		return &page{Daemon: "connecting"}, nil
+	if cause := cmp.Or(context.Cause(w.ctx), overview.err); cause != nil || !overview.exists() {
+		return pageWithoutDaemon(cause), nil
 	}
 	p := &page{Daemon: "running", Served: len(overview.value)}
 	if p.Served == 0 {
@@ -104,6 +99,17 @@ func (s *site) page(ctx context.Context, q *query) (*page, error) {
 	}
 	s.describe(ctx, w, p, overview.value[max(chosen, 0)], q)
 	return p, nil
+}
+
+// pageWithoutDaemon says why there is nothing to show. The cause is nil before the first answer.
+func pageWithoutDaemon(cause error) *page {
+	switch {
+	case cause == nil:
+		return &page{Daemon: "connecting"}
+	case errors.Is(cause, control.ErrNotRunning):
+		return &page{Daemon: "absent", Trouble: strings.TrimPrefix(cause.Error(), control.ErrNotRunning.Error()+": ")}
+	}
+	return &page{Daemon: "failing", Trouble: cause.Error()}
 }
 
 func indexOf(bridges []view.Status, name string) int {

@@ -34,7 +34,7 @@ func TestALargeDaemonIsPagedAndFilteredOnTheServer(t *testing.T) {
 	awaitPage(t, s, "", func(p *page) bool { return isComplete(p) && p.Bridge.Matrix.Rows[0].Bits > 0 })
 	for query, want := range map[string]string{
 		"":                           "100001 groups from 239.0.4.210, 401 ports from lan399 lan0",
-		"offset=20&port_offset=12":   "100001 groups from 239.0.0.18, 401 ports from lan11 lan12",
+		"offset=20&port_offset=12":   "100001 groups from 239.0.0.18, 401 ports from lan29 lan30",
 		"offset=999999":              "100001 groups from 239.1.134.159, 401 ports from lan399 lan0",
 		"find=239.1.134.159":         "1 groups from 239.1.134.159, 401 ports from lan399 lan0",
 		"find=239.0.1.0/30":          "4 groups from 239.0.1.0, 401 ports from lan399 lan256",

@@ -35,7 +35,7 @@ export function drawing({ picture: grid }, { bridge: name, mode }) {
     div("picture",
       html("ul", { class: "streams", "aria-label": "Streams" },
         ...grid.rows.map((row) => streamNode(grid, row)),
-        grid.rows.length === 0 && html("li", { class: "muted" }, "No streams")),
+        grid.rows.length === 0 && html("li", { class: "muted" }, "No streams just now")),
       div("fabric", span("fabric-name", name), wires(grid)),
       html("ul", { class: "ports", "aria-label": "Ports" }, ...grid.ports.map((port, i) => portNode(grid, port, i, mode === "observe" ? "to spare" : "spared")))),
     div("foot",
