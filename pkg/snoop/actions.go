@@ -17,6 +17,8 @@ type Actions struct {
 	Events  []Event
 	// Lookups ask what the bridge's forwarding database has for a MAC address. Answer with Seen.
 	Lookups []Station
+	// Checkpoint holds the lines to add to the checkpoint, once Resume has been called.
+	Checkpoint []byte
 }
 
 // Station is a MAC address on a port.

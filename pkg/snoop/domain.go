@@ -46,6 +46,11 @@ type domain struct {
 	roaming
 	discovery *mrd.Engine
 	reporter  reporter
+
+	// lists is the digestLists of the settings.
+	lists   uint32
+	saved   saved
+	unsaved bool
 }
 
 // nobodysMAC stands in until SetInterface gives a real one.
@@ -71,6 +76,7 @@ func (e *Engine) domain(key domainKey) *domain {
 func (d *domain) readSettings() {
 	d.settings = d.engine.config.For(d.vlan)
 	d.settings.Timers = d.settings.Timers.orDefaults()
+	d.lists = digestLists(&d.settings)
 }
 
 func (d *domain) configure(maxGroupsChanged bool) {
@@ -150,6 +156,7 @@ func (d *domain) wake() {
 }
 
 func (d *domain) schedule() {
+	d.resave()
 	at := earliest(earliest(d.nextQuery, d.askAt), d.departedUntil)
 	for i := range d.queriers {
 		at = earliest(at, d.queriers[i].expires)

@@ -29,6 +29,8 @@ type Engine struct {
 	largestMaxGroups int
 	stopping         bool
 
+	checkpoints checkpoints
+
 	out      output
 	seed     maphash.Seed
 	received wire.Message

@@ -35,6 +35,7 @@ type membership struct {
 	// left keeps an expiry that follows a leave from being told as news.
 	left    bool
 	touched bool
+	saved   saved
 }
 
 // rareTimers are those that most memberships never need.

@@ -31,6 +31,7 @@ type output struct {
 func (e *Engine) Flush() *Actions {
 	out := &e.out
 	e.flushFloods()
+	e.flushCheckpoint()
 	for _, m := range out.memberships {
 		m.flush()
 	}
@@ -41,7 +42,7 @@ func (e *Engine) Flush() *Actions {
 
 	spent := out.flushed
 	out.flushed = out.Actions
-	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events), reuse(spent.Lookups)}
+	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events), reuse(spent.Lookups), reuse(spent.Checkpoint)}
 	out.asking, out.flushedAsking = out.flushedAsking.emptied(), out.asking
 	out.arena, out.flushedArena = out.flushedArena[:0], out.arena
 	if cap(out.arena) > 64*keptCapacity {
@@ -82,6 +83,7 @@ func (e *Engine) flushFloods() {
 
 // touch has the next Flush look whether the port is flooded.
 func (pc *portContext) touch() {
+	pc.resave()
 	if out := &pc.domain.engine.out; !pc.touched {
 		pc.touched = true
 		out.portContexts = append(out.portContexts, pc)

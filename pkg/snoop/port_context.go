@@ -37,6 +37,9 @@ type portContext struct {
 	told    struct{ on, router bool }
 	touched bool
 	removed bool
+
+	unsaved bool
+	saved   saved
 }
 
 func (d *domain) addPortContext(p *port, policy Policy) *portContext {
@@ -168,6 +171,7 @@ func (pc *portContext) wake() {
 }
 
 func (pc *portContext) schedule() {
+	pc.resave()
 	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
 	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
 	at = earliest(at, pc.deferredUntil)

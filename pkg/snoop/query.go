@@ -126,6 +126,7 @@ func (pc *portContext) sendGeneralQueryFrom(source netip.Addr, response time.Dur
 		return
 	}
 	pc.queried, pc.queriedFrom = true, source
+	pc.resave()
 	pc.sendQuery(wire.Message{Source: source, MaxResponse: response})
 	pc.expectAnswers(response)
 }

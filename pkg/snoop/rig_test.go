@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -39,6 +40,9 @@ type rig struct {
 	entries map[entryKey]Entry
 	floods  map[portContextKey]Flood
 	pruning map[domainKey]bool
+	// checkpoint is all the lines so far, and lines the latest for each thing that exists.
+	checkpoint strings.Builder
+	lines      map[string]string
 	// observe sees the result of every Flush.
 	observe func(*Actions)
 	// large leaves out the audit after each Flush, whose cost grows with the table.
@@ -46,11 +50,13 @@ type rig struct {
 }
 
 func newRig(t failer, config Config, seed uint64) *rig {
-	return &rig{
+	r := &rig{
 		Engine: New(epoch, config, rand.New(rand.NewPCG(seed, 1))), t: t, clock: epoch,
 		entries: map[entryKey]Entry{}, floods: map[portContextKey]Flood{}, pruning: map[domainKey]bool{},
-		observe: func(*Actions) {},
+		observe: func(*Actions) {}, lines: map[string]string{},
 	}
+	r.checkpoints.on = true
+	return r
 }
 
 func store[K comparable, V any](table map[K]V, key K, value V, present bool) {
@@ -86,7 +92,7 @@ func (r *rig) flush() {
 			r.t.Fatalf("sent %x: %v", frame.Data, err)
 		}
 	}
-	if !r.large {
+	if r.save(actions.Checkpoint); !r.large {
 		r.audit()
 	}
 	r.observe(actions)
@@ -153,6 +159,7 @@ func (r *rig) audit() {
 		r.t.Fatalf("the caller has %d entries and %d floods, the engine %d (%d by port) and %d", len(r.entries), len(r.floods), entries, byPort, floods)
 	}
 	r.auditUsage()
+	r.auditCheckpoint()
 }
 
 func (r *rig) auditUsage() {

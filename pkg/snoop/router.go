@@ -25,7 +25,14 @@ type evidence struct {
 	// standIn is set for another engine, which wants the reports but routes nothing.
 	standIn bool
 	address netip.Addr
+	life    time.Duration
 	expires instant // stopped if it never does
+}
+
+func (e *evidence) renew(now instant) {
+	if e.life != wire.Forever {
+		e.expires = now.add(e.life)
+	}
 }
 
 // AdoptRouter takes over a router port from an earlier snooper, for the time
@@ -46,10 +53,8 @@ func (e *Engine) portContext(id PortID, vlan uint16, family wire.Family) *portCo
 }
 
 func (pc *portContext) addEvidence(kind Evidence, address netip.Addr, life time.Duration) {
-	found := evidence{kind: kind, address: address}
-	if life != wire.Forever {
-		found.expires = pc.domain.engine.now.add(life)
-	}
+	found := evidence{kind: kind, address: address, life: life}
+	found.renew(pc.domain.engine.now)
 	known := slices.ContainsFunc(pc.evidence, func(e evidence) bool { return e.address == address })
 	pc.evidence = slices.DeleteFunc(pc.evidence, func(e evidence) bool {
 		return e.kind == EvidenceAdopted ||
@@ -146,6 +151,7 @@ func (pc *portContext) standingEvidence() (Evidence, bool) {
 }
 
 func (pc *portContext) reviewRouter() {
+	pc.resave()
 	kind, standing := pc.standingEvidence()
 	switch {
 	case standing && !pc.router:
@@ -158,7 +164,7 @@ func (pc *portContext) reviewRouter() {
 }
 
 func (pc *portContext) setRouter(on bool) {
-	if on == pc.router {
+	if pc.resave(); on == pc.router {
 		return
 	}
 	d := pc.domain

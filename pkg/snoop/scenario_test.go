@@ -22,3 +22,4 @@ func TestSituationsOfTheKernelSelfTestsHold(t *testing.T)     { play(t, "selftes
 func TestListenersThatNeverAnswerLastWhileAlive(t *testing.T) { play(t, "liveness") }
 func TestTheBoxKeepsTheGroupsThatItLists(t *testing.T)        { play(t, "local") }
 func TestFailoverTellsTheNewNeighbour(t *testing.T)           { play(t, "failover") }
+func TestARestartCarriesOnFromTheCheckpoint(t *testing.T)     { play(t, "restart") }

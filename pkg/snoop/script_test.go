@@ -209,6 +209,8 @@ func (p *player) act(verb string, args []string) {
 		p.clock = p.clock.Add(p.duration(args[0]))
 		p.began = p.clock
 		p.RelearnAll(p.clock)
+	case "restart":
+		p.restart(args)
 	case "clear":
 		p.Clear(p.clock)
 	case "stop":
