@@ -79,7 +79,7 @@ type attacher interface {
 	// attach makes the hook's program run, ahead of others where it can, and
 	// leaves no other that matches. At every moment one of them runs.
 	attach(ifindex int, h hook, replace matcher) error
-	attached(ifindex int, h hook) (bool, error)
+	list(ifindex int, d direction) ([]uint32, error)
 	detach(ifindex int, d direction, match matcher) error
 }
 
@@ -122,8 +122,14 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 // Attached reports whether a device still has both hooks.
 func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
 	hooks := p.hooksOf(device)
-	for _, h := range []hook{hooks.egress, hooks.ingress} {
-		if found, err := p.attacher.attached(ifindex, h); !found {
+	return p.Runs(ifindex, []uint32{hooks.egress.id, hooks.ingress.id})
+}
+
+// Runs reports whether a device has one of some programs on each of its sides.
+func (p *Programs) Runs(ifindex int, ids []uint32) (bool, error) {
+	for _, d := range []direction{egress, ingress} {
+		attached, err := p.attacher.list(ifindex, d)
+		if !slices.ContainsFunc(attached, func(id uint32) bool { return slices.Contains(ids, id) }) {
 			return false, describe(err, "list the programs of", ifindex)
 		}
 	}
@@ -131,14 +137,15 @@ func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
 }
 
 // Shared reports whether another tc program or filter sees the frames that enter
-// the bridge by a device, and so the MAC that the programs lend them.
-func (p *Programs) Shared(ifindex int, device Device) (bool, error) {
+// the bridge by a device, and so the MAC that the programs lend them. Stale programs do not count.
+func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, error) {
 	h := p.hooksOf(device).ingress
-	if chain, err := queryTCX(ifindex, h.direction); err == nil && len(chain.ids) > 1 {
+	foreign := func(id uint32) bool { return id != h.id && !slices.Contains(stale, id) }
+	if ids, _ := (tcx{}).list(ifindex, h.direction); slices.ContainsFunc(ids, foreign) {
 		return true, nil
 	}
-	filters, err := listFilters(ifindex, h.direction)
-	return slices.ContainsFunc(filters, func(f filter) bool { return f.programID != h.id }), describe(err, "list the filters of", ifindex)
+	ids, err := clsact{}.list(ifindex, h.direction)
+	return slices.ContainsFunc(ids, foreign), describe(err, "list the filters of", ifindex)
 }
 
 // DetachIngress detaches only the hook for frames that enter the bridge, which

@@ -67,9 +67,13 @@ func (clsact) attach(ifindex int, h hook, replace matcher) error {
 	return explainMissing(added.write(createOnly, h), "CONFIG_NET_CLS_BPF, the module cls_bpf")
 }
 
-func (clsact) attached(ifindex int, h hook) (bool, error) {
-	filters, err := listFilters(ifindex, h.direction)
-	return slices.ContainsFunc(filters, func(f filter) bool { return f.programID == h.id }), err
+// list has zero for a filter of another kind.
+func (clsact) list(ifindex int, d direction) (ids []uint32, err error) {
+	filters, err := listFilters(ifindex, d)
+	for _, f := range filters {
+		ids = append(ids, f.programID)
+	}
+	return ids, err
 }
 
 // firstPriority finds the earliest that can take the filter. The filters of one

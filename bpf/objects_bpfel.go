@@ -50,12 +50,20 @@ const (
 	tcKeyBitsBITS_SOURCE tcKeyBits = 352
 )
 
+type tcLease struct {
+	_        structs.HostLayout
+	End      uint64
+	GraceEnd uint64
+}
+
 type tcLimit uint32
 
 const (
-	tcLimitMAX_UNICAST  tcLimit = 16
-	tcLimitPORT_SLOTS   tcLimit = 1024
-	tcLimitDEFAULT_VLAN tcLimit = 65535
+	tcLimitMAX_UNICAST    tcLimit = 16
+	tcLimitPORT_SLOTS     tcLimit = 1024
+	tcLimitDEFAULT_VLAN   tcLimit = 65535
+	tcLimitMAX_MISSED     tcLimit = 256
+	tcLimitRECALL_WAS_ALL tcLimit = 65535
 )
 
 type tcListeners struct {
@@ -87,7 +95,16 @@ const (
 	tcMarkMARK_TO_STACK    tcMark = 1560281089
 	tcMarkMARK_KERNEL_ONLY tcMark = 1560281090
 	tcMarkMARK_DIVERTED    tcMark = 1560281091
+	tcMarkMARK_RECALL      tcMark = 1560281092
 )
+
+type tcMissedFrame struct {
+	_           structs.HostLayout
+	Len         uint32
+	TagProtocol uint16
+	Tci         uint16
+	Data        [1536]uint8
+}
 
 type tcPort struct {
 	_             structs.HostLayout
@@ -101,7 +118,9 @@ type tcPort struct {
 	TrueMacs      bool
 	Closure       uint8
 	GroupFwdMask  uint16
-	Pad           [6]uint8
+	MissedMore    bool
+	Pad           uint8
+	Missed        uint32
 }
 
 type tcSourceKey struct {
@@ -123,7 +142,10 @@ type tcTally struct {
 const (
 	tcMapFloods         = "floods"
 	tcMapGuards         = "guards"
-	tcMapLease          = "lease"
+	tcMapJoined         = "joined"
+	tcMapLeases         = "leases"
+	tcMapMissed         = "missed"
+	tcMapOwner          = "owner"
 	tcMapPorts          = "ports"
 	tcMapRegistered     = "registered"
 	tcMapRules          = "rules"
@@ -134,6 +156,7 @@ const (
 	tcProgSnoopdBrOut   = "snoopd_br_out"
 	tcProgSnoopdPortIn  = "snoopd_port_in"
 	tcProgSnoopdPortOut = "snoopd_port_out"
+	tcVarBlankFrame     = "blank_frame"
 	tcVarDescribed      = "described"
 	tcVarLookups        = "lookups"
 	tcVarParkedMacs     = "parked_macs"
@@ -194,7 +217,10 @@ type tcProgramSpecs struct {
 type tcMapSpecs struct {
 	Floods      *ebpf.MapSpec `ebpf:"floods"`
 	Guards      *ebpf.MapSpec `ebpf:"guards"`
-	Lease       *ebpf.MapSpec `ebpf:"lease"`
+	Joined      *ebpf.MapSpec `ebpf:"joined"`
+	Leases      *ebpf.MapSpec `ebpf:"leases"`
+	Missed      *ebpf.MapSpec `ebpf:"missed"`
+	Owner       *ebpf.MapSpec `ebpf:"owner"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Registered  *ebpf.MapSpec `ebpf:"registered"`
 	Rules       *ebpf.MapSpec `ebpf:"rules"`
@@ -207,6 +233,7 @@ type tcMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
+	BlankFrame *ebpf.VariableSpec `ebpf:"blank_frame"`
 	Described  *ebpf.VariableSpec `ebpf:"described"`
 	Lookups    *ebpf.VariableSpec `ebpf:"lookups"`
 	ParkedMacs *ebpf.VariableSpec `ebpf:"parked_macs"`
@@ -235,7 +262,10 @@ func (o *tcObjects) Close() error {
 type tcMaps struct {
 	Floods      *ebpf.Map `ebpf:"floods"`
 	Guards      *ebpf.Map `ebpf:"guards"`
-	Lease       *ebpf.Map `ebpf:"lease"`
+	Joined      *ebpf.Map `ebpf:"joined"`
+	Leases      *ebpf.Map `ebpf:"leases"`
+	Missed      *ebpf.Map `ebpf:"missed"`
+	Owner       *ebpf.Map `ebpf:"owner"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Registered  *ebpf.Map `ebpf:"registered"`
 	Rules       *ebpf.Map `ebpf:"rules"`
@@ -248,7 +278,10 @@ func (m *tcMaps) Close() error {
 	return _TcClose(
 		m.Floods,
 		m.Guards,
-		m.Lease,
+		m.Joined,
+		m.Leases,
+		m.Missed,
+		m.Owner,
 		m.Ports,
 		m.Registered,
 		m.Rules,
@@ -262,6 +295,7 @@ func (m *tcMaps) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
+	BlankFrame *ebpf.Variable `ebpf:"blank_frame"`
 	Described  *ebpf.Variable `ebpf:"described"`
 	Lookups    *ebpf.Variable `ebpf:"lookups"`
 	ParkedMacs *ebpf.Variable `ebpf:"parked_macs"`

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -21,8 +20,10 @@ const (
 	// bridge snoop on it while no port sends it.
 	MarkKernelOnly = 0x5d000002
 	// MarkDiverted is on the box's own control frames when a packet socket on
-	// the bridge device receives them.
+	// the bridge device receives them, and on recalled ones.
 	MarkDiverted = 0x5d000003
+
+	markRecall = 0x5d000004
 )
 
 // MaxUnicast is the most listeners that a Rule can send copies to.
@@ -48,6 +49,7 @@ type Programs struct {
 	floods   map[int]floodTable
 	flags    lookupFlags
 	counting bool
+	owner    owner
 }
 
 // Load loads the programs into the kernel, with no lease and no ports.
@@ -99,22 +101,9 @@ func explainLoad(err error) error {
 // Close gives up the programs and maps. Programs that are attached stay so, and
 // keep flooding.
 func (p *Programs) Close() error {
-	return cmp.Or(p.programs.Close(), p.maps.Close(), p.flagMap.Close())
+	return cmp.Or(p.Release(), p.programs.Close(), p.maps.Close(), p.flagMap.Close())
 }
 
 // IDs returns the kernel's IDs of the programs. Saved, they tell a later
 // process which programs are stale.
 func (p *Programs) IDs() []uint32 { return slices.Clone(p.ids) }
-
-// Renew makes the lease end d from now, or up to one kernel tick later.
-func (p *Programs) Renew(d time.Duration) error {
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
-		return fmt.Errorf("read the clock: %w", err)
-	}
-	key, end := uint32(0), uint64(max(now.Nano()+int64(d), 0))
-	if err := p.maps.Lease.Put(&key, &end); err != nil {
-		return fmt.Errorf("write the lease: %w", err)
-	}
-	return nil
-}

@@ -56,9 +56,12 @@ func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 	})
 }
 
-func (tcx) attached(ifindex int, h hook) (bool, error) {
-	found, err := queryTCX(ifindex, h.direction)
-	return slices.Contains(found.ids, ebpf.ProgramID(h.id)), err
+func (tcx) list(ifindex int, d direction) (ids []uint32, err error) {
+	found, err := queryTCX(ifindex, d)
+	for _, id := range found.ids {
+		ids = append(ids, uint32(id))
+	}
+	return ids, err
 }
 
 // detach goes by position, because a program can be named only by a descriptor,

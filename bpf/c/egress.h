@@ -59,9 +59,12 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 
 	if (!port)
 		return NEXT;
+
+	bool holds = rules_hold() && !find(&joined, &f->key.to, skb->ifindex);
+
 	if (!*pass && port->closure == CLOSED_TO_FLOODS && !has_hint(skb, HINT_FROM_BOX))
-		return is_to_everyone(f) || lease_is_fresh() || wants_flooding(skb, f, port) ? DROP : NEXT;
-	if (is_to_everyone(f) || !lease_is_fresh() || wants_flooding(skb, f, port))
+		return is_to_everyone(f) || holds || wants_flooding(skb, f, port) ? DROP : NEXT;
+	if (is_to_everyone(f) || !holds || wants_flooding(skb, f, port))
 		return NEXT;
 	if (!*pass)
 		return DROP;

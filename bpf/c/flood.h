@@ -5,6 +5,7 @@
 #pragma once
 
 #include "frame.h"
+#include "lease.h"
 
 // A hint travels across the bridge in tc_index: one of these and the VLAN,
 // which an untagged frame no longer shows on egress. Another filter may
@@ -141,5 +142,5 @@ INLINE bool wants_flooding(struct __sk_buff *skb, struct frame *f, const struct 
 	}
 	if (!policy || *policy == FLOOD_NONE)
 		return false;
-	return *policy == FLOOD_LISTED || (lease_is_fresh() && !find(&registered, key, port->bridge));
+	return *policy == FLOOD_LISTED || (rules_hold() && !find(&registered, key, port->bridge));
 }

@@ -2,6 +2,7 @@
 // snoopd knows them, and fit the kernel's 15 characters.
 
 #include "egress.h"
+#include "gap.h"
 #include "ingress.h"
 
 char licence[] SEC("license") = "MIT";
@@ -16,6 +17,8 @@ SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 {
 	if (is_passing_through(skb))
 		return NEXT;
+	if (skb->mark == MARK_DIVERTED)
+		return DROP;
 	return ingress(skb, false);
 }
 
@@ -25,6 +28,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return DROP;
 	if (is_passing_through(skb))
 		return NEXT;
+	if (skb->mark == MARK_RECALL)
+		return recall(skb);
 	return egress(skb);
 }
 

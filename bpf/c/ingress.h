@@ -2,6 +2,7 @@
 #pragma once
 
 #include "flood.h"
+#include "gap.h"
 
 enum { SECOND = 1000000000 };
 
@@ -100,11 +101,15 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	// Without filtering the bridge would snoop on all VLANs as if they were one.
 	bool unsnooped = f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering);
 
-	if (!unsnooped && f.kind >= MEMBERSHIP && lease_is_fresh()) {
+	enum tenure now = !unsnooped && f.kind >= MEMBERSHIP ? tenure() : LAPSED;
+
+	if (now == HELD) {
 		int verdict = ingress_control(skb, &f, port, from_stack);
 
 		if (verdict != NEXT || skb->mark == MARK_KERNEL_ONLY)
 			return verdict;
+	} else if (now == GAP && !from_stack) {
+		note_missed(skb, &f, port);
 	}
 
 	// To the bridge an IPv6 Hello is data, which it would prune.

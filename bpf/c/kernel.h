@@ -42,8 +42,8 @@ struct __sk_buff {
 enum { NEXT = -1, DROP = 2 };
 
 enum { PACKET_HOST = 0, PACKET_MULTICAST = 2, PACKET_OTHERHOST = 3 };
-enum { BPF_NOEXIST = 1, BPF_F_INGRESS = 1, BPF_F_NO_PREALLOC = 1 };
-enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_HASH = 5, MAP_LPM_TRIE = 11 };
+enum { BPF_ANY = 0, BPF_NOEXIST = 1, BPF_F_INGRESS = 1, BPF_F_NO_PREALLOC = 1 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_HASH = 5, MAP_LPM_TRIE = 11, MAP_SOCKMAP = 15 };
 
 #define MAP(name, kind, key_type, value_type, entries, flags) \
 	struct {                                              \
@@ -58,10 +58,13 @@ static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)
 static long (*const bpf_map_update_elem)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
 static long (*const bpf_skb_store_bytes)(struct __sk_buff *, u32 at, const void *from, u32 n, u64 flags) = (void *)9;
 static long (*const bpf_clone_redirect)(struct __sk_buff *, u32 ifindex, u64 flags) = (void *)13;
+static long (*const bpf_skb_vlan_push)(struct __sk_buff *, u16 protocol, u16 tci) = (void *)18;
 static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
 // Without CAP_PERFMON, Linux 7.3 lets a program read the buffer only if it was initialised before the call.
 static long (*const bpf_skb_load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 n) = (void *)26;
 static long (*const bpf_skb_change_type)(struct __sk_buff *, u32 type) = (void *)32;
+static long (*const bpf_skb_change_tail)(struct __sk_buff *, u32 len, u64 flags) = (void *)38;
+static long (*const bpf_sk_release)(void *socket) = (void *)86;
 static u64 (*const bpf_ktime_get_coarse_ns)(void) = (void *)160;
 
 // These read the frame, in host order, with neither stack nor packet pointers.

@@ -7,10 +7,11 @@ enum mark {
 	MARK_TO_STACK = 0x5d000001,
 	MARK_KERNEL_ONLY = 0x5d000002,
 	MARK_DIVERTED = 0x5d000003,
+	MARK_RECALL = 0x5d000004,
 };
 
 enum { IPV4, IPV6 };
-enum limit { MAX_UNICAST = 16, PORT_SLOTS = 1024, DEFAULT_VLAN = 0xffff };
+enum limit { MAX_UNICAST = 16, PORT_SLOTS = 1024, DEFAULT_VLAN = 0xffff, MAX_MISSED = 256, RECALL_WAS_ALL = 0xffff };
 
 enum lookup_flag {
 	LOOKUP_RULES_IPV4 = 1,
@@ -50,7 +51,21 @@ struct port {
 	bool true_macs;
 	u8 closure;
 	u16 group_fwd_mask;
-	u8 pad[6];
+	bool missed_more;
+	u8 pad;
+	u32 missed;
+};
+
+// The times are nanoseconds of CLOCK_MONOTONIC.
+struct lease {
+	u64 end;       // of hiding
+	u64 grace_end; // of the rules, once the owner has gone; zero without an owner
+};
+
+struct missed_frame {
+	u32 len;
+	u16 tag_protocol, tci;
+	u8 data[1536];
 };
 
 // An IPv4 address fills the first four bytes of its field.
@@ -103,8 +118,13 @@ struct {
 // entry only after its last reader is done.
 #define TRIE(name, key, value) MAP(name, MAP_LPM_TRIE, key, value, 1 << 22, BPF_F_NO_PREALLOC)
 
-// The end of the lease, in nanoseconds of CLOCK_MONOTONIC.
-MAP(lease, MAP_ARRAY, u32, u64, 1, 0);
+MAP(leases, MAP_ARRAY, u32, struct lease, 1, 0);
+// A socket of the daemon's, which the kernel takes out when the process ends.
+MAP(owner, MAP_SOCKMAP, u32, u64, 1, 0);
+// By port: the groups joined in the gap.
+MAP(joined, MAP_LPM_TRIE, struct group_key, u8, 4096, BPF_F_NO_PREALLOC);
+// By port, with the frame's number in place of the VLAN.
+MAP(missed, MAP_LPM_TRIE, struct group_key, struct missed_frame, 2048, BPF_F_NO_PREALLOC);
 MAP(ports, MAP_HASH, u32, struct port, 16384, BPF_F_NO_PREALLOC);
 // By port and VLAN.
 TRIE(guards, struct group_key, u8);
@@ -121,14 +141,6 @@ TRIE(rules, struct source_key, u8);
 TRIE(unicast, struct group_key, struct listeners);
 // By port.
 MAP(traffic, MAP_PERCPU_HASH, struct group_key, struct tally, 65536, BPF_F_NO_PREALLOC);
-
-INLINE bool lease_is_fresh(void)
-{
-	u32 zero = 0;
-	u64 *end = bpf_map_lookup_elem(&lease, &zero);
-
-	return end && bpf_ktime_get_coarse_ns() < *end;
-}
 
 INLINE u8 port_lookups(struct __sk_buff *skb)
 {

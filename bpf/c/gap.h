@@ -1,0 +1,157 @@
+// The gap between one daemon and the next. The bridge snoops for itself then,
+// but the rules still hold, so they have to give way to a join. And since the
+// next daemon cannot open these maps, it has the control frames replayed.
+#pragma once
+
+#include "frame.h"
+#include "lease.h"
+
+enum { MAX_RECORDS = 6, REPORT_HEADER_LEN = 8, RECORD_HEADER_LEN = 4, ROUTER_ALERT_LEN = 8 };
+enum { TO_INCLUDE = 3, TO_EXCLUDE = 4, ALLOW_NEW_SOURCES = 5 };
+
+// Too large for the stack, from which a new value would otherwise come.
+const struct missed_frame blank_frame = {};
+
+INLINE bool note(const struct group_key *key)
+{
+	u8 yes = true;
+
+	return !bpf_map_update_elem(&joined, key, &yes, BPF_ANY);
+}
+
+INLINE bool note_join(struct __sk_buff *skb, struct group_key *key, u32 at)
+{
+	long err = key->family == IPV4 ? bpf_skb_load_bytes(skb, at, key->group, 4) : bpf_skb_load_bytes(skb, at, key->group, 16);
+
+	return !err && note(key);
+}
+
+// message_offset is zero behind unusual extension headers.
+INLINE u32 message_offset(struct __sk_buff *skb, const struct frame *f)
+{
+	u32 ip = f->ip;
+
+	if (f->key.to.family == IPV4)
+		return ip + (load_byte(skb, ip) & 0xf) * 4;
+	if (load_byte(skb, ip + 6) == PROTO_ICMPV6)
+		return ip + IPV6_LEN;
+	return load_half(skb, ip + IPV6_LEN) == PROTO_ICMPV6 << 8 ? ip + IPV6_LEN + ROUTER_ALERT_LEN : 0;
+}
+
+// note_records reports whether it has noted every join in a report or leave.
+INLINE bool note_records(struct __sk_buff *skb, const struct frame *f, struct group_key *key)
+{
+	u32 at = message_offset(skb, f), address_len = f->key.to.family == IPV4 ? 4 : 16;
+
+	if (!at || at + REPORT_HEADER_LEN > skb->len)
+		return false;
+	switch (load_byte(skb, at)) {
+	case 0x17:
+	case 132:
+		return true;
+	case 0x12:
+	case 0x16:
+		return note_join(skb, key, at + 4);
+	case 131:
+		return note_join(skb, key, at + 8);
+	}
+
+	u32 records = load_half(skb, at + 6);
+
+	at += REPORT_HEADER_LEN;
+#pragma unroll
+	for (u32 i = 0; i < MAX_RECORDS; i++) {
+		if (i == records)
+			return true;
+		if (at + RECORD_HEADER_LEN > skb->len)
+			return false;
+
+		u32 type = load_byte(skb, at), sources = load_half(skb, at + 2);
+
+		// An answer to a query repeats what the rules say, and is never mixed with changes.
+		if (type < TO_INCLUDE)
+			return true;
+		if ((type == TO_EXCLUDE || (sources && type <= ALLOW_NEW_SOURCES)) && !note_join(skb, key, at + RECORD_HEADER_LEN))
+			return false;
+		at += RECORD_HEADER_LEN + (1 + sources) * address_len + load_byte(skb, at + 1) * 4;
+	}
+	return records == MAX_RECORDS;
+}
+
+INLINE void note_joins(struct __sk_buff *skb, const struct frame *f)
+{
+	struct group_key key = f->key.to;
+
+	aim(&key, BITS_GROUP, skb->ifindex);
+	if (note_records(skb, f, &key))
+		return;
+	aim(&key, BITS_FAMILY, skb->ifindex);
+	if (!note(&key))
+		end_lease();
+}
+
+INLINE bool store_frame(struct __sk_buff *skb, u32 number)
+{
+	struct group_key key = {.vlan = number};
+
+	aim(&key, BITS_GROUP, skb->ifindex);
+	if (number >= MAX_MISSED || bpf_map_update_elem(&missed, &key, &blank_frame, BPF_NOEXIST))
+		return false;
+
+	struct missed_frame *stored = bpf_map_lookup_elem(&missed, &key);
+	u64 len = skb->len;
+
+	asm volatile("" : "+r"(len)); // or clang would check a copy, and the verifier not know
+	if (!stored || len < ETH_LEN || len > sizeof(stored->data) || bpf_skb_load_bytes(skb, 0, stored->data, len))
+		return false;
+	stored->len = len;
+	if (skb->vlan_present) {
+		stored->tag_protocol = skb->vlan_proto;
+		stored->tci = skb->vlan_tci;
+	}
+	return true;
+}
+
+// note_missed takes a port's control frame that no daemon reads.
+INLINE void note_missed(struct __sk_buff *skb, const struct frame *f, struct port *port)
+{
+	if (!store_frame(skb, port->missed++))
+		port->missed_more = true;
+	if (f->kind == MEMBERSHIP)
+		note_joins(skb, f);
+}
+
+// recall answers a request that the next daemon sends out of a port. For no, it
+// drops the request. For yes, it turns it round, as the frame that was asked for.
+INLINE int recall(struct __sk_buff *skb)
+{
+	const struct port *port = find_port(skb);
+	struct group_key key = {};
+
+	if (!port || skb->len < ETH_LEN + 2)
+		return DROP;
+
+	u32 number = load_half(skb, ETH_LEN);
+
+	if (number == RECALL_WAS_ALL) {
+		if (tenure() != GAP || port->transparent || port->missed_more)
+			return DROP;
+	} else {
+		key.vlan = number;
+
+		const struct missed_frame *stored = find(&missed, &key, skb->ifindex);
+
+		if (!stored)
+			return DROP;
+
+		u64 len = stored->len;
+
+		asm volatile("" : "+r"(len));
+		if (len < ETH_LEN || len > sizeof(stored->data) || bpf_skb_change_tail(skb, len, 0) || bpf_skb_store_bytes(skb, 0, stored->data, len, 0))
+			return DROP;
+		if (stored->tag_protocol && bpf_skb_vlan_push(skb, stored->tag_protocol, stored->tci))
+			return DROP;
+	}
+	skb->mark = MARK_DIVERTED;
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+}
