@@ -9,10 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/logqueue"
@@ -136,15 +133,4 @@ func printError(stderr io.Writer, err error) {
 		line = "snoopd: " + line
 	}
 	fmt.Fprintln(stderr, line)
-}
-
-// untilStopped is for commands that must clean up. They outlive a closed pipe too.
-func untilStopped(ctx context.Context) (context.Context, context.CancelFunc) {
-	brokenPipes := make(chan os.Signal, 1)
-	signal.Notify(brokenPipes, syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM)
-	return ctx, func() {
-		stop()
-		signal.Stop(brokenPipes)
-	}
 }

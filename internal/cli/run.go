@@ -39,7 +39,7 @@ func runCommand() *command {
 		name:    "run",
 		summary: "Snoop on bridges, in the foreground.",
 		help: "With neither a bridge nor a file, it reads " + defaultConfigFile + ". SIGHUP reloads the file. " +
-			"SIGTERM and SIGINT hand the bridges back to the kernel and exit.",
+			"SIGTERM and SIGINT hand the bridges back to the kernel and exit. SIGQUIT exits too, but leaves them for a restart.",
 		examples: []string{"snoopd run br0", "snoopd run 'vmbr*'", "snoopd run --all --exclude 'docker*'", "snoopd run --config /etc/snoopd.toml --log-format json"},
 		arguments: []argument{{
 			name: "BRIDGE", optional: true, repeated: true, set: list(&o.bridges), offer: bridgeNames,
@@ -100,7 +100,7 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	}
 	defer o.observers.close()
 	// Signals are caught before any bridge is touched, so that none leaves one half set up.
-	ctx, stop := untilStopped(ctx)
+	ctx, stop := untilStoppedOrRestarted(ctx)
 	defer stop()
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)

@@ -99,6 +99,9 @@ func (d *Daemon) open() (err error) {
 	if d.kernel, err = dataplane.Open(d); err != nil {
 		return err
 	}
+	if err := d.kernel.Programs.Own(grace); err != nil {
+		d.log.Warn("a restart will flood", "error", err)
+	}
 	if err := d.watch(); err != nil {
 		return err
 	}
@@ -145,6 +148,9 @@ func (d *Daemon) Run(ctx context.Context) error {
 	defer context.AfterFunc(ctx, d.kernel.Wake)()
 	for ctx.Err() == nil && d.failure == nil {
 		d.turn()
+	}
+	if d.failure == nil && errors.Is(context.Cause(ctx), ErrHandOver) {
+		d.handOver()
 	}
 	return errors.Join(d.failure, d.shutDown())
 }

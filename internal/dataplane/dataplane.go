@@ -95,6 +95,9 @@ type Programs interface {
 	SetPort(index int, port *plan.Port) error
 	// SetHooks replaces the stale programs of an earlier snoopd. With NoHooks it forgets the port.
 	SetHooks(index int, hooks plan.Hooks, stale []uint32, done func(plan.Attachment, error))
+	// Inherit listens on a port, but leaves it some programs of an earlier snoopd, which replay the frames
+	// that it has missed. Unbroken tells that those were all. Without such programs the port stays Pending.
+	Inherit(index int, programs []uint32, done func(attachment plan.Attachment, unbroken bool))
 	SetFlood(bridge bpf.FloodPolicy, vlans map[uint16]bpf.FloodPolicy) error
 	SetRegistered(g plan.VLANGroup, on bool) error
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
@@ -76,6 +77,17 @@ func (k *Linux) Close() error {
 	for _, closer := range k.closers {
 		errs = append(errs, closer.Close())
 	}
+	// The process's end would close them one by one, and keep the next snoopd waiting.
+	var closing sync.WaitGroup
+	slots := make(chan struct{}, maxDeviceJobs)
+	for socket := range k.sockets {
+		slots <- struct{}{}
+		closing.Go(func() {
+			_ = socket.Close()
+			<-slots
+		})
+	}
+	closing.Wait()
 	return errors.Join(errs...)
 }
 

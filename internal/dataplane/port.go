@@ -111,15 +111,19 @@ func (b *linuxBridge) SetHooks(index int, hooks plan.Hooks, stale []uint32, done
 
 // attach opens the socket first, so that no frame is hidden unheard.
 func (p *Port) attach(socket *ports.Socket, stale []uint32) (_ *ports.Socket, err error) {
-	if socket == nil && p.Index == p.Bridge {
-		socket, err = ports.ListenMarked(p.Index, bpf.MarkDiverted)
-	} else if socket == nil {
-		socket, err = ports.Listen(p.Index)
-	}
-	if err != nil {
-		return nil, err
+	if socket == nil {
+		if socket, err = p.open(); err != nil {
+			return nil, err
+		}
 	}
 	return socket, p.kernel.Programs.Attach(p.Index, p.device(), stale)
+}
+
+func (p *Port) open() (*ports.Socket, error) {
+	if p.Index == p.Bridge {
+		return ports.ListenMarked(p.Index, bpf.MarkDiverted)
+	}
+	return ports.Listen(p.Index)
 }
 
 func (p *Port) listen(socket *ports.Socket, err error) error {

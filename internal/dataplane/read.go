@@ -97,8 +97,8 @@ func (k *Linux) readAttachments(devices map[int]bpf.Device) map[int]plan.Attachm
 	return attachments
 }
 
-func (k *Linux) company(index int, device bpf.Device) plan.Attachment {
-	if shared, _ := k.Programs.Shared(index, device); shared {
+func (k *Linux) company(index int, device bpf.Device, stale ...uint32) plan.Attachment {
+	if shared, _ := k.Programs.Shared(index, device, stale...); shared {
 		return plan.Shared
 	}
 	return plan.Attached

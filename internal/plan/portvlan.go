@@ -22,6 +22,8 @@ type portVLAN struct {
 	flooded, router [2]bool
 	// held floods it while its entries may be missing from the kernel.
 	held bool
+	// screened has the egress program prune it, so that a hold sends it nothing more.
+	screened bool
 	// base is the operator's mcast_router, and reported is the one in the latest snapshot.
 	base, reported mdb.RouterMode
 	// inherited tells that an earlier snoopd had changed the mode.
@@ -103,7 +105,7 @@ func (b *Bridge) filter(at PortVLAN, pv *portVLAN, family wire.Family) Filter {
 	case b.stage != Snooping, at.Port == b.topology.Index, b.ports[at.Port].attachment == Pending,
 		pv.flooded[family], !b.vlans[at.VLAN].pruning[family], !pv.forwards:
 		return NoFilter
-	case pv.flooded[1-family], b.trueMACs != "":
+	case pv.flooded[1-family], b.trueMACs != "", pv.screened:
 		return MemberFilter
 	}
 	return SourceFilter
@@ -156,6 +158,14 @@ func (b *Bridge) Hold(at PortVLAN) {
 	}
 }
 
+// Screen prepares a PortVLAN for a Hold, until that is released.
+func (b *Bridge) Screen(at PortVLAN) {
+	if pv := b.portVLAN(at); pv != nil && !pv.screened {
+		pv.screened = true
+		b.changePortVLAN(at)
+	}
+}
+
 // HoldAll floods every port. Hard holds even while the kernel does not snoop.
 func (b *Bridge) HoldAll(hard bool) {
 	b.holdHard = hard
@@ -172,7 +182,7 @@ func (b *Bridge) Release(but map[PortVLAN]bool) (released bool) {
 	for index, p := range b.ports {
 		for id, pv := range p.vlans {
 			if at := (PortVLAN{index, id}); pv.held && !but[at] {
-				pv.held, released = false, true
+				pv.held, pv.screened, released = false, false, true
 				b.changePortVLAN(at)
 			}
 		}

@@ -32,7 +32,11 @@ type station struct {
 // Receive takes a batch of a port's control frames, and the number that were lost.
 func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 	have, topology := r.ports[index], r.Plan.Topology()
-	if r.tick(); have == nil || r.Plan.Stage() != plan.Snooping {
+	if r.tick(); r.unbroken[index] && r.Plan.Stage() == plan.Attaching {
+		r.keepForLater(index, frames, lost)
+		return
+	}
+	if have == nil || r.Plan.Stage() != plan.Snooping {
 		return
 	}
 	p := topology.Port(index) // nil for the box
@@ -59,6 +63,7 @@ func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 		r.count(index, dropSocketFull, lost)
 		r.log.Warn("control frames were lost; flooding the port while its listeners are asked again", "port", have.written.Name, "frames", lost)
 		r.Plan.Engine.Relearn(r.now, snoop.PortID(index))
+		delete(r.unbroken, index)
 	}
 }
 

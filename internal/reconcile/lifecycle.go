@@ -43,10 +43,12 @@ func (r *Bridge) Stop() {
 	if r.stopping {
 		return
 	}
-	r.stopping, r.doubted, r.found, r.taken, r.emptied = true, nil, nil, nil, false
+	r.stopping, r.doubted, r.found, r.taken, r.learned, r.unbroken, r.emptied = true, nil, nil, nil, nil, nil, false
 	r.tick()
 	r.stopSweep()
+	r.stopRewrite()
 	if r.changed && !r.gone {
+		r.swapPrograms() // only its own can be told to stand aside
 		r.enter(plan.Flooding)
 	} else {
 		r.enter(plan.Detaching)
@@ -90,6 +92,12 @@ func (r *Bridge) enter(stage plan.Stage) {
 func (r *Bridge) settle() {
 	if r.again || r.budget <= 0 || r.found != nil || len(r.untold) > 0 || r.reading() || r.attaching > 0 {
 		return
+	}
+	if r.Plan.Stage() == plan.Snooping {
+		if r.swapPrograms() || r.displace() {
+			return
+		}
+		r.forgetPredecessors()
 	}
 	if r.stateChanged {
 		r.saveState()

@@ -54,7 +54,9 @@ func (r *Bridge) writePorts() {
 		if want.Hooks != plan.NoHooks && !r.writePort(index, have, &want) {
 			return
 		}
-		if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
+		if r.mayInherit(have) {
+			r.inherit(index, have)
+		} else if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
 			r.setHooks(index, have, want.Hooks)
 		}
 	})
@@ -79,11 +81,9 @@ func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
 	again, before := have.lost && !have.failed, have.hooks
 	have.hooks, have.busy, have.lost = hooks, true, false
 	r.attaching++
+	delete(r.inheriting, index)
 	r.kernel.SetHooks(index, hooks, r.stalePrograms, func(attachment plan.Attachment, err error) {
-		r.tick()
-		r.attaching--
-		have.busy = false
-		r.dirtyPorts.add(index)
+		r.hooksChanged(index, have)
 		switch {
 		case hooks == plan.BothHooks:
 			r.attached(index, have, attachment, err)
@@ -97,6 +97,13 @@ func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
 			r.forgetCounters(index)
 		}
 	})
+}
+
+func (r *Bridge) hooksChanged(index int, have *port) {
+	r.tick()
+	r.attaching--
+	have.busy = false
+	r.dirtyPorts.add(index)
 }
 
 func (r *Bridge) attached(index int, have *port, attachment plan.Attachment, err error) {

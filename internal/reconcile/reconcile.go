@@ -65,6 +65,8 @@ type Bridge struct {
 
 	lifecycle
 	record
+	checkpoint
+	inheritance
 	failures
 	readings
 	attachments
@@ -83,6 +85,7 @@ func New(topology *ports.Bridge, cfg *config.Bridge, box plan.Box, options Optio
 	r.now, r.reported = options.Clock(), topology
 	r.Plan = plan.New(r.now, topology, cfg, box, options.Random)
 	r.ports, r.portVLANs, r.counters = map[int]*port{}, map[plan.PortVLAN]*portVLAN{}, map[portCounter]uint64{}
+	r.checkpointFile = undo.NewCheckpoint(options.Files, topology.Name, r.index)
 	r.read(&r.settingsRead)
 	return r
 }
@@ -94,9 +97,11 @@ func (r *Bridge) Step(heardUntil time.Time) {
 	r.agenda.run(r.now)
 	r.Plan.Advance(heardUntil)
 	actions := r.want()
+	r.saveCheckpoint(actions.Checkpoint)
 	r.converge()
 	r.startReadings()
 	r.send(actions.Frames)
+	r.rewriteCheckpoint()
 	r.options.Publish(r.now, r.Plan.Topology(), actions.Events)
 	r.lookUp(actions.Lookups)
 	r.again = r.again || r.budget <= 0
@@ -113,6 +118,9 @@ func (r *Bridge) Deadline() time.Time {
 	}
 	return deadline
 }
+
+// Busy reports whether a further step has work to do at once.
+func (r *Bridge) Busy() bool { return r.again }
 
 // Behind reports whether entries wait that a further step would write. Frames should wait meanwhile.
 func (r *Bridge) Behind() bool { return r.budget <= 0 && len(r.queue) > 0 }

@@ -20,8 +20,8 @@ type record struct {
 	inherited bool
 	// stateChanged tells that the file lists more than it need, or lacks what can wait for the end of the step.
 	stateChanged bool
-	// stalePrograms are those of earlier snoopds.
-	stalePrograms []uint32
+	// stalePrograms are those of earlier snoopds, and recallable those of them that keep missed frames.
+	stalePrograms, recallable []uint32
 
 	journal *undo.Journal
 	// stranded tells that a stop could not delete all entries, so that the journal has to stay.
@@ -43,8 +43,8 @@ func (r *Bridge) openState() error {
 	if !r.inherited {
 		found = &undo.State{Version: undo.Version, Namespace: r.options.Namespace, Index: r.index, Settings: undo.Save(r.current[0])}
 	}
-	r.stalePrograms = found.Programs
-	found.Programs = slices.Concat(found.Programs, r.kernel.ProgramIDs())
+	r.stalePrograms, r.recallable = found.Programs, found.Recallable
+	found.Programs, found.Recallable = slices.Concat(found.Programs, r.kernel.ProgramIDs()), slices.Concat(found.Recallable, r.kernel.ProgramIDs())
 	if err := found.Write(files, name); err != nil {
 		return fmt.Errorf("save the state of %s: %w (--run-dir must be writable)", name, err)
 	}
@@ -81,6 +81,9 @@ func (r *Bridge) saveState() {
 
 func (r *Bridge) removeState() error {
 	name := r.Plan.Topology().Name
+	if err := r.checkpointFile.Remove(); err != nil {
+		return err
+	}
 	if !r.stranded {
 		if err := r.options.Files.Remove(undo.JournalFile(name)); err != nil {
 			return err

@@ -77,7 +77,7 @@ func TestAJoinCostsTheSameInALargeTable(t *testing.T) {
 		}
 		small, smallSteps := measure(100)
 		large, largeSteps := measure(3000)
-		if !slices.Equal(small, large) || smallSteps != largeSteps || len(large) > 4 {
+		if !slices.Equal(small, large) || smallSteps != largeSteps || len(large) > 5 {
 			t.Errorf("a join takes %v in %d steps among 100 groups, and %v in %d among 3,000", small, smallSteps, large, largeSteps)
 		}
 	})

@@ -32,6 +32,8 @@ type table struct {
 	first bool
 	// taken holds the keys from it that are to be written once their ports are flooded.
 	taken []takenEntry
+	// learned holds the kernel's own entries, which are replaced once their ports are screened.
+	learned []bpf.Key
 
 	queried      []netip.Addr
 	restoreTimer timer
@@ -140,13 +142,16 @@ func (r *Bridge) wants(key bpf.Key) bool {
 
 // begin takes the bridge over, with the kernel's router ports.
 func (r *Bridge) begin(found *dataplane.Reading) {
-	r.changed, r.first, r.stalePrograms = true, true, nil
-	r.state.Programs = r.kernel.ProgramIDs()
-	r.useVLANsOf(found)
+	r.changed, r.first = true, true
+	if r.useVLANsOf(found); len(r.unbroken) > 0 {
+		r.Plan.Use(r.now, found.StationVLANs) // or they would be learned afresh
+	}
 	r.want() // so that every PortVLAN is known
 	r.enter(plan.Snooping)
-	for _, have := range r.portVLANs {
-		have.unsure = true
+	r.resume()
+	for at, have := range r.portVLANs {
+		// Writing a mode floods the port for a moment.
+		have.unsure = have.unsure || found.Partial || !r.unbroken[at.Port]
 	}
 	for _, router := range found.Routers {
 		r.Plan.AdoptRouter(r.now, router)
@@ -155,6 +160,7 @@ func (r *Bridge) begin(found *dataplane.Reading) {
 		}
 	}
 	r.compareSettings()
+	r.receiveEarlyFrames()
 }
 
 func (r *Bridge) useVLANsOf(found *dataplane.Reading) {
@@ -216,15 +222,31 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 		}
 		return
 	case r.Plan.Snoops(key.Port) && !static && (r.first || learned):
-		r.Plan.Adopt(r.now, entry)
+		if !r.unbroken[key.Port] { // where it is, the engine has no need to guess
+			r.Plan.Adopt(r.now, entry)
+		}
 		if learned {
-			r.Plan.Hold(portVLANOf(key))
-			r.taken = append(r.taken, takenEntry{key, takeOver})
+			r.Plan.Screen(portVLANOf(key))
+			r.learned = append(r.learned, key)
 		}
 	}
 	if from == bySnoopd && !r.wants(key) {
 		r.taken = append(r.taken, takenEntry{key, anew})
 	}
+}
+
+// displace puts snoopd's entries in the place of the kernel's, and reports whether there were any.
+// That takes a deletion, during which the port is a router port that the egress program prunes.
+func (r *Bridge) displace() bool {
+	if len(r.learned) == 0 {
+		return false
+	}
+	for _, key := range r.learned {
+		r.Plan.Hold(portVLANOf(key))
+		r.taken = append(r.taken, takenEntry{key, takeOver})
+	}
+	r.learned, r.found, r.again = nil, &dataplane.Reading{}, true
+	return true
 }
 
 // ObserveMDB takes one of the kernel's events.

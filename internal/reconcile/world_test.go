@@ -25,6 +25,7 @@ import (
 
 const (
 	lease = time.Second
+	grace = 6 * time.Second
 	// learning is enough for every port to have been asked and pruned.
 	learning = 3 * time.Second
 	// maxTurns in one instant is a loop that spins.
@@ -170,6 +171,7 @@ func (w *world) gets(port int, group, source netip.Addr) bool {
 func (w *world) start() {
 	w.kernel.News()
 	w.process = w.kernel.Connect()
+	w.process.Own(grace)
 	w.process.RenewLease(lease)
 	w.process.Written = func(call fake.Call) {
 		if w.must(w.lost()); w.written != nil {

@@ -3,11 +3,14 @@
 package undo
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
 )
 
 const maxFileSize = 64 << 20
@@ -47,14 +50,19 @@ func (d Dir) Replace(name string, data []byte) error {
 	return d.Rename(name+".new", name)
 }
 
-// Append implements Files.
+// Append implements Files. A join waits for it, so it spares the five further system calls of an os.File.
 func (d Dir) Append(name string, data []byte) error {
-	file, err := os.OpenFile(d.path(name), os.O_WRONLY|os.O_APPEND, 0)
-	if err != nil {
-		return err
+	fd, err := unix.Open(d.path(name), unix.O_WRONLY|unix.O_APPEND|unix.O_CLOEXEC, 0)
+	if err == nil {
+		for written := 0; err == nil && len(data) > 0; data = data[max(written, 0):] {
+			written, err = unix.Write(fd, data)
+		}
+		err = cmp.Or(err, unix.Close(fd))
 	}
-	_, err = file.Write(data)
-	return errors.Join(err, file.Close())
+	if err != nil {
+		return &fs.PathError{Op: "append to", Path: d.path(name), Err: err}
+	}
+	return nil
 }
 
 // Rename implements Files.

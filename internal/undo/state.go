@@ -12,7 +12,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/mdb"
 )
 
-// Version is that of both files.
+// Version is that of all the files.
 const Version = 1
 
 // State is the file BRIDGE.state.
@@ -23,6 +23,8 @@ type State struct {
 	Index     int    `json:"index"`
 	// Programs are the IDs of the eBPF programs that may be attached.
 	Programs []uint32 `json:"programs"`
+	// Recallable are those of them that keep the frames which their snoopd misses.
+	Recallable []uint32 `json:"recallable_programs,omitempty"`
 	// Settings and VLANs are as they were before the first start.
 	Settings    Settings            `json:"settings"`
 	VLANs       map[uint16]Settings `json:"vlans,omitempty"`

@@ -52,17 +52,18 @@ func (k *Kernel) letsOut(f Flow, to int) bool {
 		return true
 	}
 	port, known := p.ports[to]
+	key := bpf.Key{Port: to, VLAN: f.VLAN, Group: f.Group}
 	switch closure := port.Config.Closure; {
 	case !known:
 		return true
 	case closure > bpf.ClosedToFloods:
 		return false
-	case p.passes(bpf.Key{Port: to, VLAN: f.VLAN, Group: f.Group}, f.Source):
+	case p.passes(key, f.Source):
 		return true
 	}
-	spared := isToEveryone(f.Group) || p.floods(f, k.now)
+	spared, holds := isToEveryone(f.Group) || p.floods(f, k.now), p.rulesHold(k.now) && !p.joined[key]
 	if port.Config.Closure == bpf.ClosedToFloods {
-		return !spared && !p.lease.After(k.now)
+		return !spared && !holds
 	}
-	return spared || !p.lease.After(k.now)
+	return spared || !holds
 }

@@ -38,16 +38,19 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		return
 	}
 	general := m.Type == wire.Query && !m.Group.IsValid()
+	arrival := Arrival{port, ports.Frame{Data: frame, Tag: tag}}
+	if p := k.listeners[port]; p != nil && p.sockets[port] {
+		p.inbox = append(p.inbox, arrival)
+	}
 	if p := k.hooks[port].enter; p != nil {
-		if p.owner != nil && p.owner.sockets[port] {
-			p.owner.inbox = append(p.owner.inbox, Arrival{port, ports.Frame{Data: frame, Tag: tag}})
-		}
 		config, known := p.ports[port]
 		hidden := !config.Config.Transparent
 		if general || m.Type == wire.Hello {
 			hidden = slices.Contains(config.Guards, vlan)
 		}
-		if known && hidden && p.lease.After(k.now) {
+		if known && p.inGap(k.now) {
+			p.noteMissed(arrival, vlan, &m)
+		} else if known && hidden && p.end.After(k.now) {
 			return
 		}
 	}
@@ -86,6 +89,8 @@ func (k *Kernel) flood(from int, vlan uint16, frame []byte, kernelOnly bool) {
 		}
 	}
 }
+
+func (p *Process) listen(port int) { p.sockets[port], p.kernel.listeners[port] = true, p }
 
 // Arrivals empties the sockets.
 func (p *Process) Arrivals() []Arrival {

@@ -41,9 +41,11 @@ type Kernel struct {
 	entries  map[plan.VLANGroup]map[int]entry
 	routers  map[plan.PortVLAN]router
 	hooks    map[int]hooks
-	stations map[station]sighting
-	loaded   uint32
-	news     News
+	// listeners has the process that last opened a socket on each device.
+	listeners map[int]*Process
+	stations  map[station]sighting
+	loaded    uint32
+	news      News
 }
 
 // News is what the watchers have to tell.
@@ -60,7 +62,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 	k := &Kernel{
 		Transmit: func(int, uint16, []byte) {}, Files: map[string][]byte{}, flavour: flavour, now: time.Unix(1e9, 0),
 		contexts: map[uint16]context{}, entries: map[plan.VLANGroup]map[int]entry{}, routers: map[plan.PortVLAN]router{},
-		hooks: map[int]hooks{}, stations: map[station]sighting{},
+		hooks: map[int]hooks{}, listeners: map[int]*Process{}, stations: map[station]sighting{},
 	}
 	k.bridge = bridge
 	settings := defaults
@@ -78,7 +80,7 @@ func (k *Kernel) Fork() *Kernel {
 	k.Topology()
 	fork := *k
 	fork.Files, fork.contexts, fork.routers, fork.stations = maps.Clone(k.Files), maps.Clone(k.contexts), maps.Clone(k.routers), maps.Clone(k.stations)
-	fork.entries, fork.hooks, fork.news = maps.Clone(k.entries), map[int]hooks{}, News{}
+	fork.entries, fork.hooks, fork.listeners, fork.news = maps.Clone(k.entries), map[int]hooks{}, map[int]*Process{}, News{}
 	for g, members := range k.entries {
 		fork.entries[g] = maps.Clone(members)
 	}
@@ -87,6 +89,7 @@ func (k *Kernel) Fork() *Kernel {
 		for _, p := range []*programs{h.enter, h.leave} {
 			if _, copied := copies[p]; !copied {
 				copies[p] = p.clone()
+				copies[p].release(k.now)
 			}
 		}
 		fork.hooks[index] = hooks{enter: copies[h.enter], leave: copies[h.leave]}

@@ -53,7 +53,6 @@ var _ dataplane.Bridge = (*Process)(nil)
 func (k *Kernel) Connect() *Process {
 	k.loaded++
 	p := &Process{kernel: k, programs: newPrograms(k.loaded), sockets: map[int]bool{}}
-	p.programs.owner = p
 	return p
 }
 

@@ -18,9 +18,8 @@ type hooks struct{ enter, leave *programs }
 
 // programs are those of one process, with their maps. They outlive it.
 type programs struct {
-	id          uint32
-	owner       *Process
-	lease       time.Time
+	id uint32
+	lease
 	ports       map[int]plan.Port
 	rules       map[bpf.Key]bpf.Rule
 	membersOnly map[scope]bool
@@ -49,7 +48,7 @@ func newPrograms(id uint32) *programs {
 
 func (p *programs) clone() *programs {
 	c := *p
-	c.owner, c.ports, c.rules, c.membersOnly = nil, maps.Clone(p.ports), maps.Clone(p.rules), maps.Clone(p.membersOnly)
+	c.lease, c.ports, c.rules, c.membersOnly = p.lease.clone(), maps.Clone(p.ports), maps.Clone(p.rules), maps.Clone(p.membersOnly)
 	c.unwritten, c.registered = maps.Clone(p.unwritten), maps.Clone(p.registered)
 	return &c
 }
@@ -67,7 +66,7 @@ func (p *programs) floods(f Flow, now time.Time) bool {
 		policy = p.flood
 	}
 	return slices.ContainsFunc(policy.Groups, func(prefix netip.Prefix) bool { return prefix.Contains(f.Group) }) ||
-		policy.Unregistered && p.lease.After(now) && !p.registered[plan.VLANGroup{VLAN: f.VLAN, Group: f.Group}]
+		policy.Unregistered && p.rulesHold(now) && !p.registered[plan.VLANGroup{VLAN: f.VLAN, Group: f.Group}]
 }
 
 // passes applies the rules.
@@ -81,13 +80,6 @@ func (p *programs) passes(key bpf.Key, source netip.Addr) bool {
 		}
 	}
 	return !p.membersOnly[scopeOf(key)]
-}
-
-// RenewLease makes the lease end some time from now.
-func (p *Process) RenewLease(span time.Duration) {
-	if !p.Stopped() {
-		p.programs.lease = p.kernel.now.Add(span)
-	}
 }
 
 // RemovePrograms takes a device's programs away, as deleting its qdisc can.
@@ -135,7 +127,7 @@ func (p *Process) SetHooks(index int, wanted plan.Hooks, _ []uint32, done func(p
 			if err = set(func(h *hooks) { h.leave = p.programs }); err == nil {
 				err = set(func(h *hooks) { h.enter = p.programs })
 			}
-			if p.sockets[index] = true; err != nil {
+			if p.listen(index); err != nil {
 				delete(p.sockets, index)
 			}
 		} else if err = set(func(h *hooks) { h.enter = nil }); err == nil && wanted == plan.NoHooks {

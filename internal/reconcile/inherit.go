@@ -1,0 +1,107 @@
+package reconcile
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/snoop"
+)
+
+const (
+	maxEarlyFrames = 8192
+	// inheritanceLimit ends the wait for the rules, should some write keep failing.
+	inheritanceLimit = 3 * time.Second
+)
+
+// inheritance carries a bridge over from a snoopd that has just ended. Its
+// programs stay on the ports, with their rules, until this one's have the same.
+type inheritance struct {
+	// inheriting holds the ports that still have the predecessor's programs.
+	inheriting set[int]
+	// unbroken holds the ports whose every frame has been recalled, until the kernel has only this snoopd's entries.
+	unbroken    set[int]
+	early       []earlyFrames
+	earlyFrames int
+}
+
+// earlyFrames came before the engine had resumed.
+type earlyFrames struct {
+	port   int
+	frames []ports.Frame
+}
+
+func (r *Bridge) mayInherit(have *port) bool {
+	return have.hooks == plan.NoHooks && r.Plan.Stage() == plan.Attaching && len(r.recallable) > 0 && !r.restoring
+}
+
+func (r *Bridge) inherit(index int, have *port) {
+	have.hooks, have.busy = plan.BothHooks, true
+	r.attaching++
+	r.kernel.Inherit(index, r.recallable, func(attachment plan.Attachment, unbroken bool) {
+		r.hooksChanged(index, have)
+		if attachment == plan.Pending {
+			return // the plan goes on asking for hooks
+		}
+		if r.inheriting.add(index); unbroken {
+			r.unbroken.add(index)
+		}
+		r.attached(index, have, attachment, nil)
+	})
+}
+
+func (r *Bridge) resume() {
+	var lines string
+	var err error
+	if r.inherited {
+		lines, err = r.checkpointFile.Read()
+	}
+	if err == nil {
+		// The box's own frames are not kept, but the kernel lists its groups.
+		box := r.inheriting[r.index] && len(r.unbroken) > 0
+		err = r.Plan.Engine.Resume(r.now, lines, func(id snoop.PortID) bool { return r.unbroken[int(id)] || box && int(id) == r.index })
+	} else {
+		_ = r.Plan.Engine.Resume(r.now, "", nil) // an empty one is never damaged
+	}
+	if err != nil {
+		r.log.Warn("cannot take over the listeners; asking them again", "error", err)
+	}
+	r.within(inheritanceLimit, nil, func() { r.swapPrograms() })
+}
+
+func (r *Bridge) keepForLater(index int, frames []ports.Frame, lost uint64) {
+	if r.earlyFrames += len(frames); lost > 0 || r.earlyFrames > maxEarlyFrames {
+		delete(r.unbroken, index)
+		return
+	}
+	kept := earlyFrames{port: index}
+	for _, frame := range frames {
+		kept.frames = append(kept.frames, ports.Frame{Data: bytes.Clone(frame.Data), Tag: frame.Tag})
+	}
+	r.early = append(r.early, kept)
+}
+
+func (r *Bridge) receiveEarlyFrames() {
+	for _, kept := range r.early {
+		r.Receive(kept.port, kept.frames, 0)
+	}
+	r.early = nil
+}
+
+// swapPrograms reports whether any port still had the predecessor's.
+func (r *Bridge) swapPrograms() bool {
+	swapped := len(r.inheriting) > 0
+	for index := range r.inheriting {
+		r.setHooks(index, r.ports[index], plan.BothHooks)
+	}
+	return swapped
+}
+
+// forgetPredecessors is for when nothing of theirs is left in the kernel.
+func (r *Bridge) forgetPredecessors() {
+	if r.stalePrograms != nil {
+		r.stalePrograms, r.recallable, r.unbroken, r.stateChanged = nil, nil, nil, true
+		r.state.Programs, r.state.Recallable = r.kernel.ProgramIDs(), r.kernel.ProgramIDs()
+	}
+}
