@@ -1,6 +1,7 @@
 package dataplane_test
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 	"sync"
@@ -24,6 +25,10 @@ type machine interface {
 	await()
 	eventually(check func() error)
 	lease(span time.Duration)
+	own(grace time.Duration)
+	release()
+	// successor returns another process on the same bridge.
+	successor() *rig
 	inject(port int, vlan uint16, frame []byte)
 	forwards(f fake.Flow, to int) bool
 	// heard, sent and events return all so far: on a port's socket, on its wire, and from the MDB.
@@ -80,6 +85,14 @@ func (p *paper) inject(port int, vlan uint16, frame []byte) { p.kernel.Receive(p
 func (p *paper) forwards(f fake.Flow, to int) bool          { return p.kernel.Forwards(f, to) }
 func (p *paper) sent(port int) []ports.Frame                { return p.wires[port] }
 
+func (p *paper) own(grace time.Duration) { p.process.Own(grace) }
+func (p *paper) release()                { p.process.Release() }
+
+func (p *paper) successor() *rig {
+	next := &paper{t: p.t, kernel: p.kernel, process: p.kernel.Connect(), socket: map[int][]ports.Frame{}}
+	return &rig{T: p.t, Bridge: next.process, machine: next}
+}
+
 func (p *paper) eventually(check func() error) {
 	p.t.Helper()
 	for end := p.kernel.Now().Add(labtest.Patience); check() != nil; p.kernel.Advance(10 * time.Millisecond) {
@@ -113,6 +126,7 @@ type linux struct {
 	kernel *dataplane.Linux
 	jobs   sync.WaitGroup
 	inbox  chan func()
+	unlock func() error
 	socket map[int][]ports.Frame
 
 	mutex sync.Mutex
@@ -175,6 +189,8 @@ func (r *rig) claim(l *linux, name string) {
 		}
 		return err
 	}))
+	release = sync.OnceValue(release)
+	l.unlock = release
 	r.Cleanup(func() {
 		for _, index := range []int{r.box, r.a, r.b, r.c} {
 			r.hook(index, plan.NoHooks)
@@ -211,6 +227,30 @@ func (l *linux) eventually(check func() error) {
 
 func (l *linux) lease(span time.Duration) { l.rig.must(l.kernel.Programs.Renew(span)) }
 func (l *linux) disable(port int)         { l.sw.SetUp(l.hosts[port].Name, false) }
+
+func (l *linux) own(grace time.Duration) { l.rig.must(l.kernel.Programs.Own(grace)) }
+func (l *linux) release()                { l.rig.must(l.kernel.Programs.Release()) }
+
+func (l *linux) successor() *rig {
+	next := &linux{sw: l.sw, inbox: make(chan func(), 16), socket: map[int][]ports.Frame{}}
+	next.rig = &rig{T: l.rig.T, machine: next}
+	l.rig.must(l.unlock())
+	l.rig.must(l.sw.Do(func() error {
+		topology, err := ports.Lookup(l.sw.Name)
+		if err == nil {
+			next.kernel, err = dataplane.Open(next)
+		}
+		if err == nil {
+			next.rig.Bridge, next.unlock, err = next.kernel.Claim(topology)
+		}
+		return err
+	}))
+	l.rig.Cleanup(func() {
+		l.rig.must(errors.Join(next.unlock(), next.kernel.Close()))
+		next.jobs.Wait()
+	})
+	return next.rig
+}
 
 func (l *linux) inject(port int, vlan uint16, frame []byte) {
 	if vlan != 0 {
