@@ -159,6 +159,7 @@ const (
 	tcVarBlankFrame     = "blank_frame"
 	tcVarDescribed      = "described"
 	tcVarLookups        = "lookups"
+	tcVarNought         = "nought"
 	tcVarParkedMacs     = "parked_macs"
 	tcVarPassed         = "passed"
 )
@@ -236,6 +237,7 @@ type tcVariableSpecs struct {
 	BlankFrame *ebpf.VariableSpec `ebpf:"blank_frame"`
 	Described  *ebpf.VariableSpec `ebpf:"described"`
 	Lookups    *ebpf.VariableSpec `ebpf:"lookups"`
+	Nought     *ebpf.VariableSpec `ebpf:"nought"`
 	ParkedMacs *ebpf.VariableSpec `ebpf:"parked_macs"`
 	Passed     *ebpf.VariableSpec `ebpf:"passed"`
 }
@@ -298,6 +300,7 @@ type tcVariables struct {
 	BlankFrame *ebpf.Variable `ebpf:"blank_frame"`
 	Described  *ebpf.Variable `ebpf:"described"`
 	Lookups    *ebpf.Variable `ebpf:"lookups"`
+	Nought     *ebpf.Variable `ebpf:"nought"`
 	ParkedMacs *ebpf.Variable `ebpf:"parked_macs"`
 	Passed     *ebpf.Variable `ebpf:"passed"`
 }

@@ -15,8 +15,8 @@ import (
 )
 
 func TestConstantsMatchThePrograms(t *testing.T) {
-	got := [...]uint32{MarkToStack, MarkKernelOnly, MarkDiverted, MaxUnicast}
-	want := [...]uint32{uint32(tcMarkMARK_TO_STACK), uint32(tcMarkMARK_KERNEL_ONLY), uint32(tcMarkMARK_DIVERTED), uint32(tcLimitMAX_UNICAST)}
+	got := [...]uint32{MarkToStack, MarkKernelOnly, MarkDiverted, markRecall, MaxUnicast}
+	want := [...]uint32{uint32(tcMarkMARK_TO_STACK), uint32(tcMarkMARK_KERNEL_ONLY), uint32(tcMarkMARK_DIVERTED), uint32(tcMarkMARK_RECALL), uint32(tcLimitMAX_UNICAST)}
 	if got != want {
 		t.Errorf("Go has %#x, C has %#x", got, want)
 	}
@@ -32,6 +32,19 @@ func TestLoadNamesTheMissingCapability(t *testing.T) {
 		})
 		if !errors.Is(err, unix.EPERM) || !strings.Contains(err.Error(), name) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("without %s: %v", name, err)
+		}
+	}
+}
+
+// The verifier gives up at a million, and its work is most of a start on a slow processor.
+func TestTheVerifierHasRoomToSpare(t *testing.T) {
+	p := loadIn(t, labtest.New(t).Namespace())
+	for _, h := range []hook{p.portHooks.ingress, p.portHooks.egress, p.bridgeHooks.ingress, p.bridgeHooks.egress} {
+		info, err := h.program.Info()
+		must(t, err)
+		steps, _ := info.VerifiedInstructions()
+		if t.Log(h.name, steps); steps == 0 || steps > 100_000 {
+			t.Errorf("%s took %d steps", h.name, steps)
 		}
 	}
 }

@@ -59,12 +59,9 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 
 	if (!port)
 		return NEXT;
-
-	bool holds = rules_hold() && !find(&joined, &f->key.to, skb->ifindex);
-
-	if (!*pass && port->closure == CLOSED_TO_FLOODS && !has_hint(skb, HINT_FROM_BOX))
-		return is_to_everyone(f) || holds || wants_flooding(skb, f, port) ? DROP : NEXT;
-	if (is_to_everyone(f) || !holds || wants_flooding(skb, f, port))
+	if (is_to_everyone(f) || wants_flooding(skb, f, port))
+		return !*pass && port->closure == CLOSED_TO_FLOODS && !has_hint(skb, HINT_FROM_BOX) ? DROP : NEXT;
+	if (!rules_hold() || find(&joined, &f->key.to, skb->ifindex))
 		return NEXT;
 	if (!*pass)
 		return DROP;
@@ -93,7 +90,7 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 		return NEXT;
 
 	u8 flags = port_lookups(skb);
-	struct frame f = {};
+	struct frame f;
 
 	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
 		return NEXT;

@@ -6,7 +6,7 @@
 
 enum { ETH_IPV4 = 0x0800, ETH_IPV6 = 0x86dd, ETH_8021Q = 0x8100, ETH_8021AD = 0x88a8 };
 enum { ETH_LEN = 14, TAG_LEN = 4, IPV4_LEN = 20, IPV6_LEN = 40, VLAN_MASK = 0xfff };
-enum { MAX_EXTENSION_HEADERS = 4, PIM_V2_HELLO = 0x20, MIN_MESSAGE_LEN = 4 };
+enum { MAX_EXTENSION_HEADERS = 4, PIM_V2_HELLO = 0x20, MIN_MESSAGE_LEN = 4, IGMP_QUERY_LEN = 8, MLD_QUERY_LEN = 24 };
 
 enum {
 	PROTO_HOP_BY_HOP = 0,
@@ -50,7 +50,8 @@ struct frame {
 	SLOT_HEAD;
 	u16 tag_vlan;
 	u8 kind;
-	u8 ip; // the offset of the IP header
+	u8 ip;       // the offset of the IP header
+	bool missed; // it is for a daemon that has ended
 } __attribute__((aligned(8)));
 
 INLINE bool same_mac(const struct mac *a, const struct mac *b)
@@ -101,31 +102,25 @@ INLINE struct mac group_mac(const struct frame *f)
 	return (struct mac){{htons(MAC_IPV6), g[6], g[7]}};
 }
 
+// The classifiers are given a message of at least MIN_MESSAGE_LEN bytes, all within the frame.
+
 INLINE enum kind classify_igmp(struct __sk_buff *skb, u32 at, u32 len)
 {
-	struct {
-		u8 type, code;
-		u16 checksum;
-		u32 group;
-	} igmp = {};
-
-	if (bpf_skb_load_bytes(skb, at, &igmp, MIN_MESSAGE_LEN))
-		return TRUNCATED;
-	switch (igmp.type) {
+	switch (load_byte(skb, at)) {
 	case 0x11:
-		if (len < sizeof(igmp) || bpf_skb_load_bytes(skb, at, &igmp, sizeof(igmp)))
+		if (len < IGMP_QUERY_LEN)
 			return TRUNCATED;
 		// The group of an IGMPv1 query is ignored (RFC 1112 appendix I).
-		if (len == sizeof(igmp) && !igmp.code)
+		if (len == IGMP_QUERY_LEN && !load_byte(skb, at + 1))
 			return GENERAL_QUERY;
-		return igmp.group ? SPECIFIC_QUERY : GENERAL_QUERY;
+		return load_word(skb, at + 4) ? SPECIFIC_QUERY : GENERAL_QUERY;
 	case 0x12:
 	case 0x16:
 	case 0x17:
 	case 0x22:
 		return MEMBERSHIP;
 	case 0x13:
-		return igmp.code == 1 ? HELLO : OPAQUE;
+		return load_byte(skb, at + 1) == 1 ? HELLO : OPAQUE;
 	case 0x30 ... 0x32:
 		return MRD;
 	}
@@ -134,16 +129,13 @@ INLINE enum kind classify_igmp(struct __sk_buff *skb, u32 at, u32 len)
 
 INLINE enum kind classify_icmpv6(struct __sk_buff *skb, u32 at, u32 len)
 {
-	u64 query[3] = {};
-	u8 type = 0;
-
-	if (bpf_skb_load_bytes(skb, at, &type, 1))
-		return TRUNCATED;
-	switch (type) {
+	switch (load_byte(skb, at)) {
 	case 130:
-		if (len < sizeof(query) || bpf_skb_load_bytes(skb, at, query, sizeof(query)))
+		if (len < MLD_QUERY_LEN)
 			return TRUNCATED;
-		return query[1] | query[2] ? SPECIFIC_QUERY : GENERAL_QUERY;
+		if (load_word(skb, at + 8) | load_word(skb, at + 12) | load_word(skb, at + 16) | load_word(skb, at + 20))
+			return SPECIFIC_QUERY;
+		return GENERAL_QUERY;
 	case 131:
 	case 132:
 	case 143:
@@ -156,39 +148,38 @@ INLINE enum kind classify_icmpv6(struct __sk_buff *skb, u32 at, u32 len)
 
 INLINE enum kind classify_pim(struct __sk_buff *skb, u32 at)
 {
-	u8 type = 0;
+	return load_byte(skb, at) == PIM_V2_HELLO ? HELLO : DATA;
+}
 
-	if (bpf_skb_load_bytes(skb, at, &type, 1))
-		return TRUNCATED;
-	return type == PIM_V2_HELLO ? HELLO : DATA;
+INLINE bool load_addresses(struct __sk_buff *skb, struct frame *f, u32 at, u32 len)
+{
+	return !bpf_skb_load_bytes(skb, at, f->key.source, len) && !bpf_skb_load_bytes(skb, at + len, f->key.to.group, len);
 }
 
 INLINE bool parse_ipv4(struct __sk_buff *skb, struct frame *f, u32 at)
 {
-	struct {
-		u8 version_length, service;
-		u16 length, id, fragment;
-		u8 ttl, protocol;
-		u16 checksum;
-		u32 source, destination;
-	} ip = {};
-
-	if (bpf_skb_load_bytes(skb, at, &ip, sizeof(ip)) || ip.version_length < 0x45 || ip.version_length > 0x4f)
+	if (at + IPV4_LEN > skb->len)
 		return false;
-	*(u32 *)f->key.source = ip.source;
-	*(u32 *)f->key.to.group = ip.destination;
-	if (ip.protocol != PROTO_IGMP && ip.protocol != PROTO_PIM)
+
+	u32 version_length = load_byte(skb, at);
+
+	if (version_length < 0x45 || version_length > 0x4f || !load_addresses(skb, f, at + 12, 4))
+		return false;
+
+	u32 protocol = load_byte(skb, at + 9);
+
+	if (protocol != PROTO_IGMP && protocol != PROTO_PIM)
 		return true;
 
-	u32 end = at + htons(ip.length);
+	u32 end = at + load_half(skb, at + 2), fragment = load_half(skb, at + 6) & 0x3fff;
 
-	at += (ip.version_length & 0xf) * 4;
-	if (ip.fragment & htons(0x3fff))
+	at += (version_length & 0xf) * 4;
+	if (fragment)
 		f->kind = OPAQUE;
 	else if (end > skb->len || at + MIN_MESSAGE_LEN > end)
 		// The bridge drops short IGMP, but would take a Hello from the padding.
-		f->kind = ip.protocol == PROTO_PIM ? OPAQUE : TRUNCATED;
-	else if (ip.protocol == PROTO_PIM)
+		f->kind = protocol == PROTO_PIM ? OPAQUE : TRUNCATED;
+	else if (protocol == PROTO_PIM)
 		f->kind = classify_pim(skb, at);
 	else
 		f->kind = classify_igmp(skb, at, end - at);
@@ -202,34 +193,25 @@ INLINE bool is_option_header(u8 protocol)
 
 INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 {
-	struct {
-		u8 version, flow[3];
-		u16 length;
-		u8 next, hop_limit;
-		u64 source[2], destination[2];
-	} ip = {};
-
-	if (bpf_skb_load_bytes(skb, at, &ip, sizeof(ip)) || ip.version >> 4 != 6)
+	if (at + IPV6_LEN > skb->len || load_byte(skb, at) >> 4 != 6 || !load_addresses(skb, f, at + 8, 16))
 		return false;
 	f->key.to.family = IPV6;
-	__builtin_memcpy((u64 *)f->key.source, ip.source, sizeof(ip.source));
-	__builtin_memcpy((u64 *)f->key.to.group, ip.destination, sizeof(ip.destination));
 
-	u8 next = ip.next;
+	u8 first = load_byte(skb, at + 6), next = first;
+	u32 end = at + IPV6_LEN + load_half(skb, at + 4);
 
 	at += IPV6_LEN;
-	u32 end = at + htons(ip.length);
-
 #pragma unroll
 	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
-		u8 header[2] = {};
-
 		if (!is_option_header(next))
 			break;
-		if (bpf_skb_load_bytes(skb, at, header, sizeof(header)))
+		if (at + 2 > skb->len)
 			return false;
-		next = header[0];
-		at += (header[1] + 1) * 8;
+
+		u32 header = load_half(skb, at);
+
+		next = header >> 8;
+		at += ((header & 0xff) + 1) * 8;
 	}
 
 	if (next == PROTO_ICMPV6 || next == PROTO_PIM) {
@@ -237,15 +219,14 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 			f->kind = TRUNCATED;
 		else
 			f->kind = next == PROTO_PIM ? classify_pim(skb, at) : classify_icmpv6(skb, at, end - at);
-	} else if (ip.next == PROTO_HOP_BY_HOP && (is_option_header(next) || next == PROTO_FRAGMENT || next == PROTO_AUTH)) {
+	} else if (first == PROTO_HOP_BY_HOP && (is_option_header(next) || next == PROTO_FRAGMENT || next == PROTO_AUTH)) {
 		// After a hop-by-hop header the bridge looks for MLD behind any chain.
 		f->kind = OPAQUE;
 	}
 	return true;
 }
 
-// parse fills a zeroed frame, and reports whether it claims to be IP, under at most one tag.
-INLINE bool parse(struct __sk_buff *skb, struct frame *f)
+INLINE bool parse_headers(struct __sk_buff *skb, struct frame *f)
 {
 	u32 at = ETH_LEN;
 
@@ -258,13 +239,11 @@ INLINE bool parse(struct __sk_buff *skb, struct frame *f)
 		f->tag_protocol = htons(skb->vlan_proto);
 		f->tag_vlan = skb->vlan_tci & VLAN_MASK;
 	} else if (type == ETH_8021Q || type == ETH_8021AD) {
-		u16 tag[2] = {};
-
-		if (bpf_skb_load_bytes(skb, at, tag, sizeof(tag)))
+		if (skb->len < ETH_LEN + TAG_LEN)
 			return false;
 		f->tag_protocol = type;
-		f->tag_vlan = htons(tag[0]) & VLAN_MASK;
-		type = htons(tag[1]);
+		f->tag_vlan = load_half(skb, at) & VLAN_MASK;
+		type = load_half(skb, at + 2);
 		at += TAG_LEN;
 	}
 	f->ip = at;
@@ -272,6 +251,29 @@ INLINE bool parse(struct __sk_buff *skb, struct frame *f)
 		return false;
 	if (!(type == ETH_IPV4 ? parse_ipv4(skb, f, at) : parse_ipv6(skb, f, at)))
 		f->kind = OPAQUE;
+	return true;
+}
+
+// The verifier goes through a program once for each set of values that it knows. So a frame starts
+// with a zero that it does not know, and clang has to forget the fields, or it would keep them in registers.
+volatile u64 nought;
+
+INLINE void forget(struct frame *f)
+{
+	asm volatile("" : : "r"(f) : "memory");
+}
+
+// parse fills a frame, and reports whether it claims to be IP, under at most one tag.
+INLINE bool parse(struct __sk_buff *skb, struct frame *f)
+{
+	u64 zero = nought, *slots = (u64 *)f;
+
+#pragma unroll
+	for (u32 i = 0; i < sizeof(*f) / sizeof(zero); i++)
+		slots[i] = zero;
+	if (!parse_headers(skb, f))
+		return false;
+	forget(f);
 	return true;
 }
 

@@ -3,8 +3,7 @@
 // next daemon cannot open these maps, it has the control frames replayed.
 #pragma once
 
-#include "frame.h"
-#include "lease.h"
+#include "flood.h"
 
 enum { MAX_RECORDS = 6, REPORT_HEADER_LEN = 8, RECORD_HEADER_LEN = 4, ROUTER_ALERT_LEN = 8 };
 enum { TO_INCLUDE = 3, TO_EXCLUDE = 4, ALLOW_NEW_SOURCES = 5 };
@@ -12,36 +11,48 @@ enum { TO_INCLUDE = 3, TO_EXCLUDE = 4, ALLOW_NEW_SOURCES = 5 };
 // Too large for the stack, from which a new value would otherwise come.
 const struct missed_frame blank_frame = {};
 
-INLINE bool note(const struct group_key *key)
-{
-	u8 yes = true;
+// What follows reads the frame afresh, so that the verifier meets it once, not once for each way through
+// the parser. A port's frame has its tag out of line.
 
-	return !bpf_map_update_elem(&joined, key, &yes, BPF_ANY);
+INLINE bool is_ipv4(struct __sk_buff *skb)
+{
+	return skb->protocol == htons(ETH_IPV4);
+}
+
+// set_vlan keeps clang from widening the store; see SLOT_HEAD.
+INLINE void set_vlan(struct group_key *key, u16 vlan)
+{
+	*(volatile u16 *)&key->vlan = vlan;
+}
+
+// note needs no value but the key.
+INLINE bool note(struct __sk_buff *skb, struct group_key *key, enum key_bits bits)
+{
+	aim(key, bits, skb->ifindex);
+	return !bpf_map_update_elem(&joined, key, &blank_frame, BPF_ANY);
 }
 
 INLINE bool note_join(struct __sk_buff *skb, struct group_key *key, u32 at)
 {
-	long err = key->family == IPV4 ? bpf_skb_load_bytes(skb, at, key->group, 4) : bpf_skb_load_bytes(skb, at, key->group, 16);
+	long err = is_ipv4(skb) ? bpf_skb_load_bytes(skb, at, key->group, 4) : bpf_skb_load_bytes(skb, at, key->group, 16);
 
-	return !err && note(key);
+	return !err && note(skb, key, BITS_GROUP);
 }
 
 // message_offset is zero behind unusual extension headers.
-INLINE u32 message_offset(struct __sk_buff *skb, const struct frame *f)
+INLINE u32 message_offset(struct __sk_buff *skb)
 {
-	u32 ip = f->ip;
-
-	if (f->key.to.family == IPV4)
-		return ip + (load_byte(skb, ip) & 0xf) * 4;
-	if (load_byte(skb, ip + 6) == PROTO_ICMPV6)
-		return ip + IPV6_LEN;
-	return load_half(skb, ip + IPV6_LEN) == PROTO_ICMPV6 << 8 ? ip + IPV6_LEN + ROUTER_ALERT_LEN : 0;
+	if (is_ipv4(skb))
+		return ETH_LEN + (load_byte(skb, ETH_LEN) & 0xf) * 4;
+	if (load_byte(skb, ETH_LEN + 6) == PROTO_ICMPV6)
+		return ETH_LEN + IPV6_LEN;
+	return load_half(skb, ETH_LEN + IPV6_LEN) == PROTO_ICMPV6 << 8 ? ETH_LEN + IPV6_LEN + ROUTER_ALERT_LEN : 0;
 }
 
 // note_records reports whether it has noted every join in a report or leave.
-INLINE bool note_records(struct __sk_buff *skb, const struct frame *f, struct group_key *key)
+INLINE bool note_records(struct __sk_buff *skb, struct group_key *key)
 {
-	u32 at = message_offset(skb, f), address_len = f->key.to.family == IPV4 ? 4 : 16;
+	u32 at = message_offset(skb);
 
 	if (!at || at + REPORT_HEADER_LEN > skb->len)
 		return false;
@@ -66,39 +77,28 @@ INLINE bool note_records(struct __sk_buff *skb, const struct frame *f, struct gr
 		if (at + RECORD_HEADER_LEN > skb->len)
 			return false;
 
-		u32 type = load_byte(skb, at), sources = load_half(skb, at + 2);
+		u32 type = load_byte(skb, at);
 
 		// An answer to a query repeats what the rules say, and is never mixed with changes.
 		if (type < TO_INCLUDE)
 			return true;
-		if ((type == TO_EXCLUDE || (sources && type <= ALLOW_NEW_SOURCES)) && !note_join(skb, key, at + RECORD_HEADER_LEN))
-			return false;
-		at += RECORD_HEADER_LEN + (1 + sources) * address_len + load_byte(skb, at + 1) * 4;
+		if (type == TO_EXCLUDE || (type <= ALLOW_NEW_SOURCES && load_half(skb, at + 2))) {
+			if (!note_join(skb, key, at + RECORD_HEADER_LEN))
+				return false;
+		}
+		at += RECORD_HEADER_LEN + ((1 + load_half(skb, at + 2)) << (is_ipv4(skb) ? 2 : 4)) + load_byte(skb, at + 1) * 4;
 	}
 	return records == MAX_RECORDS;
 }
 
-INLINE void note_joins(struct __sk_buff *skb, const struct frame *f)
+INLINE bool store_frame(struct __sk_buff *skb, struct group_key *key, u32 number)
 {
-	struct group_key key = f->key.to;
-
-	aim(&key, BITS_GROUP, skb->ifindex);
-	if (note_records(skb, f, &key))
-		return;
-	aim(&key, BITS_FAMILY, skb->ifindex);
-	if (!note(&key))
-		end_lease();
-}
-
-INLINE bool store_frame(struct __sk_buff *skb, u32 number)
-{
-	struct group_key key = {.vlan = number};
-
-	aim(&key, BITS_GROUP, skb->ifindex);
-	if (number >= MAX_MISSED || bpf_map_update_elem(&missed, &key, &blank_frame, BPF_NOEXIST))
+	set_vlan(key, number);
+	aim(key, BITS_GROUP, skb->ifindex);
+	if (number >= MAX_MISSED || bpf_map_update_elem(&missed, key, &blank_frame, BPF_NOEXIST))
 		return false;
 
-	struct missed_frame *stored = bpf_map_lookup_elem(&missed, &key);
+	struct missed_frame *stored = bpf_map_lookup_elem(&missed, key);
 	u64 len = skb->len;
 
 	asm volatile("" : "+r"(len)); // or clang would check a copy, and the verifier not know
@@ -112,13 +112,19 @@ INLINE bool store_frame(struct __sk_buff *skb, u32 number)
 	return true;
 }
 
-// note_missed takes a port's control frame that no daemon reads.
-INLINE void note_missed(struct __sk_buff *skb, const struct frame *f, struct port *port)
+// note_missed takes a port's control frame that no daemon reads. It spoils the frame's group.
+INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 {
-	if (!store_frame(skb, port->missed++))
+	struct group_key key __attribute__((aligned(8))) = {};
+	struct port *port = find_port(skb);
+
+	if (port && !store_frame(skb, &key, port->missed++))
 		port->missed_more = true;
-	if (f->kind == MEMBERSHIP)
-		note_joins(skb, f);
+	forget(f);
+	if (f->kind != MEMBERSHIP)
+		return;
+	if (!note_records(skb, &f->key.to) && !note(skb, &f->key.to, BITS_FAMILY))
+		end_lease();
 }
 
 // recall answers a request that the next daemon sends out of a port. For no, it
@@ -126,7 +132,7 @@ INLINE void note_missed(struct __sk_buff *skb, const struct frame *f, struct por
 INLINE int recall(struct __sk_buff *skb)
 {
 	const struct port *port = find_port(skb);
-	struct group_key key = {};
+	struct group_key key __attribute__((aligned(8))) = {};
 
 	if (!port || skb->len < ETH_LEN + 2)
 		return DROP;
@@ -137,7 +143,7 @@ INLINE int recall(struct __sk_buff *skb)
 		if (tenure() != GAP || port->transparent || port->missed_more)
 			return DROP;
 	} else {
-		key.vlan = number;
+		set_vlan(&key, number);
 
 		const struct missed_frame *stored = find(&missed, &key, skb->ifindex);
 

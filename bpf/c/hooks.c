@@ -53,7 +53,7 @@ SEC("tc") int snoopd_br_in(struct __sk_buff *skb)
 	else if (load_half(skb, 0) != MAC_BROADCAST)
 		return NEXT;
 
-	struct frame f = {};
+	struct frame f;
 
 	if (!parse(skb, &f))
 		return NEXT;

@@ -81,7 +81,7 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	if (needs_nothing(skb, from_stack))
 		return NEXT;
 
-	struct frame f = {};
+	struct frame f;
 
 	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
 		return NEXT;
@@ -103,13 +103,14 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 
 	enum tenure now = !unsnooped && f.kind >= MEMBERSHIP ? tenure() : LAPSED;
 
-	if (now == HELD) {
+	if (now == GAP && !from_stack) {
+		f.missed = true;
+		forget(&f);
+	} else if (now == HELD) {
 		int verdict = ingress_control(skb, &f, port, from_stack);
 
 		if (verdict != NEXT || skb->mark == MARK_KERNEL_ONLY)
 			return verdict;
-	} else if (now == GAP && !from_stack) {
-		note_missed(skb, &f, port);
 	}
 
 	// To the bridge an IPv6 Hello is data, which it would prune.
@@ -118,5 +119,8 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	// The bridge prunes by IP destination, even one that is no group.
 	if (unsnooped || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))
 		flood(skb, &f, port);
+	forget(&f);
+	if (!from_stack && f.missed)
+		note_missed(skb, &f);
 	return NEXT;
 }

@@ -11,14 +11,14 @@ enum tenure {
 
 INLINE struct lease *find_lease(void)
 {
-	u32 zero = 0;
+	u64 zero = 0; // a whole slot; see SLOT_HEAD
 
 	return bpf_map_lookup_elem(&leases, &zero);
 }
 
 INLINE bool has_owner(void)
 {
-	u32 zero = 0;
+	u64 zero = 0; // a whole slot; see SLOT_HEAD
 	void *socket = bpf_map_lookup_elem(&owner, &zero);
 
 	if (!socket)

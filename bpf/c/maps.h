@@ -147,22 +147,27 @@ INLINE u8 port_lookups(struct __sk_buff *skb)
 	return lookups.port[skb->ifindex % PORT_SLOTS];
 }
 
-INLINE struct port *find_port(struct __sk_buff *skb)
-{
-	u32 ifindex = skb->ifindex;
-
-	return bpf_map_lookup_elem(&ports, &ifindex);
-}
-
-// aim sets two fields with one store; see SLOT_HEAD.
-INLINE void aim(struct group_key *key, enum key_bits bits, u32 ifindex)
+// join_halves lets one store set two fields; see SLOT_HEAD.
+INLINE u64 join_halves(u32 first, u32 second)
 {
 	union {
 		u32 halves[2];
 		u64 whole;
-	} head = {{bits, ifindex}};
+	} slot = {{first, second}};
 
-	*(volatile u64 *)key = head.whole;
+	return slot.whole;
+}
+
+INLINE struct port *find_port(struct __sk_buff *skb)
+{
+	volatile u64 key = join_halves(skb->ifindex, 0);
+
+	return bpf_map_lookup_elem(&ports, (const void *)&key);
+}
+
+INLINE void aim(struct group_key *key, enum key_bits bits, u32 ifindex)
+{
+	*(volatile u64 *)key = join_halves(bits, ifindex);
 }
 
 // find looks up a key's VLAN and group on one device.
