@@ -3,7 +3,6 @@ package test
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 	"syscall"
@@ -154,7 +153,7 @@ func TestASourceAddedInTheGapIsServedAndALeaveTakesEffect(t *testing.T) {
 func TestARestartKeepsTheQueriersRoleAndADeafListener(t *testing.T) {
 	scenario(t, func(n *network) {
 		gadget, tv := n.gadget("gadget"), n.host("lan1")
-		d := n.start(briskQueries)
+		d := n.start(briskerQueries)
 		n.awaitPruning()
 		n.chatter(gadget, 5)
 		report := olderReport(n.flow.Group)
@@ -165,7 +164,7 @@ func TestARestartKeepsTheQueriersRoleAndADeafListener(t *testing.T) {
 
 		d.restart(syscall.SIGKILL, tv.Tap().Reset)
 		general := func(f lab.Frame) bool { return n.is(wire.Query)(f) && !f.Group.IsValid() }
-		// By the fourth query, a listener that nothing kept alive would have expired.
+		// By the fifth query, a listener that nothing kept alive would have expired.
 		labtest.Eventually(n.t, 2*labtest.Patience, func() error {
 			if len(tv.Tap().Frames(general)) < 5 {
 				return errors.New("the queries do not go on")
@@ -173,7 +172,7 @@ func TestARestartKeepsTheQueriersRoleAndADeafListener(t *testing.T) {
 			return nil
 		})
 		for _, query := range tv.Tap().Frames(general) {
-			if own := []netip.Addr{n.Self().IPv4, n.Self().LinkLocal}; !slices.Contains(own, query.Source) {
+			if query.Source != n.Self().ControlAddress(n.family) {
 				n.t.Errorf("a query came from %v", query.Source)
 			}
 		}

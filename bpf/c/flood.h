@@ -88,15 +88,28 @@ INLINE u32 park(const struct mac *mac)
 	return 0;
 }
 
-INLINE void flood(struct __sk_buff *skb, const struct frame *f, const struct port *port)
+INLINE bool has_group_mac(const struct frame *f)
 {
 	struct mac mac = group_mac(f);
-	u32 hint = HINT_FLOODED | f->key.to.vlan;
 
+	return is_to_group(f) && same_mac(&mac, &f->eth.destination);
+}
+
+INLINE void flood(struct __sk_buff *skb, struct frame *f, const struct port *port)
+{
+	u32 hint;
+
+	forget(f);
 	if (port->true_macs || has_broadcast_mac(f) || is_kept_by_bridge(f, port))
 		return;
-	if (!is_to_group(f) || !same_mac(&mac, &f->eth.destination))
+	forget(f);
+	if (has_group_mac(f)) {
+		forget(f);
+		hint = HINT_FLOODED | f->key.to.vlan;
+	} else {
+		forget(f);
 		hint = park(&f->eth.destination);
+	}
 	if (hint && set_destination(skb, (struct mac){{0xffff, 0xffff, 0xffff}}))
 		skb->tc_index = hint;
 }

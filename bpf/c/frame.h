@@ -188,7 +188,11 @@ INLINE bool parse_ipv4(struct __sk_buff *skb, struct frame *f, u32 at)
 
 INLINE bool is_option_header(u8 protocol)
 {
-	return protocol == PROTO_HOP_BY_HOP || protocol == PROTO_ROUTING || protocol == PROTO_DESTINATION;
+	const u64 options = 1ULL << PROTO_HOP_BY_HOP | 1ULL << PROTO_ROUTING | 1ULL << PROTO_DESTINATION;
+	u64 is = options >> (protocol & 63) & ((u64)protocol - 64) >> 63;
+
+	asm("" : "+r"(is)); // or clang would make three branches of it
+	return is;
 }
 
 INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
@@ -254,8 +258,8 @@ INLINE bool parse_headers(struct __sk_buff *skb, struct frame *f)
 	return true;
 }
 
-// The verifier goes through a program once for each set of values that it knows. So a frame starts
-// with a zero that it does not know, and clang has to forget the fields, or it would keep them in registers.
+// The verifier goes through a program once for each set of values that it knows, and on Linux 6.1 for each
+// that is in a register. So a frame starts with a zero that it does not know, and clang is often made to forget the fields.
 volatile u64 nought;
 
 INLINE void forget(struct frame *f)

@@ -76,6 +76,12 @@ INLINE int ingress_control(struct __sk_buff *skb, struct frame *f, struct port *
 	return withhold(skb, from_stack);
 }
 
+// Without filtering the bridge would snoop on all VLANs as if they were one.
+INLINE bool is_unsnooped(const struct frame *f, const struct port *port)
+{
+	return f->kind == OPAQUE || (f->tag_vlan && !port->vlan_filtering);
+}
+
 INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 {
 	if (needs_nothing(skb, from_stack))
@@ -83,8 +89,10 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 
 	struct frame f;
 
+	forget(&f);
 	if (!parse(skb, &f) || is_for_vlan_device(skb, &f))
 		return NEXT;
+	forget(&f);
 
 	struct port *port = find_port(skb);
 
@@ -96,16 +104,15 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 			return NEXT;
 		f.key.to.vlan = f.tag_vlan ?: port->pvid;
 	}
+	forget(&f);
 	set_hint(skb, &f, from_stack);
+	forget(&f);
 
-	// Without filtering the bridge would snoop on all VLANs as if they were one.
-	bool unsnooped = f.kind == OPAQUE || (f.tag_vlan && !port->vlan_filtering);
 
-	enum tenure now = !unsnooped && f.kind >= MEMBERSHIP ? tenure() : LAPSED;
+	enum tenure now = !is_unsnooped(&f, port) && f.kind >= MEMBERSHIP ? tenure() : LAPSED;
 
 	if (now == GAP && !from_stack) {
 		f.missed = true;
-		forget(&f);
 	} else if (now == HELD) {
 		int verdict = ingress_control(skb, &f, port, from_stack);
 
@@ -113,11 +120,13 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 			return verdict;
 	}
 
+	forget(&f);
+
 	// To the bridge an IPv6 Hello is data, which it would prune.
 	bool data = f.kind == DATA || (f.kind == HELLO && f.key.to.family == IPV6);
 
 	// The bridge prunes by IP destination, even one that is no group.
-	if (unsnooped || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))
+	if (is_unsnooped(&f, port) || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))
 		flood(skb, &f, port);
 	forget(&f);
 	if (!from_stack && f.missed)

@@ -175,7 +175,9 @@ func newLinux(t *testing.T, vlans []uint16) *linux {
 	l.rig = &rig{T: t, machine: l, files: undo.Dir(t.TempDir()), box: sw.Index(sw.Name), a: sw.Index("a"), b: sw.Index("b"), c: sw.Index("c")}
 	l.rig.claim(l, sw.Name)
 	l.eventually(func() error {
-		return unless(!l.rig.read(dataplane.Topology).Topology.NoCarrier, "the bridge has no carrier")
+		bridge := l.rig.read(dataplane.Topology).Topology
+		waiting := slices.ContainsFunc(bridge.Ports, func(p ports.Port) bool { return p.State != ports.Forwarding })
+		return unless(!bridge.NoCarrier && !waiting, "the bridge or a port has no carrier")
 	})
 	return l
 }
