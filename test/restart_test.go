@@ -73,7 +73,7 @@ func restartUnderStreams(n *network, signal syscall.Signal, gap time.Duration) {
 	d := n.start()
 	n.awaitPruning(router)
 	for _, h := range []*lab.Host{tv, older, phone} {
-		h.Join(n.flow.Group)
+		n.joinedEarlier(h, n.flow.Group)
 	}
 	channel, wanted := n.joinChannel(tv), n.flowTo(2)
 	n.await(n.flow, tv, older, phone, router)
@@ -108,76 +108,72 @@ func restartUnderStreams(n *network, signal syscall.Signal, gap time.Duration) {
 	d.expectQuietLog()
 }
 
+// Its parts run beside no other test, since a stalled daemon floods, and the time for a start does not stretch.
 func TestARestartLosesNothingAndFloodsNothing(t *testing.T) {
-	t.Parallel()
-	for name, signal := range map[string]syscall.Signal{"SIGKILL": syscall.SIGKILL, "SIGQUIT": syscall.SIGQUIT} {
-		t.Run(name, func(t *testing.T) {
-			scenario(t, func(n *network) { restartUnderStreams(n, signal, 0) })
-		})
-	}
-	t.Run("behind a firewall", func(t *testing.T) {
-		scenario(t, func(n *network) {
+	for name, test := range map[string]func(*network){
+		"after SIGKILL": func(n *network) { restartUnderStreams(n, syscall.SIGKILL, 0) },
+		"after SIGQUIT": func(n *network) { restartUnderStreams(n, syscall.SIGQUIT, 0) },
+		"behind a firewall": func(n *network) {
 			n.nft(n.Namespace, nftChain("bridge", "forward"))
 			restartUnderStreams(n, syscall.SIGKILL, 0)
-		})
+		},
+		"with changes in the gap":       restartWithASourceAddedAndALeave,
+		"as querier of a deaf listener": restartAsQuerierOfADeafListener,
+	} {
+		t.Run(name, func(t *testing.T) { scenario(t, test) })
+	}
+	t.Run("5 s later", func(t *testing.T) {
+		t.Parallel()
+		restartUnderStreams(newNetwork(t, wire.IPv4), syscall.SIGKILL, 5*time.Second)
 	})
 }
 
-// It runs alone, since the time that is left for the start does not stretch.
-func TestARestartMayTakeFiveSeconds(t *testing.T) {
-	restartUnderStreams(newNetwork(t, wire.IPv4), syscall.SIGKILL, 5*time.Second)
-}
-
-func TestASourceAddedInTheGapIsServedAndALeaveTakesEffect(t *testing.T) {
-	scenario(t, func(n *network) {
-		tv, leaver := n.host("lan1"), n.host("lan2")
-		d := n.start()
-		n.awaitPruning()
-		channel, listener := n.joinChannel(tv), leaver.Join(n.flow.Group)
-		n.await(channel, tv)
-		n.await(n.flow, leaver)
-		added := n.fromSource(channel, 2)
-		var stream audience
-		d.restart(syscall.SIGKILL, func() {
-			tv.JoinInclude(added.Group, added.Source)
-			listener.Leave()
-			n.within(gapJoinLimit, added, tv)
-			stream = n.play(added, tv)
-		})
-		n.await(n.fromSource(channel, 3))
-		n.await(n.flow)
-		stream.expectExactly()
+func restartWithASourceAddedAndALeave(n *network) {
+	tv, leaver := n.host("lan1"), n.host("lan2")
+	d := n.start()
+	n.awaitPruning()
+	channel, listener := n.joinChannel(tv), leaver.Join(n.flow.Group)
+	n.await(channel, tv)
+	n.await(n.flow, leaver)
+	added := n.fromSource(channel, 2)
+	var stream audience
+	d.restart(syscall.SIGKILL, func() {
+		tv.JoinInclude(added.Group, added.Source)
+		listener.Leave()
+		n.within(gapJoinLimit, added, tv)
+		stream = n.play(added, tv)
 	})
+	n.await(n.fromSource(channel, 3))
+	n.await(n.flow)
+	stream.expectExactly()
 }
 
-func TestARestartKeepsTheQueriersRoleAndADeafListener(t *testing.T) {
-	scenario(t, func(n *network) {
-		gadget, tv := n.gadget("gadget"), n.host("lan1")
-		d := n.start(briskerQueries)
-		n.awaitPruning()
-		n.chatter(gadget, 5)
-		report := olderReport(n.flow.Group)
-		report.Source = unowned[n.family]
-		gadget.Send(report)
-		n.awaitFullQuerier(tv)
-		stream := n.play(n.flow, gadget)
+func restartAsQuerierOfADeafListener(n *network) {
+	gadget, tv := n.gadget("gadget"), n.host("lan1")
+	d := n.start(briskerQueries)
+	n.awaitPruning()
+	n.chatter(gadget, 5)
+	report := olderReport(n.flow.Group)
+	report.Source = unowned[n.family]
+	gadget.Send(report)
+	n.awaitFullQuerier(tv)
+	stream := n.play(n.flow, gadget)
 
-		d.restart(syscall.SIGKILL, tv.Tap().Reset)
-		general := func(f lab.Frame) bool { return n.is(wire.Query)(f) && !f.Group.IsValid() }
-		// By the fifth query, a listener that nothing kept alive would have expired.
-		labtest.Eventually(n.t, 2*labtest.Patience, func() error {
-			if len(tv.Tap().Frames(general)) < 5 {
-				return errors.New("the queries do not go on")
-			}
-			return nil
-		})
-		for _, query := range tv.Tap().Frames(general) {
-			if query.Source != n.Self().ControlAddress(n.family) {
-				n.t.Errorf("a query came from %v", query.Source)
-			}
+	d.restart(syscall.SIGKILL, tv.Tap().Reset)
+	general := func(f lab.Frame) bool { return n.is(wire.Query)(f) && !f.Group.IsValid() }
+	// By the fifth query, a listener that nothing kept alive would have expired.
+	labtest.Eventually(n.t, 2*labtest.Patience, func() error {
+		if len(tv.Tap().Frames(general)) < 5 {
+			return errors.New("the queries do not go on")
 		}
-		stream.expectExactly()
+		return nil
 	})
+	for _, query := range tv.Tap().Frames(general) {
+		if query.Source != n.Self().ControlAddress(n.family) {
+			n.t.Errorf("a query came from %v", query.Source)
+		}
+	}
+	stream.expectExactly()
 }
 
 func TestTheRulesEndIfNothingComesBackAndALateStartAsksAgain(t *testing.T) {

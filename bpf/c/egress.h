@@ -61,7 +61,8 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 		return NEXT;
 	if (is_to_everyone(f) || wants_flooding(skb, f, port))
 		return !*pass && port->closure == CLOSED_TO_FLOODS && !has_hint(skb, HINT_FROM_BOX) ? DROP : NEXT;
-	if (!rules_hold() || find(&joined, &f->key.to, skb->ifindex))
+	aim(&f->key.to, BITS_SOURCE, skb->ifindex);
+	if (!rules_hold() || bpf_map_lookup_elem(&joined, &f->key))
 		return NEXT;
 	if (!*pass)
 		return DROP;

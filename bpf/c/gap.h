@@ -26,17 +26,30 @@ INLINE void set_vlan(struct group_key *key, u16 vlan)
 }
 
 // note needs no value but the key.
-INLINE bool note(struct __sk_buff *skb, struct group_key *key, enum key_bits bits)
+INLINE bool note(struct __sk_buff *skb, struct source_key *key, enum key_bits bits)
 {
-	aim(key, bits, skb->ifindex);
+	aim(&key->to, bits, skb->ifindex);
 	return !bpf_map_update_elem(&joined, key, &blank_frame, BPF_ANY);
 }
 
-INLINE bool note_join(struct __sk_buff *skb, struct group_key *key, u32 at)
+INLINE bool load_address(struct __sk_buff *skb, u32 at, u8 *to)
 {
-	long err = is_ipv4(skb) ? bpf_skb_load_bytes(skb, at, key->group, 4) : bpf_skb_load_bytes(skb, at, key->group, 16);
+	return !(is_ipv4(skb) ? bpf_skb_load_bytes(skb, at, to, 4) : bpf_skb_load_bytes(skb, at, to, 16));
+}
 
-	return !err && note(skb, key, BITS_GROUP);
+INLINE bool note_join(struct __sk_buff *skb, struct source_key *key, u32 at)
+{
+	return load_address(skb, at, key->to.group) && note(skb, key, BITS_GROUP);
+}
+
+// note_record opens a whole group, unless the record asks for one source.
+INLINE bool note_record(struct __sk_buff *skb, struct source_key *key, u32 at)
+{
+	if (!load_address(skb, at + RECORD_HEADER_LEN, key->to.group))
+		return false;
+	if (load_byte(skb, at) == TO_EXCLUDE || load_half(skb, at + 2) > 1)
+		return note(skb, key, BITS_GROUP);
+	return load_address(skb, at + RECORD_HEADER_LEN + (is_ipv4(skb) ? 4 : 16), key->source) && note(skb, key, BITS_SOURCE);
 }
 
 // message_offset is zero behind unusual extension headers.
@@ -50,7 +63,7 @@ INLINE u32 message_offset(struct __sk_buff *skb)
 }
 
 // note_records reports whether it has noted every join in a report or leave.
-INLINE bool note_records(struct __sk_buff *skb, struct group_key *key)
+INLINE bool note_records(struct __sk_buff *skb, struct source_key *key)
 {
 	u32 at = message_offset(skb);
 
@@ -83,7 +96,7 @@ INLINE bool note_records(struct __sk_buff *skb, struct group_key *key)
 		if (type < TO_INCLUDE)
 			return true;
 		if (type == TO_EXCLUDE || (type <= ALLOW_NEW_SOURCES && load_half(skb, at + 2))) {
-			if (!note_join(skb, key, at + RECORD_HEADER_LEN))
+			if (!note_record(skb, key, at))
 				return false;
 		}
 		at += RECORD_HEADER_LEN + ((1 + load_half(skb, at + 2)) << (is_ipv4(skb) ? 2 : 4)) + load_byte(skb, at + 1) * 4;
@@ -112,7 +125,7 @@ INLINE bool store_frame(struct __sk_buff *skb, struct group_key *key, u32 number
 	return true;
 }
 
-// note_missed takes a port's control frame that no daemon reads. It spoils the frame's group.
+// note_missed takes a port's control frame that no daemon reads. It spoils the frame's addresses.
 INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 {
 	struct group_key key __attribute__((aligned(8))) = {};
@@ -123,7 +136,7 @@ INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 	forget(f);
 	if (f->kind != MEMBERSHIP)
 		return;
-	if (!note_records(skb, &f->key.to) && !note(skb, &f->key.to, BITS_FAMILY))
+	if (!note_records(skb, &f->key) && !note(skb, &f->key, BITS_FAMILY))
 		end_lease();
 }
 

@@ -121,8 +121,8 @@ struct {
 MAP(leases, MAP_ARRAY, u32, struct lease, 1, 0);
 // A socket of the daemon's, which the kernel takes out when the process ends.
 MAP(owner, MAP_SOCKMAP, u32, u64, 1, 0);
-// By port: the groups joined in the gap.
-MAP(joined, MAP_LPM_TRIE, struct group_key, u8, 4096, BPF_F_NO_PREALLOC);
+// By port: what was joined in the gap.
+MAP(joined, MAP_LPM_TRIE, struct source_key, u8, 4096, BPF_F_NO_PREALLOC);
 // By port, with the frame's number in place of the VLAN.
 MAP(missed, MAP_LPM_TRIE, struct group_key, struct missed_frame, 2048, BPF_F_NO_PREALLOC);
 MAP(ports, MAP_HASH, u32, struct port, 16384, BPF_F_NO_PREALLOC);

@@ -187,7 +187,7 @@ func (r *Bridge) entryRefused(failure *mdb.Failure) {
 			r.resyncSoon()
 		}
 	case errors.Is(err, unix.EEXIST):
-		if key.Port != r.index && (r.canReplace || r.journal.Retract(key)) {
+		if key.Port != r.index && (r.canReplace || r.journal.Retract(key)) && len(r.inheriting) == 0 {
 			r.resyncSoon()
 		}
 	case r.stopping && errors.Is(err, unix.EINVAL): // the port is down, and has no use for it

@@ -20,6 +20,7 @@ const (
 type inheritance struct {
 	// inheriting holds the ports that still have the predecessor's programs.
 	inheriting set[int]
+	swapped    bool
 	// unbroken holds the ports whose every frame has been recalled, until the kernel has only this snoopd's entries.
 	unbroken    set[int]
 	early       []earlyFrames
@@ -67,7 +68,7 @@ func (r *Bridge) resume() {
 	if err != nil {
 		r.log.Warn("cannot take over the listeners; asking them again", "error", err)
 	}
-	r.within(inheritanceLimit, nil, func() { r.swapPrograms() })
+	r.within(inheritanceLimit, nil, r.swapPrograms)
 }
 
 func (r *Bridge) keepForLater(index int, frames []ports.Frame, lost uint64) {
@@ -89,13 +90,25 @@ func (r *Bridge) receiveEarlyFrames() {
 	r.early = nil
 }
 
-// swapPrograms reports whether any port still had the predecessor's.
-func (r *Bridge) swapPrograms() bool {
-	swapped := len(r.inheriting) > 0
+func (r *Bridge) swapPrograms() {
 	for index := range r.inheriting {
 		r.setHooks(index, r.ports[index], plan.BothHooks)
+		r.swapped = true
 	}
-	return swapped
+}
+
+// advanceInheritance is for when all else is through. It reports whether there was a further step to take.
+func (r *Bridge) advanceInheritance() bool {
+	switch {
+	case len(r.inheriting) > 0:
+		r.swapPrograms()
+	case r.swapped:
+		r.swapped = false
+		r.read(&r.tableRead) // the kernel has been learning until now
+	default:
+		return false
+	}
+	return true
 }
 
 // forgetPredecessors is for when nothing of theirs is left in the kernel.

@@ -94,7 +94,7 @@ func (r *Bridge) settle() {
 		return
 	}
 	if r.Plan.Stage() == plan.Snooping {
-		if r.swapPrograms() || r.displace() {
+		if r.advanceInheritance() || r.displace() {
 			return
 		}
 		r.forgetPredecessors()

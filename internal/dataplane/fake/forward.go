@@ -61,7 +61,7 @@ func (k *Kernel) letsOut(f Flow, to int) bool {
 	case p.passes(key, f.Source):
 		return true
 	}
-	spared, holds := isToEveryone(f.Group) || p.floods(f, k.now), p.rulesHold(k.now) && !p.joined[key]
+	spared, holds := isToEveryone(f.Group) || p.floods(f, k.now), p.rulesHold(k.now) && !p.wasJoined(key, f.Source)
 	if port.Config.Closure == bpf.ClosedToFloods {
 		return !spared && !holds
 	}

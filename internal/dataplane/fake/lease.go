@@ -2,6 +2,7 @@ package fake
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -16,7 +17,17 @@ type lease struct {
 	grace    time.Duration
 	released bool
 	missed   []Arrival
-	joined   map[bpf.Key]bool
+	joined   map[join]bool
+}
+
+// join is for every source if it names none.
+type join struct {
+	bpf.Key
+	source netip.Addr
+}
+
+func (l *lease) wasJoined(key bpf.Key, source netip.Addr) bool {
+	return l.joined[join{Key: key}] || l.joined[join{key, source}]
 }
 
 func (l lease) clone() lease {
@@ -40,14 +51,17 @@ func (l *lease) rulesHold(now time.Time) bool { return l.end.After(now) || l.inG
 
 func (l *lease) noteMissed(a Arrival, vlan uint16, m *wire.Message) {
 	if l.missed = append(l.missed, a); l.joined == nil {
-		l.joined = map[bpf.Key]bool{}
+		l.joined = map[join]bool{}
 	}
 	if m.Type == wire.Report && m.Group.IsValid() {
-		l.joined[bpf.Key{Port: a.Port, VLAN: vlan, Group: m.Group}] = true
+		l.joined[join{Key: bpf.Key{Port: a.Port, VLAN: vlan, Group: m.Group}}] = true
 	}
 	for _, record := range m.Records {
-		if record.Type == wire.ChangeToExclude || len(record.Sources) > 0 && (record.Type == wire.ChangeToInclude || record.Type == wire.AllowNewSources) {
-			l.joined[bpf.Key{Port: a.Port, VLAN: vlan, Group: record.Group}] = true
+		key, adds := bpf.Key{Port: a.Port, VLAN: vlan, Group: record.Group}, record.Type == wire.ChangeToInclude || record.Type == wire.AllowNewSources
+		if record.Type == wire.ChangeToExclude || adds && len(record.Sources) > 1 {
+			l.joined[join{Key: key}] = true
+		} else if adds && len(record.Sources) == 1 {
+			l.joined[join{key, record.Sources[0]}] = true
 		}
 	}
 }
