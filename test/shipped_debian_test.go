@@ -101,10 +101,13 @@ func TestShippedDebianPackageServesUnderSystemdAndLeavesNothing(t *testing.T) {
 	m.awaitUnit("SubState", "running")
 	d.awaitServed()
 
-	// An upgrade restarts the daemon, and keeps the operator's configuration.
+	// An upgrade restarts the daemon, and keeps the operator's configuration. Neither it nor a restart floods.
+	stream := d.play(d.flow, d.tv)
+	m.shell("systemctl restart snoopd")
 	pid = m.shell("systemctl show --value --property MainPID snoopd")
 	m.shell("dpkg --install /root/snoopd.deb; systemctl is-active snoopd; test ! -d /proc/" + pid)
 	d.network.await(d.flowTo(2), d.bystander)
+	stream.expectExactly()
 
 	m.shell("dpkg --remove snoopd; test -s /etc/snoopd.toml")
 	d.expectRestored()
