@@ -89,9 +89,10 @@ func TestShippedImageServesDockerNetworksAsTheyComeAndGo(t *testing.T) {
 
 		if hasBridgeFirewall() {
 			closed := containersOn(engine, "closed", newDockerNetwork(engine, "closed", "--opt com.docker.network.bridge.enable_icc=false"), "tv").network
-			closed.hosts[0].Join(closed.flowTo(2).Group)
-			closed.eventually(func() error { return engine.prints("docker exec snoopd snoopd show mdb", closed.flowTo(2).Group.String()) })
-			for _, group := range []netip.Addr{closed.flowTo(2).Group, netip.MustParseAddr("239.255.255.250")} {
+			joined := closed.flowTo(2).Group
+			closed.hosts[0].Join(joined)
+			closed.eventually(func() error { return engine.prints("docker exec snoopd snoopd show mdb", joined.String()) })
+			for _, group := range []netip.Addr{joined, netip.MustParseAddr("239.255.255.250")} {
 				closed.expect(lab.Flow{Group: group})
 			}
 		}
