@@ -107,6 +107,10 @@ func (m *membership) askBefore(deadline instant, concerned func(*listener) bool)
 
 // check takes the next step in asking after a listener.
 func (m *membership) check(l *listener) {
+	if m.portContext.domain.passive() {
+		m.presume(l)
+		return
+	}
 	last := stepQueryAgain
 	if m.mayKeep(l) {
 		last = stepVerdict

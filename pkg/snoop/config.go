@@ -17,6 +17,10 @@ type Config struct {
 	// MaxGroups refuses joins past this many memberships on the bridge.
 	// Zero leaves the built-in safety limit, which floods and never refuses.
 	MaxGroups int
+	// Passive keeps the engine from sending or relaying any frame. Its other Actions say what it would do, from
+	// what it overhears. A port is never Learning, and is Tracked only once another system's query has been
+	// answered. A listener is kept for as long as nobody has asked for it, up to a day after its last sign of life.
+	Passive bool
 }
 
 // Settings are what can differ from one VLAN to the next.

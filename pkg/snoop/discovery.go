@@ -13,7 +13,7 @@ import (
 func (d *domain) configureDiscovery() {
 	mode := d.settings.Advertise
 	d.discovery.SetNetworks(d.networks)
-	d.discovery.SetAdvertising(d.time(), !d.engine.stopping && (mode == AdvertiseAlways || mode == AdvertiseAuto && d.routes))
+	d.discovery.SetAdvertising(d.time(), !d.engine.stopping && !d.passive() && (mode == AdvertiseAlways || mode == AdvertiseAuto && d.routes))
 	d.drainDiscovery()
 }
 

@@ -180,13 +180,18 @@ func (d *domain) elect() {
 	d.elected = querier{}
 	if len(d.queriers) > 0 {
 		best := d.queriers[0]
-		if mode != QuerierAlways || !best.standIn && best.compare(identity{d.ownAddress(), d.mac}) < 0 {
+		if mode != QuerierAlways || d.passive() || !best.standIn && best.compare(identity{d.ownAddress(), d.mac}) < 0 {
 			d.elected = best
 		}
 	}
 	d.adoptVariables()
+	if d.passive() && before.portContext != nil && d.elected.portContext == nil {
+		for _, pc := range d.portContexts {
+			pc.loseTrack() // nobody will ask
+		}
+	}
 
-	quiet := d.elected.portContext != nil || mode == QuerierOff
+	quiet := d.elected.portContext != nil || mode == QuerierOff || d.passive()
 	if before.portContext != d.elected.portContext || before.identity != d.elected.identity || before.version != d.elected.version || quiet && d.querying {
 		event := Event{Kind: QuerierChanged, Address: d.elected.address, MAC: d.elected.mac, Version: d.elected.version}
 		if d.elected.portContext != nil {

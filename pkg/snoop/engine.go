@@ -57,9 +57,12 @@ func New(now time.Time, config Config, random *rand.Rand) *Engine {
 func (e *Engine) Configure(now time.Time, config Config) {
 	e.Advance(now)
 	maxGroupsChanged := config.MaxGroups != e.config.MaxGroups
+	roleChanged := config.Passive != e.config.Passive
 	e.config = config
 	for _, d := range e.sortedDomains() {
-		d.configure(maxGroupsChanged)
+		if d.configure(maxGroupsChanged); roleChanged {
+			d.changeRole()
+		}
 	}
 }
 
@@ -119,7 +122,7 @@ func (e *Engine) RelearnAll(now time.Time) {
 }
 
 // Clear asks every listener again and forgets the memberships that none
-// confirms. Routers are kept, since some cannot be asked.
+// confirms. Routers are kept, since some cannot be asked. A passive engine forgets the listeners at once.
 func (e *Engine) Clear(now time.Time) {
 	e.Advance(now)
 	for _, d := range e.sortedDomains() {
@@ -128,7 +131,11 @@ func (e *Engine) Clear(now time.Time) {
 			pc.queried, pc.doubting = false, true
 			pc.startLearning()
 			for _, m := range pc.members {
-				m.doubt(pc.learnedAt)
+				if d.passive() {
+					m.forget()
+				} else {
+					m.doubt(pc.learnedAt)
+				}
 			}
 		}
 	}

@@ -98,7 +98,7 @@ func (m *membership) describe() Membership {
 		described.Expires = e.timeOf(last)
 	}
 	for _, l := range m.listeners {
-		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.portContext.router || d.settings.Reports == ReportsFlood)
+		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.portContext.router || d.passive() || d.settings.Reports == ReportsFlood)
 		listener := Listener{
 			MAC: l.mac, Address: d.unpack(l.address), Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
 			Silent:   l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
@@ -183,16 +183,27 @@ func (d *domain) describeQueriers() []Querier {
 func (e *Engine) Ports() iter.Seq[PortState] {
 	return func(yield func(PortState) bool) {
 		for pc := range e.allPortContexts() {
-			d := pc.domain
-			state := PortState{
-				Port: pc.port.ID, VLAN: d.vlan, Family: d.family, Policy: pc.policy, Pruning: d.pruning,
-				Router: pc.router, Learning: pc.learnedAt != stopped, Overloaded: pc.port.overloaded,
-				Tracked: pc.tracked, Groups: len(pc.members), AtLimit: pc.atLimit(),
-			}
-			if !yield(state) {
+			if !yield(pc.state()) {
 				return
 			}
 		}
+	}
+}
+
+// LookupPort returns the state of a port in one VLAN and family, if it forwards there.
+func (e *Engine) LookupPort(id PortID, vlan uint16, family wire.Family) (PortState, bool) {
+	if pc := e.portContext(id, vlan, family); pc != nil {
+		return pc.state(), true
+	}
+	return PortState{}, false
+}
+
+func (pc *portContext) state() PortState {
+	d := pc.domain
+	return PortState{
+		Port: pc.port.ID, VLAN: d.vlan, Family: d.family, Policy: pc.policy, Pruning: d.pruning,
+		Router: pc.router, Learning: pc.learnedAt != stopped, Overloaded: pc.port.overloaded,
+		Tracked: pc.tracked, Groups: len(pc.members), AtLimit: pc.atLimit(),
 	}
 }
 

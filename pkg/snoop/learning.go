@@ -46,6 +46,12 @@ func (pc *portContext) learn() {
 
 func (pc *portContext) startLearning() {
 	d := pc.domain
+	if d.passive() {
+		pc.learning = learning{tracked: pc.tracked}
+		pc.loseTrack()
+		pc.touch()
+		return
+	}
 	if pc.queryAt == stopped {
 		d.beginSearch()
 		pc.probe(d.sourceOn(pc))

@@ -166,6 +166,9 @@ func (e *Engine) digest(entry *Entry) uint64 {
 // send builds a message of the engine's own and queues it on the port.
 func (pc *portContext) send(message *wire.Message, counter Counter) {
 	d, out := pc.domain, &pc.domain.engine.out
+	if d.passive() {
+		return
+	}
 	message.Family, message.SourceMAC = d.family, d.mac
 	arena, err := message.Append(out.arena)
 	if err != nil {
@@ -178,6 +181,9 @@ func (pc *portContext) send(message *wire.Message, counter Counter) {
 
 // relay queues a frame from pc on the wanted ports that the bridge would let it reach.
 func (pc *portContext) relay(frame Frame, among []*portContext, wanted func(*portContext) bool) {
+	if pc.domain.passive() {
+		return
+	}
 	out := &pc.domain.engine.out
 	copied := false
 	for _, to := range among {

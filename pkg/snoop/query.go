@@ -122,7 +122,7 @@ func (pc *portContext) sendGeneralQuery(response time.Duration) {
 }
 
 func (pc *portContext) sendGeneralQueryFrom(source netip.Addr, response time.Duration) {
-	if !pc.domain.pruning {
+	if !pc.domain.pruning || pc.domain.passive() {
 		return
 	}
 	pc.queried, pc.queriedFrom = true, source
@@ -154,7 +154,7 @@ func (pc *portContext) sendQueryAs(source netip.Addr, query wire.Message) {
 // is off and there is none to speak for.
 func (pc *portContext) sendQuery(query wire.Message) {
 	d := pc.domain
-	if !d.pruning {
+	if !d.pruning || d.passive() {
 		return
 	}
 	query.Type, query.Version = wire.Query, d.version

@@ -21,5 +21,6 @@ func TestAdvertiserFollowsRouting(t *testing.T)               { play(t, "adverti
 func TestSituationsOfTheKernelSelfTestsHold(t *testing.T)     { play(t, "selftests") }
 func TestListenersThatNeverAnswerLastWhileAlive(t *testing.T) { play(t, "liveness") }
 func TestTheBoxKeepsTheGroupsThatItLists(t *testing.T)        { play(t, "local") }
+func TestAPassiveEngineOnlyListens(t *testing.T)              { play(t, "passive") }
 func TestFailoverTellsTheNewNeighbour(t *testing.T)           { play(t, "failover") }
 func TestARestartCarriesOnFromTheCheckpoint(t *testing.T)     { play(t, "restart") }

@@ -282,7 +282,7 @@ func (p *player) set(s *Settings, key, value string) {
 	}
 	flags := map[string]*bool{
 		"ignore_v1": &s.IgnoreIGMPv1, "require_alert": &s.RequireRouterAlert, "require_local": &s.RequireLocalSource,
-		"fast_termination": &s.MRD.FastTermination, "any_source": &s.AnySourceInSSM,
+		"fast_termination": &s.MRD.FastTermination, "any_source": &s.AnySourceInSSM, "passive": &p.settings.Passive,
 	}
 	lists := map[string]*[]netip.Prefix{"flood": &s.Flood, "ssm": &s.SSM, "local": &s.LocalNetworks}
 	switch {
@@ -294,6 +294,8 @@ func (p *player) set(s *Settings, key, value string) {
 		*flags[key] = true
 	case lists[key] != nil:
 		*lists[key] = p.prefixes(value)
+	case key == "active":
+		p.settings.Passive = false
 	case key == "querier":
 		s.Querier = QuerierMode(p.choice(value, "auto", "always", "off"))
 	case key == "reports":
