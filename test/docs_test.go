@@ -25,8 +25,8 @@ var updateDocs = flag.Bool("update-docs", false, "write what the commands print 
 
 var (
 	consoleBlock = regexp.MustCompile("(?s)```console\n(.*?)```")
-	// Expiry times, the time of day, and top's rates with their bars.
-	varying = regexp.MustCompile(`\b\d+m(\d+s)?\b|\d\d:\d\d:\d\d(\.\d+)?|/s: \S+|[\d.kM]+ +[\d.kM]+ +#+`)
+	// Expiry times, the time of day, top's rates with their bars, and those of status.
+	varying = regexp.MustCompile(`\b\d+m(\d+s)?\b|\d\d:\d\d:\d\d(\.\d+)?|/s: \S+|[\d.kM]+ +[\d.kM]+ +#+|[\d.]+ [kM]?bit/s|sample of [\d.]+s`)
 	padding = regexp.MustCompile(` +`)
 )
 

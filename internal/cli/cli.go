@@ -29,7 +29,7 @@ func rootCommand(e *env) *command {
 	return setParents(&command{
 		name:     "snoopd",
 		summary:  "IGMP and MLD snooping for Linux bridges: multicast goes only to the ports that want it.",
-		examples: []string{"snoopd run br0", "snoopd show mdb"},
+		examples: []string{"snoopd run br0", "snoopd status", "snoopd show mdb"},
 		flags: []flag{
 			{name: "help", short: "h", help: "Show this help.", set: toggle(&e.askedHelp)},
 			{
@@ -40,6 +40,7 @@ func rootCommand(e *env) *command {
 			{name: "version", hidden: true, set: toggle(&e.askedVersion)},
 		},
 		commands: []*command{
+			statusCommand(),
 			runCommand(),
 			showCommand(),
 			explainCommand(),

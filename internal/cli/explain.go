@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,7 +44,7 @@ func explainCommand() *command {
 			if asJSON {
 				return view.WriteJSON(e.stdout, answers)
 			}
-			return view.WriteAnswers(e.stdout, q, answers)
+			return cmp.Or(view.WriteAnswers(e.stdout, q, answers), printObserved(ctx, e, q.Bridge))
 		},
 	}
 }

@@ -92,6 +92,7 @@ func (o *observers) handle(server *control.Server, s *service) {
 	control.Handle(server, control.Top, o.top)
 	control.Handle(server, report.Command, s.report)
 	control.Handle(server, control.Status, o.status)
+	control.Handle(server, control.Observed, o.observed)
 	control.Handle(server, control.Monitor, func(ctx context.Context, filter view.Filter, send func(view.Event) error) error {
 		_ = o.events.Watch(ctx, filter, send) // only a client that is still there will hear the error
 		return errStopped
@@ -118,7 +119,11 @@ func (o *observers) top(ctx context.Context, args control.TopArgs, send func(vie
 			o.service.log.Warn("cannot stop counting traffic", "error", err)
 		}
 	}()
-	var rates traffic.Rates
+	var (
+		rates     traffic.Rates
+		overheard []view.Flow
+		observed  []view.Observed
+	)
 	for first := true; ; first = false {
 		now := time.Now()
 		reading, err := o.meter.Read()
@@ -131,14 +136,21 @@ func (o *observers) top(ctx context.Context, args control.TopArgs, send func(vie
 		}
 		flows := rates.Next(now, reading, traffic.PlacesOf(bridges), args.Filter)
 		if !first {
-			if err := send(view.NewSample(now, flows, args.Limit)); err != nil {
+			sample := view.NewSample(now, append(flows, overheard...), args.Limit)
+			sample.Observed = observed
+			if err := send(sample); err != nil {
 				return err
 			}
 		}
 		// However large the table, the daemon rests for at least as long as it worked.
 		work := time.Since(now)
+		rest := max(args.Interval-work, minTopInterval-work, work)
+		rested := time.After(rest)
+		if overheard, observed, err = o.observedFlows(ctx, rest, args.Filter); err != nil && ctx.Err() == nil {
+			return err
+		}
 		select {
-		case <-time.After(max(args.Interval-work, minTopInterval-work, work)):
+		case <-rested:
 		case <-ctx.Done():
 			return errStopped
 		}

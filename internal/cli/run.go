@@ -29,6 +29,7 @@ type runOptions struct {
 	all       bool
 	exclude   []string
 	file      string
+	observe   bool
 	log       logOptions
 	observers observers
 }
@@ -49,6 +50,10 @@ func runCommand() *command {
 			{name: "all", help: "Serve every bridge, as the glob '*' does.", set: toggle(&o.all)},
 			{name: "exclude", value: "BRIDGE", help: "Leave out a bridge, or those that match a glob. It may be repeated.", set: list(&o.exclude), offer: bridgeNames},
 			{name: "config", short: "c", value: "FILE", help: "Configuration file, in TOML or UCI syntax.", set: text(&o.file), offer: files},
+			{
+				name: "observe", set: toggle(&o.observe),
+				help: `Only listen, and say what snoopd would do. A reload switches on the bridges for which the file says mode = "snoop".`,
+			},
 		}, append(o.observers.flags(), o.log.flags()...)...),
 		validate: func() error { return cmp.Or(o.validateBridges(), o.observers.validate()) },
 		run:      o.run,
@@ -95,6 +100,10 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	if err != nil {
 		return err
 	}
+	atReload := config.NoTrial
+	if o.observe {
+		cfg, atReload = cfg.With(config.ObserveAll), config.ObserveByDefault
+	}
 	if err := o.observers.listen(); err != nil {
 		return err
 	}
@@ -131,7 +140,7 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 		cancel()
 		return errors.Join(err, d.Run(ctx))
 	}
-	running := &service{daemon: d, file: file, log: log, logQueue: queue, manager: manager}
+	running := &service{daemon: d, file: file, trial: atReload, log: log, logQueue: queue, manager: manager}
 	server.HandleDaemon(running)
 	o.observers.handle(server, running)
 

@@ -24,6 +24,7 @@ import (
 type service struct {
 	daemon   *daemon.Daemon
 	file     string // empty if the bridges were named on the command line
+	trial    config.Trial
 	log      *slog.Logger
 	logQueue *logqueue.Queue
 	manager  *systemd.Notifier
@@ -44,6 +45,10 @@ func (s *service) Inspect(ctx context.Context, f func([]view.Bridge)) error {
 	})
 }
 
+func (s *service) OnLoop(ctx context.Context, f func(now time.Time)) error {
+	return s.daemon.OnLoop(ctx, f)
+}
+
 func (s *service) Clear(ctx context.Context, bridge string) error {
 	return s.daemon.Clear(ctx, bridge)
 }
@@ -62,6 +67,9 @@ func (s *service) Reload(ctx context.Context) (string, error) {
 }
 
 func (s *service) apply(ctx context.Context) error {
+	if s.file == "" && s.trial != config.NoTrial {
+		return errors.New("there is no file to reload; to switch snoopd on, stop it and run it without --observe")
+	}
 	if s.file == "" {
 		return errors.New("there is no file to reload: snoopd was started with bridge names, not with --config")
 	}
@@ -69,7 +77,7 @@ func (s *service) apply(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("%w (the running configuration stays)", err)
 	}
-	return s.daemon.Reload(ctx, cfg)
+	return s.daemon.Reload(ctx, cfg.With(s.trial))
 }
 
 const managerUnreachable = "cannot notify the service manager"
@@ -104,6 +112,7 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 		Engine:    b.Plan.Engine,
 		Now:       now,
 		PortName:  func(id snoop.PortID) string { return topology.PortName(int(id)) },
+		Observing: b.Plan.LeavesAlone(),
 		Config:    b.Plan.Config(),
 		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
 		Counts:    counts,

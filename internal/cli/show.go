@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/snoopd/snoopd/internal/control"
@@ -84,8 +85,10 @@ func show[R view.Row](o *showOptions, t *view.Table[R]) func(context.Context, *e
 		case o.json:
 			return view.WriteJSON(e.stdout, rows)
 		case len(rows) == 0 && o.filter != view.Filter{}:
-			return e.printf("No %s match the filter.\n", t.Noun)
+			err = e.printf("No %s match the filter.\n", t.Noun)
+		default:
+			err = t.WriteText(e.stdout, rows)
 		}
-		return t.WriteText(e.stdout, rows)
+		return cmp.Or(err, printObserved(ctx, e, o.filter.Bridge))
 	}
 }

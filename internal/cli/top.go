@@ -89,7 +89,7 @@ func (o *topOptions) fill(ctx context.Context, e *env, s *screen) error {
 	err := control.Top.Call(ctx, e.client(), o.TopArgs, func(sample view.Sample) error {
 		flows := sample.Flows
 		s.show(func(lines int) string {
-			sample.Time, sample.Flows = sample.Time.Local(), flows[:min(len(flows), max(1, lines-view.SampleHeadLines))]
+			sample.Time, sample.Flows = sample.Time.Local(), flows[:min(len(flows), max(1, lines-sample.OtherLines()))]
 			var text strings.Builder
 			_ = sample.WriteText(&text, s.bar()) // a Builder takes everything
 			return text.String()

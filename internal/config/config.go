@@ -23,6 +23,8 @@ type Bridge struct {
 	// Exclude holds the names and globs that an entry is not for.
 	Exclude []string
 	Engine  snoop.Config
+	// Observe leaves the bridge alone, and only learns what snoopd would do.
+	Observe bool
 
 	ports   []portRule
 	static  []staticRule

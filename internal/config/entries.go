@@ -16,6 +16,7 @@ type Config struct {
 	Bridges []Bridge
 
 	file     string
+	trial    Trial
 	sections []*section // one for each entry
 	// named and globs hold places in Bridges.
 	named map[string]int
@@ -88,6 +89,7 @@ func (c *Config) build(name string, entries []int) (*Bridge, error) {
 	b, err := buildBridge(merged)
 	if err == nil {
 		b.Name, b.Exclude = name, nil
+		c.trial.apply(b)
 	}
 	return b, err
 }

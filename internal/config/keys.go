@@ -72,6 +72,7 @@ func bridgeKeys(b *Bridge) keys {
 	k := settingsKeys(&b.Engine.Settings)
 	k["name"] = one(&b.Name, bridgePattern)
 	k["exclude"] = list(&b.Exclude, bridgePattern)
+	k["mode"] = one(&b.Observe, observes)
 	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
 	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))
 	return k

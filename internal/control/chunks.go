@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -24,10 +25,8 @@ func EachBridge(ctx context.Context, d Daemon, read func(*view.Bridge) error) er
 		var failure error
 		b.Engine = chunkedEngine{b.Engine, func(f func()) bool {
 			if failure == nil {
-				failure = d.Inspect(ctx, func(live []view.Bridge) {
-					if len(live) > 0 {
-						b.Now = live[0].Now
-					}
+				failure = d.OnLoop(ctx, func(now time.Time) {
+					b.Now = now
 					f()
 				})
 			}

@@ -2,6 +2,7 @@ package control
 
 import (
 	"context"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/view"
 )
@@ -11,6 +12,8 @@ type Daemon interface {
 	// Inspect runs a function on the daemon's loop, the only place where the
 	// bridges' engines may be used. It does not return while the function runs.
 	Inspect(ctx context.Context, f func(bridges []view.Bridge)) error
+	// OnLoop is Inspect for a function that has its bridge already.
+	OnLoop(ctx context.Context, f func(now time.Time)) error
 	// Reload reads the configuration file again, and returns its name.
 	Reload(ctx context.Context) (string, error)
 	// Clear forgets what one bridge has learned, or all for "".

@@ -67,6 +67,10 @@ func (d *fakeDaemon) Inspect(_ context.Context, f func([]view.Bridge)) error {
 	return nil
 }
 
+func (d *fakeDaemon) OnLoop(ctx context.Context, f func(time.Time)) error {
+	return d.Inspect(ctx, func([]view.Bridge) { f(time.Time{}) })
+}
+
 func (*fakeDaemon) Reload(context.Context) (string, error) { return "the.toml", nil }
 
 func (*fakeDaemon) Clear(_ context.Context, bridge string) error {

@@ -16,3 +16,6 @@ type StatusArgs struct {
 	// Sample is how long to count traffic before the answer. Zero counts none.
 	Sample time.Duration `json:"sample"`
 }
+
+// Observed takes the name of a bridge, or "" for all, and is answered with those that are only observed.
+var Observed = Command[string, view.Observed]{Name: "observed"}

@@ -123,14 +123,20 @@ func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, err
 // follow acts on a bridge that has started, or has been handed back.
 func (d *Daemon) follow(b *bridge) {
 	done, cause, err := b.Done()
-	if b.outcome != nil && (done || b.Started()) {
-		b.outcome <- cause
+	index := b.Plan.Topology().Index
+	if outcome := b.outcome; outcome != nil && (done || b.Started()) {
 		b.outcome = nil
+		defer func() {
+			if next := d.bridges[index]; done && next != nil {
+				next.outcome = outcome // it is served afresh, as an observer is
+			} else {
+				outcome <- cause
+			}
+		}()
 	}
 	if b.Started() {
 		delete(d.refusals, b.name)
 	}
-	index := b.Plan.Topology().Index
 	if !done || d.bridges[index] != b {
 		return
 	}
@@ -192,8 +198,11 @@ func (d *Daemon) announceMissing() {
 }
 
 // restoreAbandoned cleans up after a snoopd that was killed while it served
-// bridges which are no longer configured.
+// bridges which are no longer configured. A mere observer writes to no bridge.
 func (d *Daemon) restoreAbandoned() {
+	if d.options.Config.OnlyObserves() {
+		return
+	}
 	for index, topology := range d.known {
 		if _, err := undo.Dir(d.options.RunDir).Read(undo.StateFile(topology.Name)); err != nil || d.bridges[index] != nil {
 			continue

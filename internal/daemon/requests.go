@@ -28,6 +28,14 @@ func (d *Daemon) Inspect(ctx context.Context, inspect func(now time.Time, bridge
 	})
 }
 
+// OnLoop is Inspect for a function that has its bridge already. It costs the same however many there are.
+func (d *Daemon) OnLoop(ctx context.Context, work func(now time.Time)) error {
+	return d.call(ctx, func() error {
+		work(time.Now())
+		return nil
+	})
+}
+
 func (d *Daemon) served() []*bridge {
 	served := slices.DeleteFunc(slices.Collect(maps.Values(d.bridges)), func(b *bridge) bool { return !b.Started() })
 	slices.SortFunc(served, func(a, b *bridge) int { return strings.Compare(a.name, b.name) })
@@ -51,6 +59,7 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 			wanted[topology.Name] = cfg
 			d.keepLease()
 		}
+		observed := d.options.Config.OnlyObserves()
 		d.options.Config, applied = next, true
 		clear(d.refusals)
 		for _, b := range d.bridges {
@@ -60,7 +69,9 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 			}
 		}
 		err := d.chooseAll()
-		d.announceMissing()
+		if d.announceMissing(); observed {
+			d.restoreAbandoned()
+		}
 		for _, b := range d.bridges {
 			if !b.Started() {
 				b.outcome = make(chan error, 1)

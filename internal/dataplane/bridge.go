@@ -22,6 +22,8 @@ type linuxBridge struct {
 	queued []*Port // those with frames to send
 	// expected is how many devices it had when it was claimed.
 	expected int
+
+	overheard map[int]*Port
 }
 
 // Claim keeps other snoopds from a bridge until the function that it returns is called.

@@ -112,6 +112,8 @@ type Rules interface {
 
 // Wire sends frames out of ports, or to the box's own stack.
 type Wire interface {
+	// Overhear opens or closes a socket that only listens, on a port that has no programs.
+	Overhear(port int, on bool) error
 	// Queue may keep the frame until Send, which comes after the last.
 	Queue(port int, frame ports.Frame)
 	Send()

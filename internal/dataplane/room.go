@@ -16,7 +16,7 @@ const spareDescriptors = 192
 func (k *Linux) CheckRoom(topology *ports.Bridge) error {
 	needed := spareDescriptors + 2 + len(topology.Ports)
 	for _, b := range k.claimed {
-		needed += 1 + max(b.expected, len(b.ports))
+		needed += 1 + max(b.expected, len(b.ports), len(b.overheard))
 	}
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil && uint64(needed) > limit.Cur {

@@ -16,6 +16,8 @@ type Served struct {
 	Findings []Finding `json:"findings"`
 	// NeedsAddress lists the VLANs in which snoopd sends IGMP queries from the bridge's address.
 	NeedsAddress []uint16 `json:"needs_address"`
+	// Observed tells that snoopd leaves the bridge as it is.
+	Observed bool `json:"observed"`
 }
 
 // Capture is what is known of a capture beside the engine that replayed it.
@@ -55,7 +57,8 @@ func ExamineEngine(b *view.Bridge) Served {
 	x.checkLimits(x.checkListeners())
 	x.checkQueriers()
 	x.checkWrites()
-	served := Served{Bridge: b.Name, Findings: finish(x.findings)}
+	x.noteObserving()
+	served := Served{Bridge: b.Name, Findings: finish(x.findings), Observed: b.Observing}
 	for d, queriers := range x.queriers {
 		if d.Family == wire.IPv4 && queriers[0].Self && !x.config.Engine.For(d.VLAN).QuerierIPv4.IsValid() {
 			served.NeedsAddress = append(served.NeedsAddress, d.VLAN)

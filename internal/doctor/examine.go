@@ -21,6 +21,8 @@ type Daemon struct {
 	Bridges []Served
 	// Err is why a control socket that exists gave no answer.
 	Err error
+	// Quick leaves out the dump of a served bridge's table, which snoopd has sized. A large one takes seconds.
+	Quick bool
 
 	// sockets is the kernel's list, among which are those by which daemons claim bridges.
 	sockets []byte
@@ -60,7 +62,11 @@ func Examine(name string, daemon Daemon) (Report, error) {
 		if served == nil && daemon.holds(bridge) {
 			served = &Served{Findings: []Finding{unreachable(bridge.Name, daemon.Err)}}
 		}
-		switch k, err := readKernel(conn, bridge); {
+		k, err := &kernelBridge{Bridge: bridge}, error(nil)
+		if served == nil || !served.Observed && !daemon.Quick {
+			k, err = readKernel(conn, bridge)
+		}
+		switch {
 		case errors.Is(err, unix.ENODEV) && name != bridge.Name:
 			continue // deleted meanwhile
 		case errors.Is(err, unix.ENODEV):

@@ -51,7 +51,7 @@ func readKernel(conn *mdb.Conn, bridge *ports.Bridge) (*kernelBridge, error) {
 
 // examine takes what the daemon says of the bridge, or nil if the kernel snoops alone.
 func (k *kernelBridge) examine(served *Served) []Finding {
-	k.checkOffload(served != nil)
+	k.checkOffload(served != nil && !served.Observed)
 	switch {
 	case !k.Up:
 		k.add(0, Finding{

@@ -59,7 +59,8 @@ func (x *examination) checkListeners() map[snoop.PortID]int {
 			}
 			// Nobody keeps a listener alive on the network of a capture.
 			kept := l.KeptAlive && x.capture == nil
-			silent := l.Silent || l.KeptAlive
+			// An observer cannot try whether a listener that never answers is alive.
+			silent := l.Silent && (l.Answered || !x.Observing) || l.KeptAlive
 			h.version, h.answers = min(h.version, l.Version), h.answers || !silent
 			if pruned {
 				h.old = appendIf(h.old, m.Group, l.Version < x.spokenVersion(d))

@@ -31,7 +31,7 @@ func checkNeighbours(conn *mdb.Conn, examined []*ports.Bridge, daemon *Daemon) [
 	var findings []Finding
 	wires := newWiring(all, links)
 	for _, b := range all {
-		if !served[b.Index] {
+		if told := daemon.served(b.Name); !served[b.Index] || told != nil && told.Observed {
 			continue
 		}
 		var names []string

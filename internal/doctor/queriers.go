@@ -19,8 +19,8 @@ const (
 func (x *examination) checkQueriers() {
 	checked := map[Domain]bool{}
 	for p := range x.Engine.Ports() {
-		// An engine that is about to query for itself prunes already.
-		if d := (Domain{p.VLAN, p.Family}); !p.Pruning && !checked[d] {
+		// An engine that is about to query for itself prunes already. An observer cannot probe, and may have yet to hear the querier.
+		if d := (Domain{p.VLAN, p.Family}); !p.Pruning && !checked[d] && !x.Observing {
 			checked[d] = true
 			x.noQuerier(d)
 		}

@@ -59,12 +59,18 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 		}
 		cause := s.Judge(p)
 		reason := words[cause].reason + detail(s, p, cause)
+		incomplete := s.Observing && !p.State.Tracked && (cause == plan.NoListener || cause == plan.NoSourceSpecific || cause == plan.SourceFiltered)
+		if incomplete && cause == plan.SourceFiltered {
+			reason += "; no querier has asked its other hosts"
+		} else if incomplete {
+			reason = "no join was heard, but no querier has asked its hosts"
+		}
 		if cause.Forwards() && p.Isolated {
 			reason += "; isolated, so not from another isolated port"
 		}
 		answers = append(answers, view.Answer{
 			Place:   view.Place{Bridge: s.Bridge.Name, VLAN: s.VLAN, Port: p.Name},
-			Forward: cause.Forwards(), Cause: words[cause].name, Reason: reason,
+			Forward: cause.Forwards(), Cause: words[cause].name, Reason: reason, Observing: s.Observing, Incomplete: incomplete,
 		})
 	}
 	return answers

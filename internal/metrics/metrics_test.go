@@ -17,6 +17,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -46,6 +47,11 @@ func (f *fake) Inspect(_ context.Context, inspect func([]view.Bridge)) error {
 		PortVLANs: func() []view.PortVLAN { return []view.PortVLAN{{Port: 2}, {Port: 3}} },
 		Counts:    []view.Count{{Port: 1, Name: "lease_lapses", Value: 2}, {Port: 1, Name: "entries_restored", Value: 3}, {Port: 2, Name: "drop_rate_limit", Value: 4}, {Port: 1, Name: "log_lines_dropped", Value: 6}},
 	}})
+	return nil
+}
+
+func (*fake) OnLoop(_ context.Context, work func(time.Time)) error {
+	work(time.Time{})
 	return nil
 }
 

@@ -26,6 +26,7 @@ type Stage uint8
 // The stages, in their order. Those after Snooping hand the bridge back.
 const (
 	Reading   Stage = iota // nothing is wanted until it is known what to restore
+	Observing              // nothing is wanted, and the engine only listens; a bridge that is to be served skips it
 	Attaching              // the programs are attached, and hide nothing
 	Snooping
 	Flooding // nothing is hidden or narrowed, and the kernel knows no querier
@@ -43,7 +44,10 @@ type Bridge struct {
 	// Engine takes the frames. The other inputs go through the plan.
 	Engine *snoop.Engine
 
-	stage    Stage
+	stage Stage
+	// leftAlone tells that it is only observed, and observed that it was at first.
+	leftAlone, observed bool
+
 	config   *config.Bridge
 	box      Box
 	original *undo.State
@@ -109,7 +113,15 @@ func (b *Bridge) Firewalled() bool { return b.box.Firewall != "" }
 
 // Attach begins the stage Attaching, given how the bridge was before the first snoopd.
 func (b *Bridge) Attach(now time.Time, original *undo.State) {
-	b.stage, b.original, b.changes.FloodList = Attaching, original, true
+	if b.leftAlone {
+		b.endObserving()
+	}
+	b.stage, b.changes.FloodList = Attaching, true
+	b.describeBridge(now, original)
+}
+
+func (b *Bridge) describeBridge(now time.Time, original *undo.State) {
+	b.original = original
 	for _, saved := range original.RouterModes {
 		b.used[saved.VLAN] = true
 	}
@@ -129,6 +141,9 @@ func (b *Bridge) Enter(now time.Time, stage Stage) {
 	b.stage, b.changes.Settings = stage, true
 	switch stage {
 	case Snooping:
+		if b.observed {
+			b.activate(now)
+		}
 		for id := range b.vlans {
 			b.describeInterface(now, id)
 			b.changePruning(id)
@@ -152,7 +167,7 @@ func (b *Bridge) Configure(now time.Time, cfg *config.Bridge) {
 		return
 	}
 	b.config, b.changes.Settings, b.changes.FloodList = cfg, true, true
-	b.Engine.Configure(now, cfg.Engine)
+	b.Engine.Configure(now, b.engineConfig())
 	b.review(now, true)
 	b.recount = true
 }
@@ -166,7 +181,7 @@ func (b *Bridge) SetBox(now time.Time, box Box) {
 
 // Advance runs the timers.
 func (b *Bridge) Advance(now time.Time) {
-	if b.stage == Snooping {
+	if b.Learns() {
 		b.Engine.Advance(now)
 		b.useWaiting(now)
 	}
@@ -174,7 +189,7 @@ func (b *Bridge) Advance(now time.Time) {
 
 // Deadline returns when to call Advance next, or zero for never.
 func (b *Bridge) Deadline() time.Time {
-	if b.stage != Snooping {
+	if !b.Learns() {
 		return time.Time{}
 	}
 	deadline, ok := b.Engine.Deadline()
@@ -206,6 +221,7 @@ func (b *Bridge) Flush() *Changes {
 	b.register(actions.Entries)
 	b.flushed, b.changes = b.changes, Changes{}
 	b.flushed.Actions = actions
+	b.withhold(&b.flushed)
 	return &b.flushed
 }
 

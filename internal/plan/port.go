@@ -63,7 +63,7 @@ type Port struct {
 // Port returns the zero Port for one that has gone.
 func (b *Bridge) Port(index int) Port {
 	p := b.ports[index]
-	if p == nil || b.stage >= Detaching {
+	if p == nil || b.leftAlone || b.stage >= Detaching {
 		return Port{}
 	}
 	t, limits := p.topology, b.config.Port(p.topology.Name)

@@ -102,7 +102,7 @@ func (b *Bridge) routerMode(at PortVLAN, pv *portVLAN) mdb.RouterMode {
 
 func (b *Bridge) filter(at PortVLAN, pv *portVLAN, family wire.Family) Filter {
 	switch {
-	case b.stage != Snooping, at.Port == b.topology.Index, b.ports[at.Port].attachment == Pending,
+	case !b.Learns(), at.Port == b.topology.Index, b.ports[at.Port].attachment == Pending,
 		pv.flooded[family], !b.vlans[at.VLAN].pruning[family], !pv.forwards:
 		return NoFilter
 	case pv.flooded[1-family], b.trueMACs != "", pv.screened:
@@ -114,7 +114,7 @@ func (b *Bridge) filter(at PortVLAN, pv *portVLAN, family wire.Family) Filter {
 // Prunes reports whether the kernel should know of a querier. It prunes only while it does.
 func (b *Bridge) Prunes(d Domain) bool {
 	v := b.vlans[d.VLAN]
-	return b.stage == Snooping && v != nil && v.pruning[d.Family]
+	return b.Learns() && v != nil && v.pruning[d.Family]
 }
 
 // SetBase tells that the operator has set a port's mcast_router.

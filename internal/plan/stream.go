@@ -15,11 +15,8 @@ func (b *Bridge) Streams(group, source netip.Addr, vlans []uint16) []*Stream {
 	family := wire.FamilyOf(group)
 	streams, byVLAN, byPort := make([]*Stream, len(vlans)), map[uint16]*Stream{}, map[PortVLAN]*StreamPort{}
 	for i, id := range vlans {
-		s := &Stream{
-			Bridge: b.topology, VLAN: id, Group: group, Source: source, Settings: b.config.Engine.For(id), TrueMACs: b.trueMACs,
-			InUse: b.InUse(id), Pruning: b.Prunes(Domain{id, family}), Registered: b.Registered(VLANGroup{id, group}),
-			Ports: make([]StreamPort, 0, len(b.ports)),
-		}
+		s := b.stream(group, source, id)
+		s.Ports = make([]StreamPort, 0, len(b.ports))
 		for index, p := range b.ports {
 			s.Ports = append(s.Ports, b.streamPort(p, id, group))
 			byPort[PortVLAN{index, id}] = &s.Ports[len(s.Ports)-1]
@@ -42,6 +39,14 @@ func (b *Bridge) Streams(group, source netip.Addr, vlans []uint16) []*Stream {
 		}
 	}
 	return streams
+}
+
+func (b *Bridge) stream(group, source netip.Addr, vlan uint16) *Stream {
+	return &Stream{
+		Bridge: b.topology, VLAN: vlan, Group: group, Source: source, Settings: b.config.Engine.For(vlan), TrueMACs: b.trueMACs,
+		InUse: b.InUse(vlan), Pruning: b.Prunes(Domain{vlan, wire.FamilyOf(group)}), Registered: b.Registered(VLANGroup{vlan, group}),
+		Observing: b.leftAlone,
+	}
 }
 
 func (b *Bridge) streamPort(p *port, vlan uint16, group netip.Addr) StreamPort {

@@ -33,7 +33,7 @@ func (b *Bridge) SetTopology(now time.Time, topology *ports.Bridge) {
 		defer b.describeGroups(now)
 	}
 	b.review(now, before.STP != topology.STP)
-	if b.stage != Snooping {
+	if !b.Learns() {
 		return
 	}
 	for i := range topology.Ports {
@@ -64,7 +64,9 @@ func (b *Bridge) review(now time.Time, all bool) {
 		p := b.ports[topology.Index]
 		if p == nil {
 			p = &port{vlans: map[uint16]*portVLAN{}}
-			b.ports[topology.Index] = p
+			if b.ports[topology.Index] = p; b.leftAlone {
+				p.attachment = Attached // as it would be
+			}
 		}
 		if all || !reflect.DeepEqual(topology, p.topology) {
 			p.topology, p.stale = topology, true
@@ -136,6 +138,9 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 			p.vlans[v.ID], joined[v.ID] = pv, true
 			b.joinVLAN(now, v.ID)
 		}
+		if b.leftAlone && !pv.inherited {
+			pv.base = v.Router // every mode is the operator's
+		}
 		before, policy := *pv, b.policy(p, v.ID, pv.base)
 		pv.policy, pv.reported, pv.forwards = policy.Router, v.Router, t.State == ports.Forwarding && v.State == ports.Forwarding
 		if *pv != before || joined[v.ID] {
@@ -145,7 +150,7 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 			described.VLANs = append(described.VLANs, snoop.PortVLAN{ID: v.ID, Policy: policy})
 		}
 	}
-	if b.stage == Snooping && p.attachment != Pending {
+	if b.Learns() && p.attachment != Pending {
 		b.Engine.SetPort(now, described)
 		if p.unheard && !p.unsnooped() {
 			b.Engine.Relearn(now, described.ID)
@@ -218,7 +223,7 @@ func (b *Bridge) describeInterface(now time.Time, id uint16) {
 }
 
 func (b *Bridge) describeGroups(now time.Time) {
-	if b.stage != Snooping {
+	if !b.Learns() {
 		return
 	}
 	before := b.localGroups

@@ -83,6 +83,8 @@ type Stream struct {
 
 	InUse, Pruning, HasQuerier, Registered bool
 	TrueMACs                               string
+	// Observing tells that the plan is not carried out, so that the verdicts are on what it would do.
+	Observing bool
 	// Kernel holds the group's entries in the MDB, whoever made them, and
 	// KernelFilters tells that the bridge heeds their sources. The caller sets both.
 	Kernel        []mdb.Entry
@@ -192,6 +194,8 @@ func (s *Stream) judgePruned(p *StreamPort) Cause {
 	m, sent := p.Membership, s.kernelSends(p)
 	if p.RouterPort && (m != nil || p.OperatorsEntry) {
 		sent = true
+	} else if s.Observing && !p.OperatorsEntry {
+		sent = m != nil
 	}
 	switch {
 	case p.OperatorsEntry && sent:

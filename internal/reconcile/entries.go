@@ -248,6 +248,7 @@ func (r *Bridge) sweep() {
 			r.writeEntry(&entry, anew)
 		} else if r.stopSweep(); r.sweepAgain {
 			r.sweepAgain = false
+			r.commit() // an entry that is added twice in one batch would pass for the operator's
 			r.startSweep()
 		}
 	}

@@ -1,6 +1,7 @@
 package reconcile
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/plan"
@@ -31,12 +32,12 @@ type station struct {
 
 // Receive takes a batch of a port's control frames, and the number that were lost.
 func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
-	have, topology := r.ports[index], r.Plan.Topology()
+	have, topology := cmp.Or(r.ports[index], r.overheard[index]), r.Plan.Topology()
 	if r.tick(); r.unbroken[index] && r.Plan.Stage() == plan.Attaching {
 		r.keepForLater(index, frames, lost)
 		return
 	}
-	if have == nil || r.Plan.Stage() != plan.Snooping {
+	if have == nil || !r.Plan.Learns() {
 		return
 	}
 	p := topology.Port(index) // nil for the box
@@ -46,10 +47,10 @@ func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 	var excess uint64
 	for _, frame := range frames {
 		switch {
-		case p != nil && p.Diverts(frame.Tag):
+		case p != nil && p.Diverts(frame.Tag), p == nil && r.Plan.LeavesAlone() && !r.isFromBox(frame):
 		case !have.bucket.take(r.now):
 			excess++
-		case !r.Plan.Snoops(index):
+		case !r.Plan.Hears(index):
 			r.overhear(frame.Data)
 		default:
 			r.hear(index, p, frame)
@@ -105,7 +106,7 @@ func (r *Bridge) hear(index int, p *ports.Port, frame ports.Frame) {
 			heard.NotTo = snoop.PortID(home)
 		}
 	}
-	if r.Plan.Engine.Receive(r.now, heard) && p != nil && p.Learning {
+	if r.Plan.Engine.Receive(r.now, heard) && p != nil && p.Learning && r.Plan.Snoops(index) {
 		r.renewLater(sender, index)
 	}
 }

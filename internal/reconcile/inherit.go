@@ -34,7 +34,7 @@ type earlyFrames struct {
 }
 
 func (r *Bridge) mayInherit(have *port) bool {
-	return have.hooks == plan.NoHooks && r.Plan.Stage() == plan.Attaching && len(r.recallable) > 0 && !r.restoring
+	return have.hooks == plan.NoHooks && r.Plan.Stage() == plan.Attaching && len(r.recallable) > 0 && !r.restoring && !r.Plan.WasObserved()
 }
 
 func (r *Bridge) inherit(index int, have *port) {
@@ -55,7 +55,7 @@ func (r *Bridge) inherit(index int, have *port) {
 func (r *Bridge) resume() {
 	var lines string
 	var err error
-	if r.inherited {
+	if r.inherited && !r.Plan.WasObserved() {
 		lines, err = r.checkpointFile.Read()
 	}
 	if err == nil {

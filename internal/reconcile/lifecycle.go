@@ -32,7 +32,10 @@ func (r *Bridge) Done() (done bool, cause, err error) {
 }
 
 // Configure changes the configuration.
-func (r *Bridge) Configure(cfg *config.Bridge) { r.Plan.Configure(r.tick(), cfg) }
+func (r *Bridge) Configure(cfg *config.Bridge) {
+	r.Plan.Configure(r.tick(), cfg)
+	r.followMode()
+}
 
 // Restore only undoes what a snoopd left that was killed. Call it right after New.
 func (r *Bridge) Restore() { r.restoring = true }
@@ -107,7 +110,7 @@ func (r *Bridge) settle() {
 	}
 	switch stage := r.Plan.Stage(); stage {
 	case plan.Reading, plan.Done:
-	case plan.Snooping:
+	case plan.Observing, plan.Snooping:
 		if r.sweeping == nil {
 			r.recovered()
 		}

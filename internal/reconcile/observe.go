@@ -74,7 +74,7 @@ func (r *Bridge) ObserveBox(box plan.Box) { r.Plan.SetBox(r.tick(), box) }
 
 // ObserveMove tells that the bridge has learned an address on a port.
 func (r *Bridge) ObserveMove(move *ports.Move) {
-	if r.tick(); r.Plan.Stage() == plan.Snooping {
+	if r.tick(); r.Plan.Learns() {
 		delete(r.renewed, station{move.VLAN, move.MAC})
 		r.Plan.UseSoon(r.now, move.VLAN)
 		r.Plan.Engine.Move(r.now, snoop.PortID(move.Port), move.VLAN, move.MAC)
@@ -87,14 +87,14 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.count(r.index, netlinkOverruns, 1)
 	r.tableRead.outdated = true
 	r.resyncSoon()
-	if aboutPorts && r.Plan.Stage() == plan.Snooping {
+	if aboutPorts && r.Plan.Learns() {
 		r.Plan.Engine.RelearnAll(r.now)
 	}
 }
 
 // ObserveLapse tells that the lease ran out, and the kernel snooped for itself.
 func (r *Bridge) ObserveLapse() {
-	if r.tick(); r.Started() {
+	if r.tick(); r.Started() && !r.Plan.LeavesAlone() {
 		r.count(r.index, leaseLapses, 1)
 		r.Plan.Engine.RelearnAll(r.now)
 		r.refresh() // whatever was due meanwhile may have run out

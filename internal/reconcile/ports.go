@@ -19,6 +19,8 @@ const (
 type attachments struct {
 	ports      map[int]*port
 	dirtyPorts set[int]
+	// overheard holds the ports that have only a socket.
+	overheard map[int]*port
 	// lending holds the ports that still lend the broadcast MAC, until all are router ports.
 	lending   set[int]
 	attaching int
@@ -40,6 +42,7 @@ func (r *Bridge) writePorts() {
 		r.writeFloodList()
 	}
 	drain(r, &r.dirtyPorts, routerCost, func(index int) {
+		r.overhearPort(index)
 		want, have := r.Plan.Port(index), r.ports[index]
 		switch {
 		case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:

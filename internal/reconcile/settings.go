@@ -41,7 +41,12 @@ func (r *Bridge) haveSettings(found *dataplane.Reading) {
 	if r.state == nil && r.stopping {
 		return
 	}
+	if r.state == nil && r.Plan.Config().Observe {
+		r.beginObserving()
+		return
+	}
 	if r.state == nil {
+		r.found = nil // an observer's
 		if !r.check("cannot save the state", r.openState(), nil) {
 			return
 		}

@@ -93,6 +93,9 @@ func (r *Bridge) rewriteAll() {
 func (r *Bridge) haveTable(found *dataplane.Reading) {
 	if stage := r.Plan.Stage(); stage == plan.Attaching {
 		r.begin(found)
+	} else if stage == plan.Observing {
+		r.overhearTable(found)
+		return
 	} else if stage != plan.Snooping && stage != plan.Emptying {
 		return
 	}
@@ -188,7 +191,10 @@ func (r *Bridge) adopt() bool {
 	if found == nil || r.stopping && (r.settingsRead.busy() || len(r.untold) > 0) {
 		return true
 	}
-	r.again = true
+	if r.again = true; r.Plan.LeavesAlone() {
+		r.learnFromTable(found)
+		return false
+	}
 	for _, taken := range r.taken {
 		r.queueCurrent(taken.key, taken.how)
 	}
@@ -251,7 +257,7 @@ func (r *Bridge) displace() bool {
 
 // ObserveMDB takes one of the kernel's events.
 func (r *Bridge) ObserveMDB(event mdb.Event) {
-	if r.tick(); r.state == nil {
+	if r.tick(); r.Plan.Stage() == plan.Reading {
 		return
 	}
 	if event.Router != nil {

@@ -24,6 +24,9 @@ type Answer struct {
 	// Cause is a fixed word for scripts, and Reason is for people.
 	Cause  string `json:"cause"`
 	Reason string `json:"reason"`
+	// Observing tells that this is only what snoopd would do, and Incomplete that the port's hosts have not been asked.
+	Observing  bool `json:"observing,omitempty"`
+	Incomplete bool `json:"incomplete,omitempty"`
 }
 
 func placeBefore(a, b Place) bool {
@@ -60,7 +63,11 @@ func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
 			}
 			lines = append(lines, Line{[]string{answers[0].Port, verdict}, []string{answers[0].Reason}})
 		}
-		writeColumns(out, []string{"PORT", "GETS IT"}, lines)
+		heading := "GETS IT"
+		if first.Observing {
+			heading = "WOULD GET IT"
+		}
+		writeColumns(out, []string{"PORT", heading}, lines)
 		if len(answers) > 0 {
 			fmt.Fprintln(out)
 		}

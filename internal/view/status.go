@@ -47,8 +47,10 @@ type Traffic struct {
 	Seconds float64 `json:"seconds"`
 	// Estimate tells that Spared is what snoopd would spare, or that there were too many streams to count them all.
 	Estimate bool `json:"estimate"`
-	// Received is what entered the bridge. The rest are the sums of its ports.
+	// Received is what entered the bridge, and Flooded what its ports would send with snooping off.
 	Received float64 `json:"received_bits_per_second"`
+	Flooded  float64 `json:"flooded_bits_per_second"`
+	// PortTraffic is the sum of its ports.
 	PortTraffic
 }
 
@@ -88,6 +90,10 @@ func StatusOf(b *Bridge) Status {
 	}
 	survey := surveyPorts(b)
 	s.VLANs, s.Pruning, s.Reason = survey.vlans(), survey.pruning(), survey.reason()
+	if b.Observing {
+		s.Mode, s.Pruning, s.Incomplete = ModeObserve, false, survey.doubt()
+		s.Reason = "snoopd sends nothing and changes nothing"
+	}
 	for id, p := range survey.ports {
 		if p.Port = b.Place(id, 0).Port; p.Status == "router" {
 			s.RouterPorts = append(s.RouterPorts, p.Port)
@@ -124,7 +130,11 @@ type domain struct {
 }
 
 // domainState is how the ports of one VLAN stand in one family.
-type domainState struct{ hasQuerier, learning, pruned bool }
+type domainState struct {
+	hasQuerier, learning, pruned bool
+	// For an observer: a querier is heard, it is an older one, and a port's hosts have yet to answer it.
+	queried, older, unasked bool
+}
 
 // portSurvey is one pass over the ports of a bridge.
 type portSurvey struct {
@@ -148,7 +158,14 @@ func surveyPorts(b *Bridge) *portSurvey {
 			p.Status = word
 		}
 		s.ports[state.Port] = p
-		s.domains[domain{state.VLAN, state.Family}] = domainState{state.Pruning, d.learning || word == "learning", d.pruned || word == "pruned"}
+		d.hasQuerier, d.learning, d.pruned = state.Pruning, d.learning || word == "learning", d.pruned || word == "pruned"
+		d.unasked = d.unasked || word == "pruned" && !state.Tracked
+		s.domains[domain{state.VLAN, state.Family}] = d
+	}
+	if b.Observing {
+		for q := range b.Engine.Queriers() {
+			s.noteQuerier(&q)
+		}
 	}
 	return s
 }
@@ -202,7 +219,7 @@ func (s *portSurvey) reason() string {
 	case !s.pruning():
 		return cmp.Or(unqueried, "snoopd is asking the hosts what they want")
 	case unqueried != "":
-		return "some groups flood, since " + unqueried
+		return "but some groups flood, since " + unqueried
 	}
 	counts := map[string]int{}
 	for _, p := range s.ports {
@@ -214,7 +231,7 @@ func (s *portSurvey) reason() string {
 	case counts["learning"] > 0:
 		return "but snoopd is still asking the hosts of " + counted(counts["learning"], "port")
 	}
-	return "each port gets the groups that its hosts have joined"
+	return "each port gets only what its hosts have joined"
 }
 
 // counted writes a number with its noun, such as "1 port" or "2 ports".

@@ -14,8 +14,8 @@ import (
 
 const (
 	maxBarWidth = 20
-	// SampleHeadLines is how many lines stand above the first flow.
-	SampleHeadLines = 3
+	// sampleHeadLines is how many lines stand above the first flow.
+	sampleHeadLines = 3
 )
 
 // Flow is the data of one group that leaves by one port.
@@ -24,6 +24,8 @@ type Flow struct {
 	Group   netip.Addr `json:"group"`
 	Packets float64    `json:"packets_per_second"`
 	Bits    float64    `json:"bits_per_second"`
+	// WouldSpare is the part of Bits that an observer would keep from the port.
+	WouldSpare float64 `json:"would_spare_bits_per_second,omitempty"`
 }
 
 // Sample is one screen of "snoopd top". The totals cover the flows that a limit left out too.
@@ -33,6 +35,10 @@ type Sample struct {
 	Packets float64   `json:"packets_per_second"`
 	Bits    float64   `json:"bits_per_second"`
 	Flows   []Flow    `json:"flows"`
+
+	Observed []Observed `json:"observed,omitempty"`
+	// WouldSpare has the sum for each port of those bridges, the largest first.
+	WouldSpare []PortRate `json:"would_spare,omitempty"`
 }
 
 // NewSample keeps the busiest flows: as many as limit, or all for zero.
@@ -42,7 +48,7 @@ func NewSample(now time.Time, flows []Flow, limit int) Sample {
 		s.Packets += flows[i].Packets
 		s.Bits += flows[i].Bits
 	}
-	s.Packets = math.Round(100*s.Packets) / 100
+	s.Packets, s.WouldSpare = math.Round(100*s.Packets)/100, sumWouldSpare(flows)
 	sort.Slice(flows, func(i, j int) bool {
 		switch a, b := &flows[i], &flows[j]; {
 		case a.Bits != b.Bits:
@@ -69,6 +75,7 @@ func (s *Sample) WriteText(w io.Writer, bar string) error {
 	fmt.Fprintf(out, "%s  %s  packets/s: %s  bits/s: %s\n\n", s.Time.Format(time.TimeOnly), count, rateText(s.Packets), rateText(s.Bits))
 	if len(s.Flows) == 0 {
 		fmt.Fprintln(out, "No multicast is leaving any port.")
+		writeNotice(out, s.notice())
 		return out.Flush()
 	}
 	headings, lines := s.table()
@@ -90,6 +97,7 @@ func (s *Sample) WriteText(w io.Writer, bar string) error {
 		}
 		p.endLine()
 	}
+	writeNotice(out, s.notice())
 	return out.Flush()
 }
 
@@ -100,17 +108,19 @@ func (s *Sample) table() ([]string, []Line) {
 		severalBridges = severalBridges || s.Flows[i].Bridge != s.Flows[0].Bridge
 		hasVLANs = hasVLANs || s.Flows[i].VLAN != 0
 	}
-	row := func(bridge, vlan, group, port, packets, bits string) []string {
+	row := func(bridge, vlan, group, port, packets, bits, spared string) []string {
 		var cells notes
 		cells.addIf(severalBridges, bridge)
 		cells.addIf(hasVLANs, vlan)
-		return append(cells, group, port, fmt.Sprintf("%6s", packets), fmt.Sprintf("%6s", bits))
+		cells = append(cells, group, port, fmt.Sprintf("%6s", packets), fmt.Sprintf("%6s", bits))
+		cells.addIf(len(s.Observed) > 0, fmt.Sprintf("%11s", spared))
+		return cells
 	}
 	lines := make([]Line, len(s.Flows))
 	for i, f := range s.Flows {
-		lines[i].Cells = row(Text(f.Bridge), strconv.Itoa(int(f.VLAN)), f.Group.String(), Text(f.Port), rateText(f.Packets), rateText(f.Bits))
+		lines[i].Cells = row(Text(f.Bridge), strconv.Itoa(int(f.VLAN)), f.Group.String(), Text(f.Port), rateText(f.Packets), rateText(f.Bits), rateText(f.WouldSpare))
 	}
-	return row("BRIDGE", "VLAN", "GROUP", "PORT", "PKT/S", "BIT/S"), lines
+	return row("BRIDGE", "VLAN", "GROUP", "PORT", "PKT/S", "BIT/S", "WOULD SPARE"), lines
 }
 
 // rateText writes three digits and a decimal prefix, such as 8.42M.

@@ -33,6 +33,7 @@ type Bridge struct {
 	PortName func(snoop.PortID) string
 
 	// The rest may be left out.
+	Observing bool
 	Config    *config.Bridge
 	PortVLANs func() []PortVLAN
 	Counts    []Count

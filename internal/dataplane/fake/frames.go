@@ -92,6 +92,19 @@ func (k *Kernel) flood(from int, vlan uint16, frame []byte, kernelOnly bool) {
 
 func (p *Process) listen(port int) { p.sockets[port], p.kernel.listeners[port] = true, p }
 
+// Overhear implements dataplane.Wire. It is no write.
+func (p *Process) Overhear(port int, on bool) error {
+	if !on {
+		delete(p.sockets, port)
+		return nil
+	}
+	err := p.admit(Call{Name: "Overhear", Port: port})
+	if err == nil {
+		p.listen(port)
+	}
+	return err
+}
+
 // Arrivals empties the sockets.
 func (p *Process) Arrivals() []Arrival {
 	arrivals := p.inbox
@@ -115,7 +128,7 @@ func (p *Process) ShowQuery(frame ports.Frame) error {
 
 // Queue implements dataplane.Wire.
 func (p *Process) Queue(port int, frame ports.Frame) {
-	if p.sockets[port] && !p.Stopped() {
+	if p.Queued++; p.sockets[port] && !p.Stopped() {
 		p.outbox = append(p.outbox, Arrival{port, frame})
 	}
 }
@@ -149,7 +162,7 @@ func (p *Process) Authorized(port int, vlan uint16, mac wire.MAC) (bool, error) 
 
 // Renew implements dataplane.FDB.
 func (p *Process) Renew(port int, vlan uint16, mac wire.MAC) error {
-	if p.kernel.stations[station{vlan, mac}].port == port {
+	if p.Renewals++; p.kernel.stations[station{vlan, mac}].port == port {
 		p.kernel.See(port, vlan, mac)
 	}
 	return nil

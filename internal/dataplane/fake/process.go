@@ -35,6 +35,8 @@ type Process struct {
 	Refuse func(Call) bool
 	// Written, if set, is called after each write that the Kernel took.
 	Written func(Call)
+	// Queued counts the frames that it has tried to send, and Renewals the FDB entries that it has tried to renew.
+	Queued, Renewals int
 
 	kernel   *Kernel
 	programs *programs
