@@ -188,6 +188,7 @@ func (d *domain) elect() {
 	if d.passive() && before.portContext != nil && d.elected.portContext == nil {
 		for _, pc := range d.portContexts {
 			pc.loseTrack() // nobody will ask
+			pc.schedule()
 		}
 	}
 
