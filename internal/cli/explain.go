@@ -40,6 +40,7 @@ func explainCommand() *command {
 			if err != nil {
 				return err
 			}
+			view.NameAnswers(q, answers, e.names())
 			view.SortAnswers(answers)
 			if asJSON {
 				return view.WriteJSON(e.stdout, answers)

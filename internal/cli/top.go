@@ -46,11 +46,13 @@ func topCommand() *command {
 }
 
 func (o *topOptions) run(ctx context.Context, e *env) error {
+	e.names() // its warnings come before the screen is taken
 	if s := screenOf(e); s != nil && !o.json && o.count == 0 {
 		return o.fill(ctx, e, s)
 	}
 	printed := 0
 	err := control.Top.Call(ctx, e.client(), o.TopArgs, func(sample view.Sample) error {
+		view.Name(&sample, e.names())
 		if err := o.print(e, &sample, printed == 0); err != nil {
 			return err
 		}
@@ -87,6 +89,7 @@ func (o *topOptions) fill(ctx context.Context, e *env, s *screen) error {
 		o.Limit = tallestScreen
 	}
 	err := control.Top.Call(ctx, e.client(), o.TopArgs, func(sample view.Sample) error {
+		view.Name(&sample, e.names())
 		flows := sample.Flows
 		s.show(func(lines int) string {
 			sample.Time, sample.Flows = sample.Time.Local(), flows[:min(len(flows), max(1, lines-sample.OtherLines()))]

@@ -72,8 +72,32 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 			Place:   view.Place{Bridge: s.Bridge.Name, VLAN: s.VLAN, Port: p.Name},
 			Forward: cause.Forwards(), Cause: words[cause].name, Reason: reason, Observing: s.Observing, Incomplete: incomplete,
 		})
+		answers[len(answers)-1].Stations = stations(p, cause)
 	}
 	return answers
+}
+
+// stations are those whose addresses a reason gives, for the client to name.
+func stations(p *plan.StreamPort, cause plan.Cause) (found []view.Station) {
+	const most = 8
+	switch cause {
+	case plan.Router:
+		for _, r := range p.Routers[:min(len(p.Routers), most)] {
+			if r.Address.IsValid() {
+				found = append(found, view.Station{Address: r.Address})
+			}
+		}
+	case plan.SourceFiltered, plan.Member, plan.Static:
+		m := p.Membership
+		for _, l := range m.Listeners[:min(len(m.Listeners), most)] {
+			found = append(found, view.Station{Address: l.Address, MAC: l.MAC.String()})
+		}
+		for _, source := range m.Sources[:min(len(m.Sources), most)] {
+			found = append(found, view.Station{Address: source})
+		}
+	default:
+	}
+	return found
 }
 
 func detail(s *plan.Stream, p *plan.StreamPort, cause plan.Cause) string {

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 )
@@ -47,7 +48,7 @@ type Directory struct {
 // Local returns the directory of the given files, those in $SNOOPD_NAMES and the usual
 // ones, in that order. Nothing is read before the first question.
 func Local(files ...string) *Directory {
-	named := append(files[:len(files):len(files)], filepath.SplitList(os.Getenv(Variable))...)
+	named := slices.Concat(files, filepath.SplitList(os.Getenv(Variable)))
 	return &Directory{named: named, patterns: usualFiles, now: time.Now}
 }
 

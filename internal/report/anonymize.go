@@ -91,7 +91,7 @@ func (w *words) walk(v reflect.Value, field string) {
 			w.walk(v.Index(i), field)
 		}
 	case reflect.Map:
-		settings, _ := v.Interface().(map[string]string)
+		settings, _ := reflect.TypeAssert[map[string]string](v)
 		for key, value := range settings {
 			settings[key] = w.setting("bridge", key, value)
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/bits"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -37,15 +38,15 @@ func TestAddressesChangeButKeepTheirOrderPrefixesAndKind(t *testing.T) {
 	}
 	bases := []string{"10.0.0.0", "192.168.1.0", "169.254.0.0", "239.1.0.0", "232.1.0.0", "fe80::", "2001:db8::", "ff3e::8000:0", "ff02::1:ff00:0"}
 	rapid.Check(t, func(t *rapid.T) {
-		real := map[netip.Addr]bool{}
+		private := map[netip.Addr]bool{}
 		for range rapid.IntRange(1, 40).Draw(t, "count") {
 			b := ip(rapid.SampledFrom(bases).Draw(t, "base")).AsSlice()
 			b[len(b)-1], b[len(b)-2] = rapid.ByteRange(1, 255).Draw(t, "low"), rapid.Byte().Draw(t, "high")
 			address, _ := netip.AddrFromSlice(b)
-			real[address] = true
+			private[address] = true
 		}
-		all, a := kept[:len(kept):len(kept)], newAddresses()
-		for address := range real {
+		all, a := slices.Clone(kept), newAddresses()
+		for address := range private {
 			all = append(all, address)
 		}
 		for _, address := range all {
@@ -54,7 +55,7 @@ func TestAddressesChangeButKeepTheirOrderPrefixesAndKind(t *testing.T) {
 		a.draw()
 		for _, x := range all {
 			got := a.ip(x)
-			if real[got] || !real[x] && got != x {
+			if private[got] || !private[x] && got != x {
 				t.Fatalf("%v became %v", x, got)
 			}
 			if got.IsMulticast() != x.IsMulticast() || got.IsLinkLocalUnicast() != x.IsLinkLocalUnicast() || names.Group(got) != names.Group(x) {

@@ -2,11 +2,14 @@ package view
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"net/netip"
 	"sort"
 	"strconv"
+
+	"github.com/snoopd/snoopd/internal/names"
 )
 
 // Question is what "snoopd explain" asks. Only Group is required.
@@ -17,9 +20,20 @@ type Question struct {
 	VLAN   *uint16    `json:"vlan,omitempty"`
 }
 
+// Station is a listener, sender or router that a reason speaks of.
+type Station struct {
+	Address  netip.Addr `json:"address"`
+	MAC      string     `json:"mac,omitempty"`
+	HostName string     `json:"host_name,omitempty"`
+}
+
 // Answer says whether one port gets a group.
 type Answer struct {
 	Place
+	GroupName  string    `json:"group_name,omitempty"`
+	SourceName string    `json:"source_name,omitempty"`
+	Stations   []Station `json:"stations,omitempty"`
+
 	Forward bool `json:"forward"`
 	// Cause is a fixed word for scripts, and Reason is for people.
 	Cause  string `json:"cause"`
@@ -53,7 +67,7 @@ func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
 	for len(answers) > 0 {
 		first := answers[0]
 		p := pen{out: out}
-		p.wrap(0, q.title(first.Place))
+		p.wrap(0, q.title(&first))
 		p.endLine()
 		var lines []Line
 		for ; len(answers) > 0 && answers[0].Bridge == first.Bridge && answers[0].VLAN == first.VLAN; answers = answers[1:] {
@@ -61,7 +75,7 @@ func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
 			if answers[0].Forward {
 				verdict = "yes"
 			}
-			lines = append(lines, Line{[]string{answers[0].Port, verdict}, []string{answers[0].Reason}})
+			lines = append(lines, Line{[]string{answers[0].Port, verdict}, []string{answers[0].namedReason()}})
 		}
 		heading := "GETS IT"
 		if first.Observing {
@@ -75,15 +89,12 @@ func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
 	return out.Flush()
 }
 
-func (q Question) title(at Place) []string {
-	subject := "group " + q.Group.String()
-	if name := GroupName(q.Group); name != "" {
-		subject += " (" + name + ")"
-	}
+func (q Question) title(at *Answer) []string {
+	subject := "group " + withName(q.Group.String(), cmp.Or(at.GroupName, names.Group(q.Group)))
 	n := notes{"Bridge " + Text(at.Bridge)}
 	n.addIf(at.VLAN != 0, "VLAN "+strconv.Itoa(int(at.VLAN)))
 	n = append(n, subject)
-	n.addIf(q.Source.IsValid(), "source "+q.Source.String())
+	n.addIf(q.Source.IsValid(), "source "+withName(q.Source.String(), at.SourceName))
 	return n
 }
 

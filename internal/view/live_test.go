@@ -20,9 +20,9 @@ func must(t *testing.T, err error) {
 func TestAnswersMatchTheirGoldenFiles(t *testing.T) {
 	q := Question{Group: addr("ff3e:1234:5678:9abc:def0:1234:5678:9abc"), Source: addr("2001:db8:1234:5678::1")}
 	answers := []Answer{
-		{Place{"br1", 10, portName(hostile)}, false, "vlan", "not in this VLAN", false, false},
-		{Place{"br0", 0, "lan10"}, true, "member", "joined by fe80::1234:56ff:fe78:9abc fe80::2, only from 2001:db8:1234:5678::1", false, false},
-		{Place{"br0", 0, "lan2"}, false, "no_listener", "nobody has joined", false, false},
+		{Place: Place{"br1", 10, portName(hostile)}, Forward: false, Cause: "vlan", Reason: "not in this VLAN"},
+		{Place: Place{"br0", 0, "lan10"}, Forward: true, Cause: "member", Reason: "joined by fe80::1234:56ff:fe78:9abc fe80::2, only from 2001:db8:1234:5678::1"},
+		{Place: Place{"br0", 0, "lan2"}, Forward: false, Cause: "no_listener", Reason: "nobody has joined"},
 	}
 	SortAnswers(answers)
 	var text, asJSON strings.Builder
@@ -70,20 +70,20 @@ func TestEventsMatchTheirGoldenFiles(t *testing.T) {
 func TestSamplesMatchTheirGoldenFiles(t *testing.T) {
 	many := make([]Flow, 100_000)
 	for i := range many {
-		many[i] = Flow{Place{"br0", 0, "lan1"}, netip.AddrFrom4([4]byte{239, byte(i >> 16), byte(i >> 8), byte(i)}), 1, 512, 0}
+		many[i] = Flow{Place: Place{"br0", 0, "lan1"}, Group: netip.AddrFrom4([4]byte{239, byte(i >> 16), byte(i >> 8), byte(i)}), Packets: 1, Bits: 512}
 	}
 	var text, asJSON strings.Builder
 	for _, s := range []Sample{
 		NewSample(now, nil, 0),
 		NewSample(now, []Flow{
-			{Place{"br0", 0, "lan10"}, addr("239.1.1.1"), 760, 8.26e6, 0},
-			{Place{"br0", 0, "lan2"}, addr("ff02::fb"), 0.5, 999.6, 0},
-			{Place{"br0", 0, "lan2"}, addr("239.1.1.1"), 760, 8.26e6, 0},
-			{Place{"br0", 0, "wan"}, addr("239.1.1.2"), 1840, 20e6, 0},
+			{Place: Place{"br0", 0, "lan10"}, Group: addr("239.1.1.1"), Packets: 760, Bits: 8.26e6},
+			{Place: Place{"br0", 0, "lan2"}, Group: addr("ff02::fb"), Packets: 0.5, Bits: 999.6},
+			{Place: Place{"br0", 0, "lan2"}, Group: addr("239.1.1.1"), Packets: 760, Bits: 8.26e6},
+			{Place: Place{"br0", 0, "wan"}, Group: addr("239.1.1.2"), Packets: 1840, Bits: 20e6},
 		}, 0),
 		NewSample(now, []Flow{
-			{Place{"br1", 4094, portName(hostile)}, addr("ff3e:1234:5678:9abc:def0:1234:5678:9abc"), 2e6, 24e9, 0},
-			{Place{"br0", 0, "lan2"}, addr("239.1.1.1"), 1, 512, 0},
+			{Place: Place{"br1", 4094, portName(hostile)}, Group: addr("ff3e:1234:5678:9abc:def0:1234:5678:9abc"), Packets: 2e6, Bits: 24e9},
+			{Place: Place{"br0", 0, "lan2"}, Group: addr("239.1.1.1"), Packets: 1, Bits: 512},
 		}, 0),
 		NewSample(now, many, 2),
 	} {

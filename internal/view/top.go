@@ -21,6 +21,8 @@ const (
 // Flow is the data of one group that leaves by one port.
 type Flow struct {
 	Place
+	GroupName string `json:"group_name,omitempty"`
+
 	Group   netip.Addr `json:"group"`
 	Packets float64    `json:"packets_per_second"`
 	Bits    float64    `json:"bits_per_second"`
@@ -81,7 +83,11 @@ func (s *Sample) WriteText(w io.Writer, bar string) error {
 	headings, lines := s.table()
 	starts := columnStarts(headings, lines)
 	barStart := starts[len(headings)]
+	nameWidth := s.nameWidth(pageWidth - barStart - gap - 1)
 	room := float64(min(pageWidth-barStart, maxBarWidth))
+	if nameWidth > 0 {
+		room = min(room, float64(pageWidth-barStart-gap-nameWidth))
+	}
 	p := pen{out: out}
 	put := func(cells []string) {
 		for i, cell := range cells {
@@ -94,6 +100,9 @@ func (s *Sample) WriteText(w io.Writer, bar string) error {
 		put(l.Cells)
 		if room > 0 {
 			p.put(barStart, strings.Repeat(bar, max(1, int(math.Round(room*s.Flows[i].Bits/max(s.Flows[0].Bits, 1))))))
+		}
+		if name := s.Flows[i].GroupName; name != "" && nameWidth > 0 {
+			p.put(barStart+int(room)+gap, clip(name, nameWidth))
 		}
 		p.endLine()
 	}
@@ -121,6 +130,14 @@ func (s *Sample) table() ([]string, []Line) {
 		lines[i].Cells = row(Text(f.Bridge), strconv.Itoa(int(f.VLAN)), f.Group.String(), Text(f.Port), rateText(f.Packets), rateText(f.Bits), rateText(f.WouldSpare))
 	}
 	return row("BRIDGE", "VLAN", "GROUP", "PORT", "PKT/S", "BIT/S", "WOULD SPARE"), lines
+}
+
+// nameWidth is that of the widest name, within the room. Names come last, so that the columns keep their places.
+func (s *Sample) nameWidth(room int) (width int) {
+	for i := range s.Flows {
+		width = max(width, textWidth(s.Flows[i].GroupName))
+	}
+	return min(width, room)
 }
 
 // rateText writes three digits and a decimal prefix, such as 8.42M.
