@@ -1,8 +1,10 @@
 package lab
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 
@@ -143,6 +145,10 @@ func (h *Host) Inject(frame []byte) {
 
 // TryInject is Inject for any goroutine, and for a link that may be down.
 func (h *Host) TryInject(frame []byte) error {
+	if len(frame) > 14 && slices.Contains([]uint16{Dot1Q, Dot1AD}, binary.BigEndian.Uint16(frame[12:])) {
+		// A VLAN device would call it IP, and then the box's own bridge would take the tag for a damaged header.
+		return unix.Sendto(h.injector, frame, 0, &unix.SockaddrLinklayer{Ifindex: h.index, Protocol: binary.NativeEndian.Uint16(frame[12:])})
+	}
 	_, err := unix.Write(h.injector, frame)
 	return err
 }
