@@ -24,6 +24,7 @@ func (h *hypervisor) addGuest(id int) {
 	fwbr, tap := h.main.Namespace.Bridge(fmt.Sprint("fwbr", id)), fmt.Sprint("tap", id)
 	h.all[fwbr.Name] = fwbr
 	fwbr.Set(lab.Snooping, 1)
+	fwbr.DisableIPv6(fwbr.Name)
 	fwbr.Veth(tap, h.edge, tap)
 	h.edge.SetUp(tap, true)
 	fwbr.AddPort(tap)
@@ -46,7 +47,7 @@ func (h *hypervisor) awaitServed() float64 {
 	start := time.Now()
 	for _, bridge := range h.all {
 		for bridge.Get(lab.HashMax) == usualTable {
-			if time.Since(start) > 5*patience || h.daemon.Exited() {
+			if time.Since(start) > 3*patience || h.daemon.Exited() {
 				h.Check(errors.New(h.daemon.Output()), "wait for %s to be served", bridge.Name)
 			}
 			time.Sleep(50 * time.Millisecond)

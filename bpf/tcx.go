@@ -3,6 +3,7 @@ package bpf
 import (
 	"errors"
 	"slices"
+	"sync"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -12,6 +13,10 @@ import (
 
 // tcx attaches through TCX (Linux 6.6). It makes no bpf_link, as that would end with the process.
 type tcx struct{}
+
+// tcxChanges queues the changes here and not in the kernel, which holds its one network lock
+// through a grace period for each. Every other request would wait behind them all.
+var tcxChanges sync.Mutex
 
 func haveTCX() bool {
 	const loopback = 1
@@ -45,9 +50,11 @@ func queryTCX(ifindex int, d direction) (chain, error) {
 }
 
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
+	tcxChanges.Lock()
 	err := link.RawAttachProgram(link.RawAttachProgramOptions{
 		Target: ifindex, Program: h.program, Attach: h.direction.attachType(), Anchor: link.Head(),
 	})
+	tcxChanges.Unlock()
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
 	}
@@ -92,6 +99,8 @@ func (c chain) detachAt(ifindex int, d direction, position int) error {
 	if position > 0 { // else, with no relative, the first
 		request.flags, request.relativeID = unix.BPF_F_AFTER|unix.BPF_F_ID, uint32(c.ids[position-1])
 	}
+	tcxChanges.Lock()
+	defer tcxChanges.Unlock()
 	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
 		return errno
 	}

@@ -1,14 +1,19 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
+	"sort"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/monitor"
 	"github.com/snoopd/snoopd/internal/reconcile"
+	"github.com/snoopd/snoopd/internal/rota"
 	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -25,7 +30,10 @@ type bridge struct {
 	release func() error
 	// outcome, if a reload waits, gets nil once the bridge is served or restored, or else why it cannot be served.
 	outcome chan error
-	appointment
+	// awaited tells that the start or the reload that claimed it waits for it.
+	awaited bool
+	slot    rota.Slot
+	queued  queued
 }
 
 // A refusal is why a bridge could not be served, and when to try again: at once, if that is zero.
@@ -36,7 +44,7 @@ type refusal struct {
 
 func (d *Daemon) starting() bool {
 	for _, b := range d.bridges {
-		if !b.Started() {
+		if b.awaited && !b.Started() {
 			return true
 		}
 	}
@@ -47,7 +55,10 @@ func (d *Daemon) starting() bool {
 // Its error is about those that the configuration names. What a glob merely matches is only logged.
 func (d *Daemon) chooseAll() error {
 	var errs []error
-	for _, topology := range d.known {
+	// The bridge that others are wired to should be their querier, so the largest come first.
+	all := slices.Collect(maps.Values(d.known))
+	sort.Slice(all, func(i, j int) bool { return cmp.Or(len(all[j].Ports)-len(all[i].Ports), all[i].Index-all[j].Index) < 0 })
+	for _, topology := range all {
 		d.keepLease()
 		if err := d.choose(topology); d.options.Config.Names(topology.Name) {
 			errs = append(errs, err)
@@ -108,15 +119,16 @@ func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, err
 	b := &bridge{name: topology.Name, release: release}
 	b.Bridge = reconcile.New(topology, cfg, d.box, reconcile.Options{
 		Kernel: kernel, Files: undo.Dir(d.options.RunDir), Namespace: d.namespace, Strict: !d.running,
-		Touched: func() { d.schedule.hasten(b) },
-		Clock:   time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
+		Touched: func() { d.schedule.Hasten(&b.slot, time.Now()) }, Devices: d.kernel.Devices,
+		Clock: time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
 		Publish: func(now time.Time, topology *ports.Bridge, events []snoop.Event) {
 			d.options.Observe(now, topology, events)
 			monitor.Log(d.log, topology, events)
 		},
 	})
 	d.bridges[topology.Index], d.taken[b.name] = b, true
-	d.schedule.hasten(b)
+	b.slot.Work = func() { d.step(b) }
+	d.queueStart(b)
 	return b, nil
 }
 
@@ -142,7 +154,7 @@ func (d *Daemon) follow(b *bridge) {
 	}
 	delete(d.bridges, index)
 	delete(d.taken, b.name)
-	d.schedule.drop(b)
+	d.schedule.Drop(&b.slot) // answers from the kernel may still come for it
 	switch err = errors.Join(err, b.release()); {
 	case err != nil && d.stopping:
 		d.unrestored = errors.Join(d.unrestored, fmt.Errorf("restore %s: %w", b.name, err))

@@ -19,6 +19,7 @@ import (
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/logqueue"
 	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/rota"
 	"github.com/snoopd/snoopd/internal/traffic"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -53,7 +54,8 @@ type Daemon struct {
 	// known holds every bridge of the namespace, and bridges those that are served or being handed back.
 	known    map[int]*ports.Bridge
 	bridges  map[int]*bridge
-	schedule schedule
+	schedule rota.Schedule
+	pacer    rota.Pacer
 	// taken holds the names under which those have their state files.
 	taken     map[string]bool
 	refusals  map[string]refusal

@@ -3,6 +3,8 @@ package daemon
 import (
 	"fmt"
 	"time"
+
+	"github.com/snoopd/snoopd/internal/plan"
 )
 
 const (
@@ -18,7 +20,11 @@ const (
 // turn waits for work and does a bounded share of each kind, so that none starves another.
 func (d *Daemon) turn() {
 	polledAt := time.Now()
-	ready, err := d.kernel.Wait(max(0, d.schedule.next(d.renewedAt.Add(renewInterval)).Sub(polledAt)))
+	timeout := d.schedule.Next(d.renewedAt.Add(renewInterval)).Sub(polledAt)
+	if timeout < 0 || d.pacer.Ready() {
+		timeout = 0
+	}
+	ready, err := d.kernel.Wait(timeout)
 	d.fail(err)
 	for _, port := range ready {
 		d.keepLease()
@@ -36,22 +42,24 @@ func (d *Daemon) turn() {
 	}
 	d.heardUntil = polledAt
 	now := d.keepLease()
-	for range maxSteps {
-		b := d.schedule.due(now)
-		if b == nil {
-			break
-		}
-		d.step(b)
+	pause := len(ready) == 0 && d.schedule.Due(now) == nil
+	for steps := 0; steps < maxSteps && d.schedule.Due(now) != nil; steps++ {
+		d.schedule.Due(now).Work()
 	}
+	d.pacer.Run(now, pause)
 	d.retry(now) // the lease brings a turn often enough
 }
 
 // step catches up with the entries, so that frames cannot come in faster than those go out.
 func (d *Daemon) step(b *bridge) {
+	if b.queued.start && b.Plan.Stage() == plan.Reading {
+		d.schedule.Set(&b.slot, time.Time{})
+		return
+	}
 	for b.Step(d.heardUntil); b.Behind(); b.Step(d.heardUntil) {
 		d.keepLease()
 	}
-	d.schedule.set(b, b.Deadline())
+	d.schedule.Set(&b.slot, b.Deadline())
 	d.follow(b)
 	d.keepLease()
 }
@@ -66,7 +74,7 @@ func (d *Daemon) keepLease() (now time.Time) {
 	if since >= lease && d.running && !d.stopping {
 		d.log.Warn("the lease lapsed and the kernel snooped for itself; asking all listeners again", "for", since.Round(time.Millisecond))
 		for _, b := range d.bridges {
-			b.ObserveLapse()
+			d.pace(&b.queued.lapse, b.ObserveLapse)
 		}
 	}
 	return now

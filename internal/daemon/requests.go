@@ -73,7 +73,7 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 			d.restoreAbandoned()
 		}
 		for _, b := range d.bridges {
-			if !b.Started() {
+			if !b.Started() && (b.awaited || !next.Serves(b.name)) {
 				b.outcome = make(chan error, 1)
 				outcomes[b.name] = b.outcome
 			}
@@ -95,8 +95,13 @@ func (d *Daemon) Reload(ctx context.Context, next *config.Config) error {
 // report again, and forgets those that do not.
 func (d *Daemon) Clear(ctx context.Context, name string) error {
 	return d.callEach(ctx, name, func(b *bridge) error {
-		b.Clear()
-		d.step(b)
+		d.pace(&b.queued.clear, func() {
+			if b.Started() {
+				b.Clear()
+				d.step(b)
+			}
+		})
+		d.pacer.Run(time.Now(), false)
 		return nil
 	})
 }

@@ -125,6 +125,10 @@ func (d *Daemon) hearBox(facts box.Facts) {
 func (d *Daemon) hearOverrun(aboutPorts bool) {
 	d.log.Warn("netlink overrun: events were lost; resynchronising with the kernel")
 	for _, b := range d.bridges {
-		b.ObserveOverrun(aboutPorts)
+		if aboutPorts {
+			d.pace(&b.queued.portsOverrun, func() { b.ObserveOverrun(true) })
+		} else {
+			d.pace(&b.queued.overrun, func() { b.ObserveOverrun(false) })
+		}
 	}
 }

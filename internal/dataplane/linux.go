@@ -35,6 +35,8 @@ type Linux struct {
 	writer  ports.Writer
 	bursts  *burstSender
 	devices deviceQueue
+	// readers has a place for each reading that may be under way.
+	readers chan struct{}
 	closers []io.Closer
 
 	sockets map[*ports.Socket]*Port
@@ -48,6 +50,7 @@ type Linux struct {
 // Open loads the programs and connects to the kernel.
 func Open(loop Loop) (*Linux, error) {
 	k := &Linux{loop: loop, reader: ports.NewReader(), sockets: map[*ports.Socket]*Port{}, owners: map[int]*Port{}, claimed: map[int]*linuxBridge{}}
+	k.readers = make(chan struct{}, maxReaders)
 	var err error
 	keep := func(closer io.Closer) bool {
 		if err == nil {

@@ -14,6 +14,9 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
+// maxReaders bounds the threads, buffers and descriptors when many bridges read at once.
+const maxReaders = 4
+
 func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 	attached := map[int]bpf.Device{}
 	for index, p := range b.ports {
@@ -22,8 +25,10 @@ func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 		}
 	}
 	b.kernel.loop.Go(func() {
+		b.kernel.readers <- struct{}{}
 		r := &Reading{Attachments: b.kernel.readAttachments(attached)}
 		err := r.read(b.index, parts)
+		<-b.kernel.readers
 		b.kernel.loop.Post(func() { done(r, err) })
 	})
 }

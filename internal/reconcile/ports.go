@@ -125,7 +125,11 @@ func (r *Bridge) attached(index int, have *port, attachment plan.Attachment, err
 }
 
 func (r *Bridge) checkAttachmentsLater() {
-	r.within(max(attachmentInterval, attachmentPerPort*time.Duration(len(r.ports))), nil, func() {
+	devices := len(r.ports)
+	if r.options.Devices != nil {
+		devices = r.options.Devices()
+	}
+	r.within(max(attachmentInterval, attachmentPerPort*time.Duration(devices)), nil, func() {
 		if r.Started() {
 			r.read(&r.attachmentsRead)
 			r.checkAttachmentsLater()

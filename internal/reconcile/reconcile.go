@@ -44,6 +44,8 @@ type Options struct {
 	Log    *slog.Logger
 	// Touched, if set, is called when something other than Step brings the deadline forward to now.
 	Touched func()
+	// Devices, if set, counts those of all served bridges, which share the time for checking them.
+	Devices func() int
 	// Publish is shown the engine's events. It must not keep the slice.
 	Publish func(now time.Time, topology *ports.Bridge, events []snoop.Event)
 }

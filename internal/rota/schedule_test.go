@@ -1,4 +1,4 @@
-package daemon
+package rota
 
 import (
 	"math/rand/v2"
@@ -6,23 +6,23 @@ import (
 	"time"
 )
 
-func TestTheScheduleAgreesWithAWalkOverAllBridges(t *testing.T) {
+func TestTheScheduleAgreesWithAWalkOverAllSlots(t *testing.T) {
 	random, start := rand.New(rand.NewPCG(1, 2)), time.Now()
 	latest := start.Add(time.Hour)
-	var s schedule
-	bridges, deadlines := make([]bridge, 50), map[*bridge]time.Time{}
-	dropped := map[*bridge]bool{}
+	var s Schedule
+	all, deadlines := make([]Slot, 50), map[*Slot]time.Time{}
+	dropped := map[*Slot]bool{}
 	for range 5000 {
-		b := &bridges[random.IntN(len(bridges))]
+		b := &all[random.IntN(len(all))]
 		var at time.Time
 		if random.IntN(3) > 0 {
 			at = start.Add(time.Duration(random.IntN(2*3600)) * time.Second)
 		}
 		if random.IntN(200) == 0 {
-			s.drop(b)
+			s.Drop(b)
 			dropped[b] = true
 		}
-		s.set(b, at)
+		s.Set(b, at)
 		if deadlines[b] = at; at.IsZero() || dropped[b] {
 			delete(deadlines, b)
 		}
@@ -32,8 +32,8 @@ func TestTheScheduleAgreesWithAWalkOverAllBridges(t *testing.T) {
 				want = at
 			}
 		}
-		if got := s.next(latest); !got.Equal(want) || len(s) != len(deadlines) {
-			t.Fatalf("%d bridges are due from %v, want %d from %v", len(s), got, len(deadlines), want)
+		if got := s.Next(latest); !got.Equal(want) || len(s.slots) != len(deadlines) {
+			t.Fatalf("%d slots are due from %v, want %d from %v", len(s.slots), got, len(deadlines), want)
 		}
 	}
 }
