@@ -1,6 +1,8 @@
 package test
 
 import (
+	"fmt"
+	"maps"
 	"net/netip"
 	"strings"
 	"testing"
@@ -91,4 +93,33 @@ func TestStreamsCrossAChainOfBridgesThatOneSnoopdServes(t *testing.T) {
 		// Any of the bridges may have become the querier, and one without an address gets a note.
 		d.run("doctor")
 	})
+}
+
+func TestACrowdOfGuestsBridgesStartsWithoutLossAndIsRestored(t *testing.T) {
+	t.Parallel()
+	const guests = 24
+	n := newNetwork(t, wire.IPv4)
+	names := []string{n.Name}
+	var last *lab.Bridge
+	for id := 100; id < 100+guests; id++ {
+		last = n.Namespace.Bridge(fmt.Sprint("fwbr", id))
+		last.Set(lab.Snooping, 1)
+		n.Connect(fmt.Sprint("fwpr", id), last, fmt.Sprint("fwln", id))
+		names = append(names, last.Name)
+	}
+	before := last.MulticastSettings()
+	d := startWithArguments(t, n.Namespace, nil, "--all")
+	d.awaitBridges(names...)
+	viewer := n.watch(last.Host("viewer"))
+	n.watch(last.Host("idle"))
+	viewer.Join(n.flow.Group)
+	n.await(n.flow, viewer)
+
+	if lost := d.counter("drop_socket_full"); lost > 0 {
+		t.Errorf("%d frames were lost", lost)
+	}
+	d.stop()
+	if after := last.MulticastSettings(); !maps.Equal(before, after) {
+		t.Errorf("settings were %v, and are %v", before, after)
+	}
 }

@@ -117,6 +117,9 @@ func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, err
 		return nil, err
 	}
 	b := &bridge{name: topology.Name, release: release}
+	if d.pacer.Waiting() >= crowd {
+		cfg.Engine.ProbeSeed = d.probeSeed
+	}
 	b.Bridge = reconcile.New(topology, cfg, d.box, reconcile.Options{
 		Kernel: kernel, Files: undo.Dir(d.options.RunDir), Namespace: d.namespace, Strict: !d.running,
 		Touched: func() { d.schedule.Hasten(&b.slot, time.Now()) }, Devices: d.kernel.Devices,

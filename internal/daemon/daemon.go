@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"sync"
@@ -52,10 +53,11 @@ type Daemon struct {
 	background sync.WaitGroup
 
 	// known holds every bridge of the namespace, and bridges those that are served or being handed back.
-	known    map[int]*ports.Bridge
-	bridges  map[int]*bridge
-	schedule rota.Schedule
-	pacer    rota.Pacer
+	known     map[int]*ports.Bridge
+	bridges   map[int]*bridge
+	schedule  rota.Schedule
+	pacer     rota.Pacer
+	probeSeed uint64
 	// taken holds the names under which those have their state files.
 	taken     map[string]bool
 	refusals  map[string]refusal
@@ -75,7 +77,7 @@ type Daemon struct {
 // the caller must call Run, which alone restores them.
 func Start(options Options) (*Daemon, error) {
 	d := &Daemon{
-		options: options, log: logqueue.Limit(options.Log),
+		options: options, log: logqueue.Limit(options.Log), probeSeed: rand.Uint64(),
 		inbox: make(chan func(), inboxSize), done: make(chan struct{}),
 		known: map[int]*ports.Bridge{}, bridges: map[int]*bridge{}, taken: map[string]bool{}, refusals: map[string]refusal{},
 	}

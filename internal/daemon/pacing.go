@@ -7,15 +7,16 @@ import (
 	"github.com/snoopd/snoopd/internal/rota"
 )
 
-// maxAwaited is how many of a glob's bridges a start or a reload waits for. Hundreds take longer than a service manager allows.
-const maxAwaited = 32
+// crowd is where the queue of starting bridges counts as long. Those behind are the smallest, and
+// share their probes' groups. Nobody waits for them, since hundreds take longer than a service manager allows.
+const crowd = 16
 
 // queued tells what a bridge has waiting in the pacer.
 type queued struct{ start, lapse, overrun, portsOverrun, clear bool }
 
 // queueStart holds a claimed bridge back until its turn.
 func (d *Daemon) queueStart(b *bridge) {
-	b.queued.start, b.awaited = true, d.options.Config.Names(b.name) || d.pacer.Waiting() < maxAwaited
+	b.queued.start, b.awaited = true, d.options.Config.Names(b.name) || d.pacer.Waiting() < crowd
 	d.pacer.Add(rota.Job{
 		Begin: func() {
 			b.queued.start = false

@@ -21,6 +21,10 @@ type Config struct {
 	// what it overhears. A port is never Learning, and is Tracked only once another system's query has been
 	// answered. A listener is kept for as long as nobody has asked for it, up to a day after its last sign of life.
 	Passive bool
+	// ProbeSeed, unless zero, fixes the groups with which the engine probes for a querier. Other
+	// switches remember each for minutes, so many engines at the edge of one network should share
+	// them. One that lies between another and the querier would keep the other's answers from it.
+	ProbeSeed uint64
 }
 
 // Settings are what can differ from one VLAN to the next.

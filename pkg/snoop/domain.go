@@ -67,7 +67,7 @@ func (e *Engine) domain(key domainKey) *domain {
 	e.domains[key] = d
 	d.reporter.domain = d
 	d.discovery = mrd.New(key.family, d.settings.MRD, e.random)
-	d.probeGroup = randomGroup(key.family, e.random)
+	d.probeGroup = e.probeGroup(key.family)
 	d.starting, d.nextQuery = true, e.now.add(probeWait)
 	d.readInterface()
 	return d

@@ -30,8 +30,12 @@ type listenerAddress struct {
 	address netip.Addr
 }
 
-// randomGroup returns a group of local scope that nobody is likely to use.
-func randomGroup(family wire.Family, random *rand.Rand) netip.Addr {
+// probeGroup returns a group of local scope that nobody is likely to use.
+func (e *Engine) probeGroup(family wire.Family) netip.Addr {
+	random := e.random
+	if seed := e.config.ProbeSeed; seed != 0 {
+		random = rand.New(rand.NewPCG(seed, seed))
+	}
 	if family == wire.IPv4 {
 		return netip.AddrFrom4([4]byte{239, 255, byte(128 + random.IntN(120)), byte(1 + random.IntN(254))})
 	}
