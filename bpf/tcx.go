@@ -50,15 +50,15 @@ func queryTCX(ifindex int, d direction) (chain, error) {
 }
 
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
-	tcxChanges.Lock()
+	tcxChanges.Lock() // to the end, so that both programs run as briefly as can be
+	defer tcxChanges.Unlock()
 	err := link.RawAttachProgram(link.RawAttachProgramOptions{
 		Target: ifindex, Program: h.program, Attach: h.direction.attachType(), Anchor: link.Head(),
 	})
-	tcxChanges.Unlock()
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
 	}
-	return t.detach(ifindex, h.direction, func(id uint32, name string) bool {
+	return t.remove(ifindex, h.direction, func(id uint32, name string) bool {
 		return id != h.id && replace(id, name)
 	})
 }
@@ -71,10 +71,16 @@ func (tcx) list(ifindex int, d direction) (ids []uint32, err error) {
 	return ids, err
 }
 
-// detach goes by position, because a program can be named only by a descriptor,
+func (t tcx) detach(ifindex int, d direction, match matcher) error {
+	tcxChanges.Lock()
+	defer tcxChanges.Unlock()
+	return t.remove(ifindex, d, match)
+}
+
+// remove goes by position, because a program can be named only by a descriptor,
 // and opening one from an ID takes CAP_SYS_ADMIN. The revision makes the kernel
 // refuse if the positions have changed.
-func (tcx) detach(ifindex int, d direction, match matcher) error {
+func (tcx) remove(ifindex int, d direction, match matcher) error {
 	for {
 		attached, err := queryTCX(ifindex, d)
 		if err != nil {
@@ -99,8 +105,6 @@ func (c chain) detachAt(ifindex int, d direction, position int) error {
 	if position > 0 { // else, with no relative, the first
 		request.flags, request.relativeID = unix.BPF_F_AFTER|unix.BPF_F_ID, uint32(c.ids[position-1])
 	}
-	tcxChanges.Lock()
-	defer tcxChanges.Unlock()
 	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
 		return errno
 	}
