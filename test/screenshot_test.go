@@ -25,7 +25,8 @@ func TestScreenshots(t *testing.T) {
 	b.await(element(cellOf(netip.MustParseAddr("239.10.0.2"), "lan1"))+".ariaLabel", ": joined", "Mbit/s")
 	b.await(element(cellOf(netip.MustParseAddr("239.10.0.3"), "lan1"))+".ariaLabel", "no traffic") // the channel before
 
-	b.resize(1280, 1140, false)
+	b.see("#status", "Mbit/s")
+	b.resize(1280, 1166, false)
 	for _, scheme := range []string{"light", "dark"} {
 		b.prefer(scheme)
 		b.evaluate(element(cellOf(netip.MustParseAddr("232.1.1.1"), "lan2")) + ".click()")

@@ -96,10 +96,11 @@ func TestThePageInChromium(t *testing.T) {
 	b := newBrowser(t, n.Namespace)
 	tv, limited, router := n.host(markupPort), n.host("lan2"), n.querier("wan")
 	other := n.Bridge.Bridge("br1")
-	other.Host("guest")
+	guest, camera := other.Host("guest"), other.Host("camera")
+	other.Host("idle")
 	group, hosts := n.flow.Group, filepath.Join(t.TempDir(), "hosts")
 	n.Lab.Check(os.WriteFile(hosts, fmt.Appendf(nil, "%v %s\n", tv.IPv4, markupHost), 0o600), "name a host")
-	d := newDaemon(t, n.Namespace, n.config("[[bridge.port]]", `name = "lan2"`, "max_groups = 1", "[[bridge]]", `name = "br1"`))
+	d := newDaemon(t, n.Namespace, n.config("[[bridge.port]]", `name = "lan2"`, "max_groups = 1", "[[bridge]]", `name = "br1"`, `mode = "observe"`))
 	s := startWeb(t, n.Namespace, d.command("web"), names.Variable+"="+hosts)
 	defer func() {
 		if t.Failed() {
@@ -121,7 +122,8 @@ func TestThePageInChromium(t *testing.T) {
 	listener := tv.Join(group)
 	n.await(n.flow, tv, router)
 	n.source.Stream(n.flow, labtest.Rate(100))
-	b.see("#status", "br0", "Pruning", "wan", router.IPv4.String())
+	b.see("#status", "br0", "Pruning", "wan", router.IPv4.String(), "kbit/s", "% of what flooding sends")
+	b.see(`#picture [data-key="lan2"]`, "kbit/s spared")
 	b.see("#picture .port.router", "wan", "router")
 	b.see("#picture .stream", group.String(), "bit/s")
 	b.awaitTrue(`document.querySelectorAll("#picture .hue-0 .packets").length === 2`) // to the TV and the router
@@ -179,9 +181,17 @@ func TestThePageInChromium(t *testing.T) {
 	b.click(cellOf(group, "source"))
 	b.see("#reason", "source does not get")
 
-	t.Log("another bridge")
+	t.Log("another bridge, which is only observed")
+	guest.Join(group)
+	camera.Stream(n.flow, labtest.Rate(100))
 	b.click(`#bridges a[href*="br1"]`)
-	b.see("#picture", "guest")
+	b.see("#status", "br1", "Observing", "Would be spared", "an estimate", "kbit/s")
+	b.see(`#picture [data-key="idle"]`, "kbit/s to spare")
+	b.see("#status .notice", "querier")
+	b.await(element(cellOf(group, "guest"))+".ariaLabel", ": joined, ", "bit/s")
+	b.await(element(cellOf(group, "idle"))+".ariaLabel", "not joined, no traffic")
+	b.click(cellOf(group, "idle"))
+	b.see("#reason", "idle would not get")
 	b.evaluate("history.back()")
 	b.see("h1", "br0")
 
@@ -291,7 +301,7 @@ func TestTheDemoRunsBehindThePageUntilInterrupted(t *testing.T) {
 		}
 		_, body := s.get(s.url + "api/page")
 		err := json.Unmarshal([]byte(body), &page)
-		if err != nil || !page.Status.Pruning || page.Checkup == nil || page.Checkup.Error != "" ||
+		if err != nil || !page.Status.Pruning || page.Status.Traffic.Spared < 1e6 || page.Checkup == nil || page.Checkup.Error != "" ||
 			!strings.Contains(body, "living-room-tv") || !strings.Contains(body, `"kind":"leave"`) {
 			return errors.Join(err, errors.New("the demo's page is "+body))
 		}

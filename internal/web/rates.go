@@ -47,7 +47,11 @@ func (old rates) next(sample *view.Sample) rates {
 		if s.byPort == nil {
 			s.byPort = map[string]float64{}
 		}
-		s.heard, s.peak, s.byPort[flow.Port] = sample.Time, max(s.peak, flow.Bits), flow.Bits
+		s.heard, s.peak = sample.Time, max(s.peak, flow.Bits)
+		// Of an observed bridge, the page shows what would be left.
+		if left := flow.Bits - flow.WouldSpare; left > 0 {
+			s.byPort[flow.Port] = left
+		}
 		put(flow.Bridge, key, s)
 	}
 	return r

@@ -69,6 +69,6 @@ export function glance(summary, checkup) {
       tile("", "Groups", number(summary.groups), `${plural(summary.listeners, "listener")}, ${plural(summary.memberships, "membership")}`),
       querierTile(summary),
       tile("", "Router ports", summary.router_ports.join(", ") + (moreRouters ? ` +${number(moreRouters)}` : "") || "None",
-        summary.router_port_count ? "get every stream" : "no multicast router is heard")),
+        summary.router_port_count ? "every stream goes there" : "no multicast router is heard")),
   ];
 }
