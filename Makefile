@@ -9,7 +9,7 @@ FUZZTIME ?= 30s
 CLI := github.com/snoopd/snoopd/internal/cli
 LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
 # The packages that the build tag small changes.
-TAGGED := ./internal/cli
+TAGGED := ./internal/cli ./internal/report
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo generate lint check-generated check-api test test-crashes test-small test-kernels fuzz clean

@@ -2,11 +2,11 @@
 # binary outgrows the limit, look first for an import of what the tag small leaves out
 # (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), the
 # ready-made calls of vishvananda/netlink (280 kB and up), slices.SortFunc on a new type
-# (15 kB each), and anything that calls reflect's MethodByName, such as text/template (2 MB).
+# (15 kB each), a generic function with a long body, and anything that calls reflect's MethodByName, such as text/template (2 MB).
 
-# A generic function's name spells out its types, unless they are hashed (170 kB).
-# All packages have to agree on this.
-EVERYWHERE := -d=maxshapelen=64
+# A generic function's name spells out its types, unless they are hashed (170 kB); all
+# packages have to agree on that. Iterators that misbehave are caught by the other builds' tests.
+EVERYWHERE := -d=maxshapelen=64,rangefunccheck=0
 # No inlining (500 kB), and no second copy of a defer or an append for the common case.
 COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
 # The daemon spends its time in the first line. Inlining shrinks those of the second.

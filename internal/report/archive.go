@@ -3,7 +3,6 @@ package report
 import (
 	"bufio"
 	"bytes"
-	"compress/gzip"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -35,7 +34,7 @@ func (r *Report) Write(w io.Writer, directory *names.Directory) (contents string
 	contents = r.contents(parts)
 	readme := fmt.Sprintf("A report of snoopd, made at %s.\n\n%s", r.time.UTC().Format(time.RFC3339), contents)
 	// A failed write makes Close fail too.
-	out := gzip.NewWriter(w)
+	out := newGzipWriter(w)
 	for _, p := range append([]part{{name: "README.txt", data: []byte(readme)}}, parts...) {
 		_, _ = out.Write(tarHeader(folder+p.name, len(p.data), r.time))
 		_, _ = out.Write(p.data)

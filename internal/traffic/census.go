@@ -12,7 +12,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel,bpfeb -output-stem objects census c/census.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing -I../../bpf/c
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip ../../scripts/strip-bpf -target bpfel,bpfeb -output-stem objects census c/census.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing -I../../bpf/c
 
 // Stream is what one sender sends to one group, as it crosses a device.
 type Stream struct {
