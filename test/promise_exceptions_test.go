@@ -71,9 +71,9 @@ var promiseExceptions = []struct {
 		return !x.at.deaf() && x.lostMembership().joinedAt.Before(x.at.port.openedAt) && time.Since(x.at.port.openedAt) < labtest.Scale(delay)
 	}},
 	{"Routers that ignore the probe", func(tr *trial, x discrepancy) bool {
-		r := tr.router
+		r, m := tr.router, x.at.membership(x.destination)
 		return r != nil && r.aloof && x.at == r.station && x.report == nil && x.lacking() && x.isPrunable() &&
-			x.at.membership(x.destination) == nil && x.sentAt.Sub(x.at.port.openedAt) < labtest.Scale(r.interval+time.Second)
+			(m == nil || !m.admits(x.source)) && x.sentAt.Sub(x.at.port.openedAt) < labtest.Scale(r.interval+time.Second)
 	}},
 	{"No sign of life", func(_ *trial, x discrepancy) bool {
 		return x.lostMembership() != nil && x.at.hearing == stackless && x.at.silent

@@ -235,6 +235,19 @@ func TestTheOperatorsRouterModeIsKept(t *testing.T) {
 	})
 }
 
+func TestTheOperatorsRouterModeIsKeptThoughAStopFollowsAtOnce(t *testing.T) {
+	eachSetup(t, func(t *testing.T, s setup) {
+		w := serving(t, s)
+		w.slow = true
+		w.operator.SetRouter(plan.PortVLAN{Port: lan2, VLAN: s.vlan}, mdb.RouterPermanent)
+		w.commit()
+		w.original.Topology = w.kernel.Topology()
+		w.run(reaction)
+		w.slow = false
+		w.stop()
+	})
+}
+
 // Whenever snoopd dies, the kernel has to forget the querier before the router ports and the entries.
 func TestRouterPortsOutlastTheQuerierAfterACrash(t *testing.T) {
 	eachSetup(t, func(t *testing.T, s setup) {

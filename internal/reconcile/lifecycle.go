@@ -46,6 +46,7 @@ func (r *Bridge) Stop() {
 	if r.stopping {
 		return
 	}
+	r.spareDoubtedModes()
 	r.stopping, r.doubted, r.found, r.taken, r.learned, r.unbroken, r.emptied = true, nil, nil, nil, nil, nil, false
 	r.tick()
 	r.stopSweep()

@@ -231,7 +231,10 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 		if !r.unbroken[key.Port] { // where it is, the engine has no need to guess
 			r.Plan.Adopt(r.now, entry)
 		}
-		if learned {
+		// A replacement would keep the MAC address that the kernel's entry has on a multicast-to-unicast port.
+		if learned && r.canReplace && !r.Plan.Topology().Port(key.Port).MulticastToUnicast {
+			r.taken = append(r.taken, takenEntry{key, anew})
+		} else if learned {
 			r.Plan.Screen(portVLANOf(key))
 			r.learned = append(r.learned, key)
 		}
@@ -244,8 +247,8 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 // displace puts snoopd's entries in the place of the kernel's, and reports whether there were any.
 // That takes a deletion, during which the port is a router port that the egress program prunes.
 func (r *Bridge) displace() bool {
-	if len(r.learned) == 0 {
-		return false
+	if len(r.learned) == 0 || len(r.doubted) > 0 {
+		return len(r.learned) > 0 // a mode that may be the operator's must not be overwritten
 	}
 	for _, key := range r.learned {
 		r.Plan.Hold(portVLANOf(key))
