@@ -14,10 +14,12 @@ import (
 	"github.com/snoopd/snoopd/internal/doctor"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/view"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // A fakeDaemon answers on a real control socket, and counts what it is asked.
-// Its bridges are br0, br1 and so on. On each, the nth membership is of the nth group, on the ports in turn.
+// Its bridges are br0, br1 and so on. Only br0 has more ports than its router's.
+// The nth membership is of the nth group, on the ports in turn.
 type fakeDaemon struct {
 	bridges, ports, memberships int
 	mode                        string
@@ -95,29 +97,42 @@ func (d *fakeDaemon) answerTables(s *control.Server) {
 	answer(d, s, control.Status, func(_ context.Context, args control.StatusArgs, send func(view.Status)) {
 		for b := range d.bridges {
 			status := view.Status{Bridge: fmt.Sprint("br", b), Mode: d.mode, Memberships: d.memberships}
-			for p := range d.ports {
+			for p := 0; b == 0 && p < d.ports-1; p++ {
 				status.Ports = append(status.Ports, view.PortStatus{Port: fmt.Sprint("lan", p), Status: "pruned"})
 			}
-			status.Ports[d.ports-1].Status = "router"
+			status.Ports = append(status.Ports, view.PortStatus{Port: fmt.Sprint("lan", d.ports-1), Status: "router"})
 			if args.Bridge == "" || args.Bridge == status.Bridge {
 				send(status)
 			}
 		}
 	})
-	answer(d, s, control.Show(view.MDB), func(_ context.Context, f view.Filter, send func(view.Membership)) {
-		for n := d.memberships - 1; n >= 0; n-- {
-			send(view.Membership{Place: d.placeOf(f.Bridge, n), Group: nthGroup(n)})
-		}
-	})
-	answer(d, s, control.Show(view.Hosts), func(_ context.Context, f view.Filter, send func(view.Host)) {
-		for n := range d.memberships {
-			high, low := byte(n%d.ports>>8), byte(n%d.ports)
-			send(view.Host{
-				Place: d.placeOf(f.Bridge, n), Group: nthGroup(n),
-				Address: new(netip.AddrFrom4([4]byte{10, 0, high, low})), MAC: fmt.Sprintf("02:00:00:00:%02x:%02x", high, low),
-			})
-		}
-	})
+	answer(d, s, control.Show(view.MDB), d.sendMemberships)
+	answer(d, s, control.Show(view.Hosts), d.sendHosts)
+}
+
+func (d *fakeDaemon) sendMemberships(_ context.Context, f view.Filter, send func(view.Membership)) {
+	for n := d.memberships - 1; n >= 0; n-- {
+		send(view.Membership{Place: d.placeOf(f.Bridge, n), Group: nthGroup(n)})
+	}
+}
+
+func (d *fakeDaemon) sendHosts(_ context.Context, f view.Filter, send func(view.Host)) {
+	for n := range d.memberships {
+		high, low := byte(n%d.ports>>8), byte(n%d.ports)
+		send(view.Host{
+			Place: d.placeOf(f.Bridge, n), Group: nthGroup(n),
+			Address: new(netip.AddrFrom4([4]byte{10, 0, high, low})), MAC: wire.MAC{2, 0, 0, 0, high, low}.String(),
+		})
+	}
+}
+
+// table does without the socket, whose JSON is very slow under the race detector.
+func (d *fakeDaemon) table(ctx context.Context) *table {
+	t := newTable(nil)
+	d.sendMemberships(ctx, view.Filter{}, func(row view.Membership) { _ = t.addMembership(row) })
+	d.sendHosts(ctx, view.Filter{}, func(row view.Host) { _ = t.addListener(row) })
+	t.finish()
+	return t
 }
 
 func siteAt(tb testing.TB, runDir string) *site {

@@ -16,13 +16,15 @@ import (
 	"github.com/snoopd/snoopd/internal/view"
 )
 
-func largeDaemon() *fakeDaemon {
+func largeSite(tb testing.TB) *site {
 	d := &fakeDaemon{bridges: 300, ports: 400, memberships: 100_000}
 	d.flows = []view.Flow{
 		{Place: d.placeOf("br0", 1234), Group: nthGroup(1234), Bits: 8e6},
 		{Place: d.placeOf("br0", 399), Group: nthGroup(1 << 20), Bits: 1e3}, // which nobody has joined
 	}
-	return d
+	s, members := d.serve(tb), d.table(tb.Context())
+	s.watch().tables.fetch = func(string) (*table, error) { return members, nil }
+	return s
 }
 
 func TestALargeDaemonIsPagedAndFilteredOnTheServer(t *testing.T) {
@@ -30,7 +32,7 @@ func TestALargeDaemonIsPagedAndFilteredOnTheServer(t *testing.T) {
 	if testing.Short() {
 		t.Skip("too slow under emulation")
 	}
-	s := largeDaemon().serve(t)
+	s := largeSite(t)
 	awaitPage(t, s, "", func(p *page) bool { return isComplete(p) && p.Bridge.Matrix.Rows[0].Bits > 0 })
 	for query, want := range map[string]string{
 		"":                           "100001 groups from 239.0.4.210, 401 ports from lan399 lan0",
@@ -181,7 +183,7 @@ func TestAStreamLingersWithoutARate(t *testing.T) {
 }
 
 func BenchmarkPage(b *testing.B) {
-	s := largeDaemon().serve(b)
+	s := largeSite(b)
 	status := awaitPage(b, s, "", isComplete).Status
 	w := s.watch()
 	overview, members := w.overview.read(b.Context(), 0), w.tables.of(status.Bridge).read(b.Context(), 0)
