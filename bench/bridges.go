@@ -21,7 +21,7 @@ type hypervisor struct {
 }
 
 func (h *hypervisor) addGuest(id int) {
-	fwbr, tap := h.main.Namespace.Bridge(fmt.Sprint("fwbr", id)), fmt.Sprint("tap", id)
+	fwbr, tap := h.main.Bridge(fmt.Sprint("fwbr", id)), fmt.Sprint("tap", id)
 	h.all[fwbr.Name] = fwbr
 	fwbr.Set(lab.Snooping, 1)
 	fwbr.DisableIPv6(fwbr.Name)
@@ -47,7 +47,7 @@ func (h *hypervisor) awaitServed() float64 {
 	start := time.Now()
 	for _, bridge := range h.all {
 		for bridge.Get(lab.HashMax) == usualTable {
-			if time.Since(start) > 3*patience || h.daemon.Exited() {
+			if time.Since(start) > 4*patience || h.daemon.Exited() {
 				h.Check(errors.New(h.daemon.Output()), "wait for %s to be served", bridge.Name)
 			}
 			time.Sleep(50 * time.Millisecond)

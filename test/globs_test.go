@@ -162,7 +162,7 @@ func TestAllBridgesAreServedAsFarAsTheDescriptorsReachAndRestored(t *testing.T) 
 func TestBridgesThatCannotBeMeantAreRefusedOnTheCommandLine(t *testing.T) {
 	t.Parallel()
 	box := labtest.New(t).Switch()
-	box.Namespace.Bridge("br1")
+	box.Bridge("br1")
 	d := newDaemon(t, box.Namespace, "")
 	for line, want := range map[string]string{
 		"--all --config f":    `name = "*"`,

@@ -67,8 +67,8 @@ type Daemon struct {
 
 	// heardUntil is as far as the engines' timers may run: an answer that came
 	// before it has been read, however long the loop was held up.
-	heardUntil, renewedAt time.Time
-	running, stopping     bool
+	heardUntil, renewedAt      time.Time
+	running, stopping, swamped bool
 	// failure is why the daemon has to end, and unrestored what went wrong then.
 	failure, unrestored error
 }

@@ -15,6 +15,8 @@ const (
 	inboxSize = 16
 	// maxSteps bounds the bridges that one turn steps for their deadlines.
 	maxSteps = 16
+	// After a turn with manyPorts ready, the engines' timers wait for a pause, though for no more than maxLag.
+	manyPorts, maxLag = 32, 2 * time.Second
 )
 
 // turn waits for work and does a bounded share of each kind, so that none starves another.
@@ -40,7 +42,13 @@ func (d *Daemon) turn() {
 		d.keepLease()
 		(<-d.inbox)()
 	}
-	d.heardUntil = polledAt
+	// Frames on that many ports have crossed from one bridge to others, and so will the answers.
+	d.swamped = len(ready) >= manyPorts || d.swamped && len(ready) > 0
+	if !d.swamped {
+		d.heardUntil = polledAt
+	} else if oldest := polledAt.Add(-maxLag); oldest.After(d.heardUntil) {
+		d.heardUntil = oldest
+	}
 	now := d.keepLease()
 	pause := len(ready) == 0 && d.schedule.Due(now) == nil
 	for steps := 0; steps < maxSteps && d.schedule.Due(now) != nil; steps++ {
@@ -59,9 +67,12 @@ func (d *Daemon) step(b *bridge) {
 	for b.Step(d.heardUntil); b.Behind(); b.Step(d.heardUntil) {
 		d.keepLease()
 	}
-	d.schedule.Set(&b.slot, b.Deadline())
+	deadline := b.Deadline()
+	if now := d.keepLease(); !deadline.IsZero() && deadline.Before(now) {
+		deadline = now // behind the others that are due
+	}
+	d.schedule.Set(&b.slot, deadline)
 	d.follow(b)
-	d.keepLease()
 }
 
 // keepLease is called between pieces of work, so that the lease depends on the loop getting them done.

@@ -9,7 +9,7 @@ const (
 	// atOnce is how many jobs may be under way, and how many may begin without a pause.
 	atOnce = 8
 	// patience is how long a job waits for a pause that does not come.
-	patience = 250 * time.Millisecond
+	patience = 5 * time.Second
 )
 
 // A Job is work that sets frames going, such as a bridge's start.
