@@ -21,6 +21,16 @@ func (d *daemon) statusOf(flags ...string) view.Status {
 	return all[0]
 }
 
+// startWithFewestCapabilities leaves out CAP_PERFMON, without which the kernel is stricter with the program that counts.
+func (n *network) startWithFewestCapabilities() *daemon {
+	d := newDaemon(n.t, n.Namespace, n.config())
+	takeTurn(func() {
+		d.launch(labtest.Program(n.t, "setpriv"), "--inh-caps=-all", "--bounding-set=-all,+bpf,+net_admin,+net_raw")
+		d.awaitSocket()
+	})
+	return d
+}
+
 // streamOfKnownSize starts a stream, and returns its bits per second.
 func (n *network) streamOfKnownSize(from *lab.Host, flow lab.Flow, packets int) float64 {
 	from.Stream(flow, labtest.Rate(packets))
@@ -54,7 +64,7 @@ func TestStatusMeasuresWhatEachPortIsSpared(t *testing.T) {
 	scenario(t, func(n *network) {
 		tv, picky, router := n.host("lan1"), n.host("lan2"), n.querier("wan")
 		n.host("lan3")
-		d := n.start()
+		d := n.startWithFewestCapabilities()
 		tv.Join(n.flow.Group)
 		picky.JoinInclude(n.flow.Group, labtest.Source(n.family, 9))
 		n.await(n.flow, tv, router)
@@ -96,7 +106,7 @@ func TestStatusMeasuresEachVLANByItself(t *testing.T) {
 		n.Access("lan1", 10)
 		n.Access("lan2", 10)
 		n.Access("other", 20)
-		d := n.start()
+		d := n.startWithFewestCapabilities()
 		tv.Join(n.flow.Group)
 		flow := lab.Flow{Group: n.flow.Group, VLAN: 10}
 		n.await(flow, tv)
