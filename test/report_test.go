@@ -99,6 +99,21 @@ func expectReplayAgrees(d *daemon, file string) string {
 	return strings.Join(state.lines(bridge), "\n")
 }
 
+// expectNone searches every part for secrets, as text and as bytes.
+func expectNone(t *testing.T, parts map[string]string, text *regexp.Regexp, raw [][]byte) {
+	t.Helper()
+	for name, content := range parts {
+		if found := text.FindAllString(content, 5); found != nil {
+			t.Errorf("%s still holds %q", name, found)
+		}
+		for _, secret := range raw {
+			if strings.Contains(content, string(secret)) {
+				t.Errorf("%s still holds the bytes %x", name, secret)
+			}
+		}
+	}
+}
+
 func TestAReportHoldsTheBoxAndCanHideWhoIsWho(t *testing.T) {
 	t.Parallel()
 	labtest.BothFamilies(t, func(t *testing.T, family wire.Family) {
@@ -161,16 +176,7 @@ func TestAReportHoldsTheBoxAndCanHideWhoIsWho(t *testing.T) {
 		if len(hiddenParts) != len(parts) {
 			t.Errorf("%d parts of %d are left", len(hiddenParts), len(parts))
 		}
-		for name, content := range hiddenParts {
-			if found := secrets.FindAllString(content, 5); found != nil {
-				t.Errorf("%s still holds %q", name, found)
-			}
-			for _, secret := range raw {
-				if strings.Contains(content, string(secret)) {
-					t.Errorf("%s still holds the bytes %x", name, secret)
-				}
-			}
-		}
+		expectNone(t, hiddenParts, secrets, raw)
 		if r := d.try("replay", plain, "--bridge", "cellar", "--summary"); !strings.Contains(r.stderr, "no frame is from") || strings.Contains(r.stdout, "kitchen") {
 			t.Errorf("replay of another bridge: %+v", r)
 		}
