@@ -10,7 +10,7 @@ EVERYWHERE := -d=maxshapelen=64,rangefunccheck=0
 # No inlining (500 kB), and no second copy of a defer or an append for the common case.
 COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
 # The daemon spends its time in the first line. Inlining shrinks those of the second.
-INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire ./pkg/snoop
+INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
 MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) $(COMPACT)' $(INLINED:%=-gcflags=%=$(EVERYWHERE))
 

@@ -19,8 +19,8 @@ const (
 // programs stay on the ports, with their rules, until this one's have the same.
 type inheritance struct {
 	// inheriting holds the ports that still have the predecessor's programs.
-	inheriting set[int]
-	swapped    bool
+	inheriting, unasked set[int]
+	swapped             bool
 	// unbroken holds the ports whose every frame has been recalled, until the kernel has only this snoopd's entries.
 	unbroken    set[int]
 	early       []earlyFrames
@@ -45,6 +45,7 @@ func (r *Bridge) inherit(index int, have *port) {
 		if attachment == plan.Pending {
 			return // the plan goes on asking for hooks
 		}
+		r.unasked.add(index)
 		if r.inheriting.add(index); unbroken {
 			r.unbroken.add(index)
 		}
@@ -68,7 +69,10 @@ func (r *Bridge) resume() {
 	if err != nil {
 		r.log.Warn("cannot take over the listeners; asking them again", "error", err)
 	}
-	r.within(inheritanceLimit, nil, r.swapPrograms)
+	r.within(inheritanceLimit, nil, func() {
+		r.swapPrograms()
+		r.askInherited()
+	})
 }
 
 func (r *Bridge) keepForLater(index int, frames []ports.Frame, lost uint64) {
@@ -105,10 +109,22 @@ func (r *Bridge) advanceInheritance() bool {
 	case r.swapped:
 		r.swapped = false
 		r.read(&r.tableRead) // the kernel has been learning until now
+		r.askInherited()
 	default:
 		return false
 	}
 	return true
+}
+
+// askInherited makes up for the frames that died with the predecessor. It waits until the
+// answers are hidden, since on a multicast-to-unicast port the kernel would send each listener a second copy.
+func (r *Bridge) askInherited() {
+	if r.Plan.Stage() == plan.Snooping {
+		for index := range r.unasked {
+			r.Plan.Engine.Ask(r.now, snoop.PortID(index))
+		}
+	}
+	r.unasked = nil
 }
 
 // forgetPredecessors is for when nothing of theirs is left in the kernel.

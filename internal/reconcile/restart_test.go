@@ -77,6 +77,20 @@ func TestChangesOfSourcesAndLeavesInTheGapTakeEffect(t *testing.T) {
 	})
 }
 
+func TestAJoinThatDiedWithSnoopdIsFoundByItsSuccessor(t *testing.T) {
+	eachWayOfPruning(t, func(w *world) {
+		w.hung = true
+		w.join(station{port: lan1, group: radio})
+		w.stations[len(w.stations)-1].since = w.kernel.Now().Add(time.Second)
+		w.run(time.Millisecond)
+		w = w.crashed()
+		w.expect(!w.gets(lan1, radio, camera), "the join was not lost")
+		w.start()
+		w.run(reaction)
+		w.must(w.inexact())
+	})
+}
+
 func TestTheRulesEndIfNoSnoopdComesBack(t *testing.T) {
 	eachWayOfPruning(t, func(w *world) {
 		w = w.crashed()

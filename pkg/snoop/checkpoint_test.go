@@ -50,6 +50,9 @@ func (p *player) restart(broken []string) {
 	if err := p.resume(p.checkpoint.String(), broken); err != nil {
 		p.rig.t.Fatalf("%v:\n%s", err, p.checkpoint.String())
 	}
+	for _, id := range slices.Sorted(maps.Keys(p.described)) {
+		p.Ask(p.clock, id)
+	}
 }
 
 func (p *player) resume(checkpoint string, broken []string) error {

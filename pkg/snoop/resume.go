@@ -12,6 +12,9 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
+// askWithin is how long the caller of Resume may wait to Ask.
+const askWithin = 3 * time.Second
+
 var errDamagedCheckpoint = errors.New("the checkpoint is damaged")
 
 // Resume carries on from the checkpoint of an earlier engine, which may be empty. Call it
@@ -19,7 +22,7 @@ var errDamagedCheckpoint = errors.New("the checkpoint is damaged")
 // lines that keep a new checkpoint current; the first has a whole one.
 //
 // A port is unbroken if every frame that the earlier engine missed will be passed to Receive.
-// Then it is queried but not flooded. The others are learned afresh, and keep only their deaf
+// Then it is not flooded; Ask it within 3 s. The others are learned afresh, and keep only their deaf
 // listeners. If the checkpoint is damaged, which the error tells, all ports are learned afresh.
 func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) bool) error {
 	e.Advance(now)
@@ -50,6 +53,16 @@ func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) 
 		return errDamagedCheckpoint
 	}
 	return nil
+}
+
+// Ask sends a port a general query out of turn, without flooding it.
+func (e *Engine) Ask(now time.Time, id PortID) {
+	e.Advance(now)
+	if p := e.ports[id]; p != nil {
+		for _, pc := range p.sortedPortContexts() {
+			pc.ask()
+		}
+	}
 }
 
 // resumption is the latest line of each domain and port context.
@@ -131,7 +144,7 @@ func (r *resumption) resumeRole(d *domain) {
 	}
 	d.outlived = found.outlived
 	if d.elect(); found.querying && d.nextQuery != stopped {
-		// Each port is asked now, which opens the series.
+		// Each port is about to be asked, which opens the series.
 		d.querying, d.queryingSince, d.starting, d.nextQuery = true, now, false, now.add(d.timers.QueryInterval)
 	}
 }
@@ -176,7 +189,7 @@ func (pc *portContext) resumeListener(gl groupListener) {
 // resumeUnknownListeners keeps what no listed listener wants: a guess, or what a leave has put in question.
 func (pc *portContext) resumeUnknownListeners(group netip.Addr, wanted filter, version wire.Version, guessed bool) {
 	d := pc.domain
-	life := max(d.quickResponse(), d.timers.lastMemberQueryTime()) + answerSlack
+	life := askWithin + max(d.quickResponse(), d.timers.lastMemberQueryTime()) + answerSlack
 	if guessed || version == wire.IGMPv1 {
 		life = d.timers.groupMembershipInterval()
 	}
@@ -195,7 +208,7 @@ func (pc *portContext) resumeUnknownListeners(group netip.Addr, wanted filter, v
 	m.changed()
 }
 
-// resume ends the learning that SetPort began. A query still goes out, for whatever died with the earlier engine.
+// resume ends the learning that SetPort began.
 func (pc *portContext) resume(port *learnedPort) {
 	d, now := pc.domain, pc.domain.engine.now
 	if pc.port.overloaded {
@@ -216,8 +229,7 @@ func (pc *portContext) resume(port *learnedPort) {
 		pc.openedAt = now.add(-2 * d.timers.otherQuerierPresentInterval())
 		d.queryingSince = pc.openedAt
 	}
-	pc.learning = learning{queried: true, tracked: port.tracked}
-	pc.ask()
+	pc.learning, pc.queriedFrom = learning{queried: true, tracked: port.tracked}, port.queriedFrom
 	pc.touch()
 	pc.schedule()
 }
