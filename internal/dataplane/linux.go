@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
@@ -36,8 +37,11 @@ type Linux struct {
 	bursts  *burstSender
 	devices deviceQueue
 	// readers has a place for each reading that may be under way.
-	readers chan struct{}
-	closers []io.Closer
+	readers    chan struct{}
+	closers    []io.Closer
+	canReplace atomic.Pointer[bool]
+	// outboxes holds empty buffers, which the ports borrow until they have sent.
+	outboxes [][]ports.Frame
 
 	sockets map[*ports.Socket]*Port
 	ready   []*Port

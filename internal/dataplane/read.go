@@ -27,14 +27,14 @@ func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 	b.kernel.loop.Go(func() {
 		b.kernel.readers <- struct{}{}
 		r := &Reading{Attachments: b.kernel.readAttachments(attached)}
-		err := r.read(b.index, parts)
+		err := r.read(b.kernel, b.index, parts)
 		<-b.kernel.readers
 		b.kernel.loop.Post(func() { done(r, err) })
 	})
 }
 
 // read has connections of its own, since a long dump must not hold up the loop's writes.
-func (r *Reading) read(bridge int, parts Part) error {
+func (r *Reading) read(k *Linux, bridge int, parts Part) error {
 	conn, err := mdb.Open()
 	if err != nil {
 		return err
@@ -43,7 +43,9 @@ func (r *Reading) read(bridge int, parts Part) error {
 	for part := Part(1); part <= parts && err == nil; part <<= 1 {
 		switch part & parts {
 		case Settings:
-			err = r.readSettings(conn, bridge)
+			if r.CanReplace, err = k.probe(conn, bridge); err == nil {
+				err = r.readSettings(conn, bridge)
+			}
 		case Queriers:
 			r.Queriers, err = conn.Queriers(bridge)
 		case Table:
@@ -59,10 +61,19 @@ func (r *Reading) read(bridge int, parts Part) error {
 	return err
 }
 
-func (r *Reading) readSettings(conn *mdb.Conn, bridge int) (err error) {
-	if r.CanReplace, err = conn.CanReplace(bridge); err != nil {
-		return err
+// probe asks the kernel only once whether it can replace entries.
+func (k *Linux) probe(conn *mdb.Conn, bridge int) (bool, error) {
+	if known := k.canReplace.Load(); known != nil {
+		return *known, nil
 	}
+	can, err := conn.CanReplace(bridge)
+	if err == nil {
+		k.canReplace.Store(&can)
+	}
+	return can, err
+}
+
+func (r *Reading) readSettings(conn *mdb.Conn, bridge int) (err error) {
 	if r.Settings, err = conn.VLANSettings(bridge); err != nil {
 		return err
 	}

@@ -29,8 +29,10 @@ func (b *linuxBridge) Queue(index int, frame ports.Frame) {
 	if p == nil || p.socket == nil {
 		return
 	}
-	if len(p.queued) == 0 {
-		b.queued = append(b.queued, p)
+	if k := b.kernel; p.queued == nil {
+		if b.queued = append(b.queued, p); len(k.outboxes) > 0 {
+			p.queued, k.outboxes = k.outboxes[len(k.outboxes)-1], k.outboxes[:len(k.outboxes)-1]
+		}
 	}
 	if p.queued = append(p.queued, frame); len(p.queued) == ports.BatchSize {
 		p.send()
@@ -42,6 +44,7 @@ func (b *linuxBridge) Send() {
 		if len(p.queued) > 0 {
 			p.send()
 		}
+		b.kernel.outboxes, p.queued = append(b.kernel.outboxes, p.queued), nil
 	}
 	clear(b.queued)
 	b.queued = b.queued[:0]

@@ -63,3 +63,9 @@ func (a *agenda) next() time.Time {
 func (r *Bridge) within(delay time.Duration, t *timer, work func()) {
 	r.agenda.add(r.now.Add(delay), t, work)
 }
+
+// about is within for periodic work. It runs up to a sixteenth early, so that many bridges share one wake-up.
+func (r *Bridge) about(period time.Duration, t *timer, work func()) {
+	grain := max(period/16, 1)
+	r.within(period-time.Duration(r.now.Add(period).UnixNano())%grain, t, work)
+}

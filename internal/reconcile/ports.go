@@ -129,7 +129,7 @@ func (r *Bridge) checkAttachmentsLater() {
 	if r.options.Devices != nil {
 		devices = r.options.Devices()
 	}
-	r.within(max(attachmentInterval, attachmentPerPort*time.Duration(devices)), nil, func() {
+	r.about(max(attachmentInterval, attachmentPerPort*time.Duration(devices)), nil, func() {
 		if r.Started() {
 			r.read(&r.attachmentsRead)
 			r.checkAttachmentsLater()

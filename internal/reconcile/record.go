@@ -61,7 +61,8 @@ func (r *Bridge) saveState() {
 	for at, have := range r.portVLANs {
 		want, _ := r.Plan.Forwarding(at)
 		// The write that restores its mode may still be in the batch.
-		kept := have.recorded && r.uncommitted
+		// The box's mode is changed and restored at each renewal.
+		kept := have.recorded && (r.uncommitted || at.Port == r.index && !r.stopping)
 		if have.recorded = kept || have.mode != want.Base || want.Mode != want.Base || have.unsure; have.recorded {
 			r.state.RouterModes = append(r.state.RouterModes, undo.RouterMode{
 				Port: at.Port, VLAN: at.VLAN, Base: want.Base, RouterIPv4: want.Router[wire.IPv4], RouterIPv6: want.Router[wire.IPv6],

@@ -148,7 +148,7 @@ func (r *Bridge) writeMode(at plan.PortVLAN, have *portVLAN, mode mdb.RouterMode
 		r.setRouter(at, mdb.RouterAuto)
 	}
 	r.setRouter(at, mode)
-	r.stateChanged = r.stateChanged || mode != have.mode || !isRouter(mode)
+	r.stateChanged = r.stateChanged || mode != have.mode || !isRouter(mode) && at.Port != r.index
 	r.topologyRead.outdated = r.topologyRead.outdated || r.doubted[at]
 	have.mode, have.unsure, have.refused = mode, false, false
 }

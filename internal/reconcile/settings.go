@@ -104,7 +104,7 @@ func (r *Bridge) compareSettings() {
 		if r.started {
 			interval = 0
 		}
-		r.within(interval, &r.refreshTimer, r.refresh)
+		r.about(interval, &r.refreshTimer, r.refresh)
 	}
 }
 
@@ -175,11 +175,11 @@ func (r *Bridge) refresh() {
 		r.renewRouters(id)
 	}
 	r.renewQueriers(false)
-	r.read(&r.settingsRead)
+	r.readSettingsSoon() // the writes above will ask for that too
 	if r.canReplace {
 		r.startSweep()
 	}
-	r.within(r.refreshInterval, &r.refreshTimer, r.refresh)
+	r.about(r.refreshInterval, &r.refreshTimer, r.refresh)
 }
 
 func (r *Bridge) noteDrift(vlan uint16, found, wanted mdb.Settings) {

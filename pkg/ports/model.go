@@ -27,6 +27,9 @@ type model struct {
 	// staleVLANs holds the ports whose VLANs have to be read again.
 	staleVLANs map[int]bool
 
+	// sawSTP tells that a bridge may run STP, and so spares each event a walk over all of them.
+	sawSTP bool
+
 	events []Event
 }
 
@@ -125,7 +128,7 @@ func (m *model) setLink(l link) {
 		m.join(l.master, l.index)
 		m.join(l.parent, l.index)
 	}
-	d.link = l
+	d.link, m.sawSTP = l, m.sawSTP || l.bridge.stp
 }
 
 func (m *model) join(owner, index int) {

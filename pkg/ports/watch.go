@@ -226,6 +226,9 @@ func (w *Watcher) resynchronise() error {
 
 // spanningTrees returns the bridges that are up and run the kernel's STP.
 func (m *model) spanningTrees() []link {
+	if !m.sawSTP {
+		return nil
+	}
 	var bridges []link
 	for index := range m.published {
 		if d := m.devices[index]; d.up && d.bridge.stp {

@@ -4,12 +4,17 @@ import (
 	"hash/maphash"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// keptCapacity bounds the buffers that outlive a burst.
-const keptCapacity = 4096
+const (
+	// keptCapacity bounds the buffers that outlive a burst.
+	keptCapacity = 4096
+	// After restTime without a Flush of more than fewActions, the buffers are given back.
+	fewActions, restTime = 8, time.Second
+)
 
 // output gathers what the next Flush returns.
 type output struct {
@@ -24,6 +29,8 @@ type output struct {
 	reporters    []*reporter
 	// asking belongs to the Frames, and flushedAsking to the flushed ones.
 	asking, flushedAsking questions
+	// grownAt is the time of the latest large Flush, or stopped once its buffers are gone.
+	grownAt instant
 }
 
 // Flush returns what is to be done after the calls since the last Flush. The
@@ -48,7 +55,24 @@ func (e *Engine) Flush() *Actions {
 	if cap(out.arena) > 64*keptCapacity {
 		out.arena = nil
 	}
+	out.rest(e.now)
 	return &out.flushed
+}
+
+// rest keeps a quiet bridge, of which there may be hundreds, from holding the buffers of its busiest moment.
+func (out *output) rest(now instant) {
+	switch a := &out.flushed; {
+	case len(a.Frames)+len(a.Events)+len(a.Entries)+len(a.Floods) > fewActions:
+		out.grownAt = now
+	case out.grownAt != stopped && out.grownAt.add(restTime) < now:
+		*out = output{
+			flushed: Actions{
+				slices.Clone(a.Floods), slices.Clone(a.Entries), slices.Clone(a.Pruning), slices.Clone(a.Frames),
+				slices.Clone(a.Events), slices.Clone(a.Lookups), slices.Clone(a.Checkpoint),
+			},
+			flushedAsking: out.flushedAsking, portContexts: slices.Clone(out.portContexts),
+		}
+	}
 }
 
 func reuse[T any](buffer []T) []T {
