@@ -13,7 +13,7 @@ const (
 	maxDrain = 200 * time.Millisecond
 )
 
-// ErrHandOver, as the cause of the end of Run's context, leaves the bridges as they are for the next snoopd.
+// ErrHandOver is the cause of the end of Run's context that leaves the bridges as they are for the next snoopd.
 var ErrHandOver = errors.New("hand over")
 
 // handOver stops hiding frames, and handles those that were hidden before.

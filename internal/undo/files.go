@@ -54,8 +54,10 @@ func (d Dir) Replace(name string, data []byte) error {
 func (d Dir) Append(name string, data []byte) error {
 	fd, err := unix.Open(d.path(name), unix.O_WRONLY|unix.O_APPEND|unix.O_CLOEXEC, 0)
 	if err == nil {
-		for written := 0; err == nil && len(data) > 0; data = data[max(written, 0):] {
+		for err == nil && len(data) > 0 {
+			var written int
 			written, err = unix.Write(fd, data)
+			data = data[max(written, 0):]
 		}
 		err = cmp.Or(err, unix.Close(fd))
 	}

@@ -122,11 +122,11 @@ func TestASteadyNetworkAddsNothingToTheCheckpoint(t *testing.T) {
 	})
 }
 
-func storedCheckpoint(t testing.TB) string {
-	t.Helper()
+func storedCheckpoint(tb testing.TB) string {
+	tb.Helper()
 	text, err := os.ReadFile("testdata/checkpoint")
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
 	return string(text)
 }
