@@ -28,8 +28,8 @@ func (d *daemon) restart(signal syscall.Signal, meanwhile func()) {
 	takeTurn(func() {
 		d.mayEnd = true
 		d.Signal(signal)
-		if status := awaitExit(d.t, d.Process); signal == syscall.SIGQUIT && status != 0 {
-			d.t.Fatalf("snoopd exited with status %d on SIGQUIT", status)
+		if status := awaitExit(d.t, d.Process); signal == syscall.SIGUSR2 && status != 0 {
+			d.t.Fatalf("snoopd exited with status %d on SIGUSR2", status)
 		}
 		meanwhile()
 		d.launch()
@@ -114,7 +114,7 @@ func restartUnderStreams(n *network, signal syscall.Signal, gap time.Duration) {
 func TestARestartLosesNothingAndFloodsNothing(t *testing.T) {
 	for name, test := range map[string]func(*network){
 		"after SIGKILL": func(n *network) { restartUnderStreams(n, syscall.SIGKILL, 0) },
-		"after SIGQUIT": func(n *network) { restartUnderStreams(n, syscall.SIGQUIT, 0) },
+		"after SIGUSR2": func(n *network) { restartUnderStreams(n, syscall.SIGUSR2, 0) },
 		"behind a firewall": func(n *network) {
 			n.nft(n.Namespace, nftChain("bridge", "forward"))
 			restartUnderStreams(n, syscall.SIGKILL, 0)
@@ -188,7 +188,7 @@ func TestTheRulesEndIfNothingComesBackAndALateStartAsksAgain(t *testing.T) {
 		n.await(channel, tv)
 		stream := n.play(channel, tv)
 		d.mayEnd = true
-		d.Signal(syscall.SIGQUIT)
+		d.Signal(syscall.SIGUSR2)
 		awaitExit(n.t, d.Process)
 		n.within(2*labtest.Patience, n.fromSource(channel, 2), tv)
 
@@ -204,13 +204,13 @@ func TestTheRulesEndIfNothingComesBackAndALateStartAsksAgain(t *testing.T) {
 	})
 }
 
-func TestProcdSendsSIGQUITOnARestartOrAnUpgradeAlone(t *testing.T) {
+func TestProcdSendsSIGUSR2OnARestartOrAnUpgradeAlone(t *testing.T) {
 	t.Parallel()
 	for command, want := range map[string]bool{"restart": true, "stop PKG_UPGRADE=1": true, "stop": false, "stop PKG_UPGRADE=0": false, "shutdown": false} {
 		words := strings.Fields(command)
 		cmd := exec.Command("sh", "testdata/openwrt/rc.common", repoPath(t, "deploy/openwrt/snoopd/files/snoopd.init"), words[0])
 		cmd.Env = words[1:]
-		if output, err := cmd.CombinedOutput(); err != nil || strings.HasPrefix(string(output), "signal snoopd * QUIT\n") != want {
+		if output, err := cmd.CombinedOutput(); err != nil || strings.HasPrefix(string(output), "signal snoopd * USR2\n") != want {
 			t.Errorf("on %s the init script tells procd (%v):\n%s", command, err, output)
 		}
 	}

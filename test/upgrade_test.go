@@ -61,6 +61,10 @@ func upgradeUnderStreams(n *network, released string, snooping uint64) {
 	audiences := []audience{n.play(n.flow, tv, older, router), n.play(channel, tv, router)}
 	staticAudience, releasedPrograms := n.play(static, fixed, router), n.kernelState().Programs
 
+	// By this the Debian package tells a snoopd that would ignore SIGUSR2.
+	if health, status := d.try("health"), d.try("status", "--sample", "0"); health.status != 0 || status.status == 0 {
+		n.t.Errorf("the release answers health with %+v, and status with %+v", health, status)
+	}
 	d.kill()
 	d.binary = current
 	d.start()

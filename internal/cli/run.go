@@ -40,7 +40,7 @@ func runCommand() *command {
 		name:    "run",
 		summary: "Snoop on bridges, in the foreground.",
 		help: "With neither a bridge nor a file, it reads " + defaultConfigFile + ". SIGHUP reloads the file. " +
-			"SIGTERM and SIGINT hand the bridges back to the kernel and exit. SIGQUIT exits too, but leaves them for a restart.",
+			"SIGTERM and SIGINT hand the bridges back to the kernel and exit. SIGUSR2 exits too, but leaves them for a restart.",
 		examples: []string{"snoopd run br0", "snoopd run 'vmbr*'", "snoopd run --all --exclude 'docker*'", "snoopd run --config /etc/snoopd.toml --log-format json"},
 		arguments: []argument{{
 			name: "BRIDGE", optional: true, repeated: true, set: list(&o.bridges), offer: bridgeNames,

@@ -14,12 +14,12 @@ func untilStopped(ctx context.Context) (context.Context, context.CancelFunc) {
 	return untilSignalled(ctx, syscall.SIGINT, syscall.SIGTERM)
 }
 
-// untilStoppedOrRestarted also takes SIGQUIT, which unlike SIGUSR2 ends a snoopd that knows of no restarts.
+// untilStoppedOrRestarted also takes SIGUSR2, with the cause daemon.ErrHandOver.
 func untilStoppedOrRestarted(ctx context.Context) (context.Context, context.CancelFunc) {
-	return untilSignalled(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT)
+	return untilSignalled(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGUSR2)
 }
 
-// untilSignalled lets the first signal decide, since procd follows SIGQUIT with SIGTERM.
+// untilSignalled lets the first signal decide, since procd follows SIGUSR2 with SIGTERM.
 func untilSignalled(ctx context.Context, signals ...os.Signal) (context.Context, context.CancelFunc) {
 	brokenPipes, received := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(brokenPipes, syscall.SIGPIPE)
@@ -28,7 +28,7 @@ func untilSignalled(ctx context.Context, signals ...os.Signal) (context.Context,
 	go func() {
 		select {
 		case first := <-received:
-			if first == syscall.SIGQUIT {
+			if first == syscall.SIGUSR2 {
 				cancel(daemon.ErrHandOver)
 			}
 			cancel(nil)

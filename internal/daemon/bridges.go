@@ -123,7 +123,8 @@ func (d *Daemon) claim(topology *ports.Bridge, cfg *config.Bridge) (*bridge, err
 	b.Bridge = reconcile.New(topology, cfg, d.box, reconcile.Options{
 		Kernel: kernel, Files: undo.Dir(d.options.RunDir), Namespace: d.namespace, Strict: !d.running,
 		Touched: func() { d.schedule.Hasten(&b.slot, time.Now()) }, Devices: d.kernel.Devices,
-		Clock: time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
+		OthersWait: func() bool { return d.pacer.Waiting() > 0 },
+		Clock:      time.Now, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Log: d.log,
 		Publish: func(now time.Time, topology *ports.Bridge, events []snoop.Event) {
 			d.options.Observe(now, topology, events)
 			monitor.Log(d.log, topology, events)

@@ -11,6 +11,7 @@ import (
 
 const (
 	maxEarlyFrames = 8192
+	swapPause      = 100 * time.Millisecond
 	// inheritanceLimit ends the wait for the rules, should some write keep failing.
 	inheritanceLimit = 3 * time.Second
 )
@@ -21,6 +22,7 @@ type inheritance struct {
 	// inheriting holds the ports that still have the predecessor's programs.
 	inheriting, unasked set[int]
 	swapped             bool
+	swapTimer           timer
 	// unbroken holds the ports whose every frame has been recalled, until the kernel has only this snoopd's entries.
 	unbroken    set[int]
 	early       []earlyFrames
@@ -104,6 +106,9 @@ func (r *Bridge) swapPrograms() {
 // advanceInheritance is for when all else is through. It reports whether there was a further step to take.
 func (r *Bridge) advanceInheritance() bool {
 	switch {
+	case len(r.inheriting) > 0 && r.options.OthersWait != nil && r.options.OthersWait():
+		// Attaching holds the kernel's network lock for long, and they have only the grace to recall their frames.
+		r.within(swapPause, &r.swapTimer, func() {})
 	case len(r.inheriting) > 0:
 		r.swapPrograms()
 	case r.swapped:

@@ -46,6 +46,8 @@ type Options struct {
 	Touched func()
 	// Devices, if set, counts those of all served bridges, which share the time for checking them.
 	Devices func() int
+	// OthersWait, if set, reports whether other bridges have yet to start.
+	OthersWait func() bool
 	// Publish is shown the engine's events. It must not keep the slice.
 	Publish func(now time.Time, topology *ports.Bridge, events []snoop.Event)
 }
