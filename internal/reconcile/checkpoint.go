@@ -2,9 +2,11 @@ package reconcile
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/internal/undo"
+	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 // checkpoint keeps what the engine has learned for the next snoopd.
@@ -15,7 +17,17 @@ type checkpoint struct {
 	endRewrite func()
 }
 
-// saveCheckpoint comes before the writes, so that it accounts for all that the kernel has.
+// saveUnlessJoins comes before the writes, so that a crash cannot bring back what has ended. Plain joins do not
+// wait for the file, and it returns their lines: one that a crash loses here is asked for, like one in the socket.
+func (r *Bridge) saveUnlessJoins(actions *snoop.Actions) (unsaved []byte) {
+	plain := r.started && len(actions.Entries) > 0 && len(actions.Floods) == 0
+	if plain && !slices.ContainsFunc(actions.Entries, func(e snoop.Entry) bool { return !e.New }) {
+		return actions.Checkpoint
+	}
+	r.saveCheckpoint(actions.Checkpoint)
+	return nil
+}
+
 func (r *Bridge) saveCheckpoint(lines []byte) {
 	if r.Plan.Stage() == plan.Snooping {
 		r.checkSaved(r.checkpointFile.Add(lines))
