@@ -2,6 +2,7 @@ package reconcile
 
 import (
 	"bytes"
+	"errors"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/plan"
@@ -19,7 +20,7 @@ const (
 // inheritance carries a bridge over from a snoopd that has just ended. Its
 // programs stay on the ports, with their rules, until this one's have the same.
 type inheritance struct {
-	// inheriting holds the ports that still have the predecessor's programs.
+	// inheriting holds the ports that still have the predecessor's programs, and unasked those that are owed a query.
 	inheriting, unasked set[int]
 	swapped             bool
 	swapTimer           timer
@@ -61,14 +62,10 @@ func (r *Bridge) resume() {
 	if r.inherited && !r.Plan.WasObserved() {
 		lines, err = r.checkpointFile.Read()
 	}
-	if err == nil {
-		// The box's own frames are not kept, but the kernel lists its groups.
-		box := r.inheriting[r.index] && len(r.unbroken) > 0
-		err = r.Plan.Engine.Resume(r.now, lines, func(id snoop.PortID) bool { return r.unbroken[int(id)] || box && int(id) == r.index })
-	} else {
-		_ = r.Plan.Engine.Resume(r.now, "", nil) // an empty one is never damaged
-	}
-	if err != nil {
+	// The box's own frames are not kept, but the kernel lists its groups.
+	box := r.inheriting[r.index] && len(r.unbroken) > 0
+	unbroken := func(id snoop.PortID) bool { return r.unbroken[int(id)] || box && int(id) == r.index }
+	if err = errors.Join(err, r.Plan.Engine.Resume(r.now, lines, unbroken)); err != nil {
 		r.log.Warn("cannot take over the listeners; asking them again", "error", err)
 	}
 	r.within(inheritanceLimit, nil, func() {

@@ -52,9 +52,10 @@ func (r *Bridge) doubt(at plan.PortVLAN) {
 // spareDoubtedModes is for a stop that comes before the answer. Where snoopd has no mode to undo, it writes none.
 func (r *Bridge) spareDoubtedModes() {
 	for at := range r.doubted {
-		if want, exists := r.Plan.Forwarding(at); exists && r.portVLANs[at] != nil && r.portVLANs[at].mode == want.Base && !r.portVLANs[at].refused {
-			r.portVLANs[at].unsure = false
-			r.portVLANs[at].stray.stop()
+		have := r.portVLANs[at]
+		if want, exists := r.Plan.Forwarding(at); exists && have != nil && have.mode == want.Base && !have.refused {
+			have.unsure = false
+			have.stray.stop()
 		}
 	}
 }
