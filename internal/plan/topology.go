@@ -132,6 +132,9 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 		if !b.used[v.ID] {
 			continue
 		}
+		if v.PVID {
+			described.PVID = v.ID
+		}
 		pv := p.vlans[v.ID]
 		if pv == nil {
 			pv = &portVLAN{base: v.Router}

@@ -128,15 +128,7 @@ func (e *Engine) Clear(now time.Time) {
 	for _, d := range e.sortedDomains() {
 		d.departures = departures{}
 		for _, pc := range d.portContexts {
-			pc.queried, pc.doubting = false, true
-			pc.startLearning()
-			for _, m := range pc.members {
-				if d.passive() {
-					m.forget()
-				} else {
-					m.doubt(pc.learnedAt)
-				}
-			}
+			pc.clear()
 		}
 	}
 }

@@ -44,6 +44,19 @@ func (pc *portContext) learn() {
 	}
 }
 
+// clear begins a round with which the memberships end that nobody confirms.
+func (pc *portContext) clear() {
+	pc.queried, pc.doubting = false, true
+	pc.startLearning()
+	for _, m := range pc.members {
+		if pc.domain.passive() {
+			m.forget()
+		} else {
+			m.doubt(pc.learnedAt)
+		}
+	}
+}
+
 func (pc *portContext) startLearning() {
 	d := pc.domain
 	if d.passive() {

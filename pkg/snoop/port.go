@@ -69,12 +69,25 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 			if before.Isolated && !p.Isolated || before.MaxGroups != 0 && before.MaxGroups != p.MaxGroups {
 				pc.ask()
 			}
+			pc.followPVID(before.PVID)
 		}
 	}
 	// Memberships count against limits that span both families, so these come last.
 	for _, pc := range added {
 		pc.restoreDeaf()
 		pc.assumeLocalGroups()
+	}
+}
+
+// followPVID asks again, since the untagged listeners change VLAN without knowing.
+// That also mends a report that overtook the news of the change.
+func (pc *portContext) followPVID(before uint16) {
+	switch now := pc.port.PVID; {
+	case now == before:
+	case pc.domain.vlan == before:
+		pc.clear()
+	case pc.domain.vlan == now:
+		pc.learn()
 	}
 }
 

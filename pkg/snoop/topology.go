@@ -25,6 +25,8 @@ type Port struct {
 	// VLANs are those in which the port forwards now: none while it is down or
 	// blocked, and VLAN 0 alone on a bridge without VLAN filtering.
 	VLANs []PortVLAN
+	// PVID is the VLAN of its untagged frames, on a bridge with VLAN filtering. Zero is none.
+	PVID uint16
 }
 
 // Closure says whose multicast the bridge keeps from a port. Relays obey it.
