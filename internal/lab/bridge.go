@@ -46,9 +46,14 @@ func (b *Bridge) RemovePort(port string) {
 
 // Host adds a port with a new host behind it, whose interface is eth0. Unless
 // STP is on, the port forwards when Host returns.
-func (b *Bridge) Host(port string) *Host {
+func (b *Bridge) Host(port string) *Host { return b.hostOver(b.Veth, port) }
+
+// A cable makes a new interface, and one at its other end.
+type cable func(name string, peer *Namespace, peerName string)
+
+func (b *Bridge) hostOver(lay cable, port string) *Host {
 	n := b.Lab.Namespace()
-	b.Veth(port, n, "eth0")
+	lay(port, n, "eth0")
 	b.AddPort(port)
 	h := n.Host("eth0")
 	h.Name = port
@@ -67,7 +72,11 @@ func (b *Bridge) Self() *Host {
 
 // Connect joins two bridges by a new port on each.
 func (b *Bridge) Connect(port string, other *Bridge, otherPort string) {
-	b.Veth(port, other.Namespace, otherPort)
+	b.connectOver(b.Veth, port, other, otherPort)
+}
+
+func (b *Bridge) connectOver(lay cable, port string, other *Bridge, otherPort string) {
+	lay(port, other.Namespace, otherPort)
 	b.AddPort(port)
 	other.AddPort(otherPort)
 	b.awaitPort(port)

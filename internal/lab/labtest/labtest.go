@@ -50,6 +50,9 @@ var (
 		bond := netlink.NewLinkBond(netlink.LinkAttrs{Name: "probe"})
 		l.Check(l.Namespace().Netlink.LinkAdd(bond), "create a bond")
 	})
+	SwitchChip = feature("the module test/chipmodel, which make test-kernels loads", func(l *lab.Lab) {
+		l.Switch().Chip(lab.ChipModel{NotDSA: true}).Host("port")
+	})
 
 	namespaces = feature("network namespaces", func(l *lab.Lab) { l.Namespace() })
 )
