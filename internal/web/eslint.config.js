@@ -17,4 +17,22 @@ export default [
       "prefer-const": "error",
     },
   },
+  {
+    // LuCI runs a file as the body of a function, with the modules that it requires as arguments.
+    files: ["deploy/openwrt/luci-app-snoopd/**/*.js"],
+    languageOptions: {
+      sourceType: "script",
+      parserOptions: { ecmaFeatures: { globalReturn: true } },
+      globals: Object.fromEntries(["_", "E", "L", "dom", "form", "poll", "rpc", "uci", "view"].map((name) => [name, "readonly"])),
+    },
+    rules: {
+      "no-restricted-syntax": [
+        "error",
+        ...[
+          "CallExpression[callee.name='E']:not([arguments.0.type='Literal'][arguments.1.type='ObjectExpression'][arguments.2.type='ArrayExpression'])",
+          "CallExpression[callee.object.name='dom']:not([arguments.1.type='ArrayExpression'])",
+        ].map((selector) => ({ selector, message: "LuCI reads a bare string as HTML: give the children as an array." })),
+      ],
+    },
+  },
 ];

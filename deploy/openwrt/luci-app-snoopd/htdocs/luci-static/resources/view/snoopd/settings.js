@@ -12,29 +12,53 @@ const callCheck = rpc.declare({ object: "snoopd", method: "check", params: ["con
 /** @param {string} id @param {string} key */
 const valueOf = (id, key) => [uci.get(config, id, key) ?? []].flat().join(" ").trim();
 
-/** LuCI knows only 1 and 0, and only one case of a word. @param {string} word */
+/** LuCI knows only 1 and 0. @param {string} word */
 function asBoolean(word) {
   if (["true", "on", "yes", "enabled"].includes(word.toLowerCase())) return "1";
   return ["false", "off", "no", "disabled"].includes(word.toLowerCase()) ? "0" : word;
 }
 
-/** Maps each section to its bridge's: the one that it names, or else the one above it. */
-function owners() {
-  const bridges = uci.sections(config, "bridge").map((section) => section[".name"]);
-  /** @type {Map<string, string | undefined>} */
-  const owner = new Map();
-  let above;
-  for (const { ".name": id } of uci.sections(config)) {
-    const name = valueOf(id, "bridge");
-    const namesakes = bridges.filter((bridge) => valueOf(bridge, "name") === name);
-    if (bridges.includes(id)) above = id;
-    else owner.set(id, name ? (namesakes.find((bridge) => asBoolean(valueOf(bridge, "enabled")) !== "0") ?? namesakes[0]) : above);
-  }
-  return owner;
+/** @param {string} [type] */
+const idsOf = (type) => uci.sections(config, type).map((section) => section[".name"]);
+
+/** @param {string} id */
+const keysOf = (id) => Object.keys(uci.sections(config).find((section) => section[".name"] === id) ?? {}).filter((key) => !key.startsWith("."));
+
+/**
+ * The id of the bridge section to which each other section belongs, shown or not. The file says that by name or by
+ * position, and the form can change both.
+ * @type {Map<string, string | undefined>}
+ */
+const owners = new Map();
+
+/** Pairs the sections that are no bridges with the bridge above them. */
+function positions() {
+  const bridges = idsOf("bridge");
+  let above = "";
+  return idsOf().flatMap((id) => {
+    if (!bridges.includes(id)) return [{ id, above }];
+    above = id;
+    return [];
+  });
 }
 
-/** @param {string} bridge */
-const sectionsOf = (bridge) => [...owners()].filter(([, owner]) => owner === bridge).map(([id]) => id);
+function readOwners() {
+  const bridges = idsOf("bridge");
+  for (const { id, above } of positions().filter((each) => !bridges.includes(owners.get(each.id) ?? ""))) {
+    const name = valueOf(id, "bridge");
+    const namesakes = bridges.filter((bridge) => valueOf(bridge, "name") === name);
+    owners.set(id, name ? (namesakes.find((bridge) => asBoolean(valueOf(bridge, "enabled")) !== "0") ?? namesakes[0]) : above);
+  }
+}
+
+function writeOwners() {
+  for (const { id, above } of positions()) {
+    const owner = owners.get(id);
+    const name = owner && valueOf(owner, "name");
+    const written = valueOf(id, "bridge");
+    if (name && (written ? written !== name : owner !== above)) uci.set(config, id, "bridge", name);
+  }
+}
 
 /** @param {string} word */
 const quoted = (word) => `'${word.replaceAll("'", "'\\''").replaceAll("\n", " ")}'`;
@@ -44,11 +68,10 @@ async function check() {
   /** @type {Record<string, string>} */
   const kinds = { bridge: _("Bridge"), port: _("Port rule"), static: _("Static group") };
   const lines = [{ text: `package ${config}`, where: "" }];
-  for (const section of uci.sections(config)) {
-    const { ".name": id, ".type": type } = section;
+  for (const { ".name": id, ".type": type } of uci.sections(config)) {
     const where = `${kinds[type] ?? type} ${valueOf(id, "name") || valueOf(id, "group") || valueOf(id, "id")}`.trim() + ": ";
     lines.push({ text: `config ${quoted(type)}`, where });
-    for (const key of Object.keys(section).filter((name) => !name.startsWith("."))) {
+    for (const key of keysOf(id)) {
       const value = uci.get(config, id, key) ?? [];
       const keyword = Array.isArray(value) ? "list" : "option";
       lines.push(...[value].flat().map((item) => ({ text: `${keyword} ${quoted(key)} ${quoted(item)}`, where })));
@@ -81,7 +104,7 @@ function choice(section, key, title, choices, help, spell = (word) => word.toLow
   option.load = (id) => spell(valueOf(id, key));
   option.value("", _("Default: %s").format(choices[0]?.[1]));
   // A word that this form does not know must not vanish.
-  const written = uci.sections(config, section.sectiontype).map((each) => spell(valueOf(each[".name"], key)));
+  const written = idsOf(section.sectiontype).map((id) => spell(valueOf(id, key)));
   const labels = new Map(choices);
   for (const word of new Set([...labels.keys(), ...written.filter(Boolean)])) option.value(word, labels.get(word) ?? word);
 }
@@ -96,17 +119,24 @@ function sectionList(map, kind, type, title, help, add) {
   return section;
 }
 
+/** Tells of the keys that have no field, so that a section does not look emptier than it is. @param {FormSection} section */
+function addOtherKeys(section) {
+  const shown = section.children.map((option) => option.option);
+  /** @param {string} id */
+  const others = (id) => keysOf(id).filter((key) => !shown.includes(key)).map((key) => `${key}: ${valueOf(id, key)}`).join(", ");
+  if (idsOf(section.sectiontype).some(others)) {
+    field(section, form.DummyValue, "_others", _("Also in the file")).load = (id) => others(id) || "–";
+  }
+}
+
 /** @param {FormMap} map */
 function addBridges(map) {
   const section = sectionList(map, form.TypedSection, "bridge", _("Bridges"), _("Deleting a bridge deletes its rules too."), _("Add a bridge"));
   section.handleRemove = (bridge) => {
-    for (const id of [...sectionsOf(bridge), bridge]) uci.remove(config, id);
+    for (const id of idsOf().filter((each) => each === bridge || owners.get(each) === bridge)) uci.remove(config, id);
     return map.save(null, true);
   };
-  field(section, form.Value, "name", _("Bridge"), _("A name such as br-lan, or a pattern such as br-*.")).write = (bridge, name) => {
-    for (const id of sectionsOf(bridge).filter((each) => valueOf(each, "bridge"))) uci.set(config, id, "bridge", name);
-    uci.set(config, bridge, "name", name);
-  };
+  field(section, form.Value, "name", _("Bridge"), _("A name such as br-lan, or a pattern such as br-*."));
   choice(section, "mode", _("Mode"), [["snoop", _("snoop")], ["observe", _("only observe")]],
     _("An observer changes nothing, and shows what snoopd would do."));
   choice(section, "querier", _("Querier"), [["auto", _("automatic")], ["always", _("always")], ["off", _("off")]],
@@ -117,18 +147,18 @@ function addBridges(map) {
     _("Where the joins and leaves of devices go."));
   choice(section, "unregistered", _("Groups without listeners"), [["routers", _("to routers")], ["flood", _("to all ports")]],
     _("Sending them to all ports helps a device that never joins."));
+  addOtherKeys(section);
 }
 
 /** @param {FormSection} section */
 function addBridgeChoice(section) {
   const option = field(section, form.ListValue, "bridge", _("Bridge"));
-  // The values are the ids of sections, which outlast a change of name.
   option.load = (id) => {
     Object.assign(option, { keylist: [], vallist: [] });
-    for (const { ".name": bridge } of uci.sections(config, "bridge")) option.value(bridge, valueOf(bridge, "name") || _("new"));
-    return owners().get(id);
+    for (const bridge of idsOf("bridge")) option.value(bridge, valueOf(bridge, "name") || _("new"));
+    return owners.get(id);
   };
-  option.write = (id, bridge) => uci.set(config, id, "bridge", valueOf(bridge, "name"));
+  option.write = (id, bridge) => void owners.set(id, bridge);
 }
 
 /** @param {FormMap} map */
@@ -141,6 +171,7 @@ function addPortRules(map) {
   choice(section, "router", _("Router port"), [["auto", _("detect")], ["always", _("always")], ["never", _("never")]]);
   choice(section, "fast_leave", _("Fast leave"), [["0", _("off")], ["1", _("on")]], undefined, asBoolean);
   field(section, form.DynamicList, "deny", _("Denied groups"));
+  addOtherKeys(section);
 }
 
 /** @param {FormMap} map */
@@ -150,26 +181,32 @@ function addStaticGroups(map) {
   addBridgeChoice(section);
   field(section, form.Value, "group", _("Group"));
   field(section, form.DynamicList, "ports", _("Ports"));
+  addOtherKeys(section);
 }
 
 function newMap() {
   const map = new form.Map(config, _("Multicast Snooping"),
     _("The defaults suit most homes. Other settings in /etc/config/snoopd are kept as they are."));
-  const [save, redraw] = [map.save.bind(map), map.reset.bind(map)];
-  // The buttons that add and delete save silently. That must stay in the browser, or half a rule could be applied from another page.
-  map.save = (_callback, silent) => silent
-    ? map.parse().then(() => map.load()).then(redraw)
-    // Loading again lets the next attempt see a field that was put back as a change.
-    : save(() => check().finally(() => map.load()));
+  const [load, save, redraw] = [map.load.bind(map), map.save.bind(map), map.reset.bind(map)];
+  map.load = () => uci.load(config).then(readOwners).then(load);
+  map.save = (_callback, silent) => {
+    // The buttons that add and delete save silently. That stays in the browser, or half a rule could be applied from another page.
+    if (silent) return map.parse().then(map.load).then(redraw);
+    return save(() => {
+      writeOwners();
+      // Without the load, a field that is put back after a refusal would count as unchanged.
+      return check().finally(map.load);
+    });
+  };
   map.reset = () => {
     uci.unload(config);
+    owners.clear();
     return map.load().then(redraw);
   };
   return map;
 }
 
-// @ts-expect-error LuCI runs this file as the body of a function.
-return view.extend({
+const settingsView = view.extend({
   load: () => uci.load(config),
   render() {
     const map = newMap();
@@ -179,3 +216,6 @@ return view.extend({
     return map.render();
   },
 });
+
+// @ts-expect-error LuCI runs this file as the body of a function.
+return settingsView;

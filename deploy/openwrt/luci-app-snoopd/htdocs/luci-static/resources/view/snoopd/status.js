@@ -11,7 +11,7 @@ const callStatus = rpc.declare({ object: "snoopd", method: "status", reject: tru
 /** @type {() => Promise<Answer<Finding>>} */
 const callFindings = rpc.declare({ object: "snoopd", method: "findings", reject: true });
 /** @type {() => Promise<Answer<never>>} */
-const callCheck = rpc.declare({ object: "snoopd", method: "check", reject: true });
+const callCheckFile = rpc.declare({ object: "snoopd", method: "check_file", reject: true });
 /** @type {(search: string) => Promise<Answer<Membership>>} */
 const callGroups = rpc.declare({ object: "snoopd", method: "groups", params: ["search"], reject: true });
 /** @type {(search: string) => Promise<Answer<Listener>>} */
@@ -76,10 +76,12 @@ function notices(status, file) {
   return all;
 }
 
-/** @param {Querier} querier */
-function querierName(querier) {
-  const who = querier.self ? "snoopd" : _("%s on %s").format(named(querier.address ?? "?", querier.host_name), querier.port);
-  return _("%s with %s").format(who, querier.version);
+/** Names a querier once, however many VLANs and families it serves. @param {Querier[]} queriers */
+function querierNames(queriers) {
+  /** @param {Querier} querier */
+  const who = (querier) => (querier.self ? "snoopd" : _("%s on %s").format(named(querier.address ?? "?", querier.host_name), querier.port));
+  const names = [...new Set(queriers.map(who))];
+  return few(names.map((name) => `${name} (${few(queriers.filter((each) => who(each) === name).map((each) => each.version))})`));
 }
 
 /** @param {Status} bridge */
@@ -89,7 +91,7 @@ function bridgeSection(bridge) {
   const ports = (...states) => few(bridge.ports.filter((port) => states.includes(port.status)).map((port) => port.port));
   const facts = [
     [_("Incomplete"), sentence(bridge.incomplete)],
-    [_("Querier"), few(bridge.queriers.map(querierName)) || _("none")],
+    [_("Querier"), querierNames(bridge.queriers) || _("none")],
     [_("Router ports"), few(bridge.router_ports) || _("none")],
     [bridge.mode === "observe" ? _("Ports to be pruned") : _("Pruned ports"), ports("pruned")],
     [_("Flooded ports"), ports("flooding", "learning", "overloaded")],
@@ -165,7 +167,8 @@ function mergedTable(rows, keyOf, columns) {
 const each = (field) => (rows) => few(rows.map((row) => String(field(row) || "")).filter(Boolean));
 
 /** @param {Membership} membership */
-function portWithSources({ port, mode, sources }) {
+function describePort({ port, mode, sources, static: isStatic }) {
+  if (isStatic) port = _("%s (static)").format(port);
   if (sources.length === 0) return port;
   return (mode === "include" ? _("%s (only from %s)") : _("%s (not from %s)")).format(port, few(sources));
 }
@@ -176,7 +179,7 @@ const groupTable = (rows, withBridge) => mergedTable(rows, (row) => row.group, [
   [_("Group"), each((row) => row.group)],
   [_("Bridge"), each((row) => (withBridge ? row.bridge : ""))],
   [_("VLAN"), each((row) => row.vlan)],
-  [_("Ports"), each(portWithSources)],
+  [_("Ports"), each(describePort)],
   [_("Listeners"), (line) => String(line.reduce((sum, row) => sum + row.listeners, 0))],
 ]);
 
@@ -202,11 +205,12 @@ class Page {
     this.details = E("div", { hidden: "" }, [
       this.findings,
       E("form", { submit: (/** @type {Event} */ event) => this.onSearch(event) }, [
-        E("p", { class: "control-group" }, [this.field, E("button", { class: "cbi-button cbi-button-action" }, [_("Search")])]),
+        E("p", { class: "control-group" }, [this.field, E("button", { class: "cbi-button cbi-button-action", style: "flex: none" }, [_("Search")])]),
         this.largeHint,
       ]),
       this.groups,
       this.listeners,
+      E("p", { class: "cbi-section-descr" }, [_("The solicited-node groups, which every IPv6 device joins, show only in a search.")]),
     ]);
     this.search = "";
     this.tablesAreDue = true;
@@ -231,7 +235,7 @@ class Page {
 
   async read() {
     const status = await answerOf(callStatus());
-    show(this.bridges, [...notices(status, await answerOf(callCheck())), ...status.rows.map(bridgeSection)]);
+    show(this.bridges, [...notices(status, await answerOf(callCheckFile())), ...status.rows.map(bridgeSection)]);
     this.details.hidden = status.total === 0;
     if (status.total === 0) {
       this.tablesAreDue = true;
@@ -264,13 +268,12 @@ class Page {
   }
 }
 
-// @ts-expect-error LuCI runs this file as the body of a function.
-return view.extend({
+const statusView = view.extend({
   render() {
     const page = new Page();
     show(page.bridges, [E("p", { class: "spinning" }, [_("Asking snoopd…")])]);
     poll.add(() => (document.hidden ? undefined : page.refresh()));
-    return E("div", { style: "overflow-wrap: anywhere" }, [
+    return E("div", { style: "overflow-wrap: break-word" }, [
       E("h2", {}, [_("Multicast Snooping")]),
       E("div", { class: "cbi-map-descr" }, [_("snoopd sends multicast, such as IPTV, only to the ports that want it.")]),
       page.bridges,
@@ -281,3 +284,6 @@ return view.extend({
   handleSaveApply: null,
   handleReset: null,
 });
+
+// @ts-expect-error LuCI runs this file as the body of a function.
+return statusView;
