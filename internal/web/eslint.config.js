@@ -18,6 +18,13 @@ export default [
     },
   },
   {
+    // An option of LuCI's forms has a method called write.
+    files: ["deploy/openwrt/luci-app-snoopd/**/*.js", "test/testdata/luci/*.js"],
+    rules: {
+      "no-restricted-properties": ["error", ...markupSinks.map((property) => (property === "write" ? { object: "document", property } : { property }))],
+    },
+  },
+  {
     // LuCI runs a file as the body of a function, with the modules that it requires as arguments.
     files: ["deploy/openwrt/luci-app-snoopd/**/*.js"],
     languageOptions: {
