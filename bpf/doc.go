@@ -20,4 +20,4 @@
 // `go generate` needs clang.
 package bpf
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip ../scripts/strip-bpf -target bpfel,bpfeb -output-stem objects -type mark -type lookup_flag -type key_bits -type flooding -type limit -type closure tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip ../scripts/strip-bpf -target bpfel,bpfeb -output-stem objects -type mark -type lookup_flag -type key_bits -type flooding -type limit -type closure -type chip_flag tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing

@@ -13,6 +13,18 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type tcChipFlag uint32
+
+const (
+	tcChipFlagCHIP_ON           tcChipFlag = 1
+	tcChipFlagCHIP_CROSSES_IPV4 tcChipFlag = 2
+	tcChipFlagCHIP_CROSSES_IPV6 tcChipFlag = 4
+	tcChipFlagCHIP_WATCHED      tcChipFlag = 8
+	tcChipFlagCHIP_TRAPS_IPV4   tcChipFlag = 16
+	tcChipFlagCHIP_TRAPS_IPV6   tcChipFlag = 32
+	tcChipFlagCHIP_COPIES       tcChipFlag = 64
+)
+
 type tcClosure uint32
 
 const (
@@ -92,10 +104,13 @@ type tcLookupFlags struct {
 type tcMark uint32
 
 const (
-	tcMarkMARK_TO_STACK    tcMark = 1560281089
-	tcMarkMARK_KERNEL_ONLY tcMark = 1560281090
-	tcMarkMARK_DIVERTED    tcMark = 1560281091
-	tcMarkMARK_RECALL      tcMark = 1560281092
+	tcMarkMARK_TO_STACK       tcMark = 1560281089
+	tcMarkMARK_KERNEL_ONLY    tcMark = 1560281090
+	tcMarkMARK_DIVERTED       tcMark = 1560281091
+	tcMarkMARK_RECALL         tcMark = 1560281092
+	tcMarkMARK_IN_CHIP        tcMark = 1560281093
+	tcMarkMARK_REPORT_IN_CHIP tcMark = 1560281094
+	tcMarkMARK_ROLL_CALL      tcMark = 1560281095
 )
 
 type tcMissedFrame struct {
@@ -119,7 +134,7 @@ type tcPort struct {
 	Closure       uint8
 	GroupFwdMask  uint16
 	MissedMore    bool
-	Pad           uint8
+	Chip          uint8
 	Missed        uint32
 }
 
@@ -158,10 +173,12 @@ const (
 	tcProgSnoopdPortOut = "snoopd_port_out"
 	tcVarBlankFrame     = "blank_frame"
 	tcVarDescribed      = "described"
+	tcVarLastRollCall   = "last_roll_call"
 	tcVarLookups        = "lookups"
 	tcVarNought         = "nought"
 	tcVarParkedMacs     = "parked_macs"
 	tcVarPassed         = "passed"
+	tcVarRollCalls      = "roll_calls"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -234,12 +251,14 @@ type tcMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
-	BlankFrame *ebpf.VariableSpec `ebpf:"blank_frame"`
-	Described  *ebpf.VariableSpec `ebpf:"described"`
-	Lookups    *ebpf.VariableSpec `ebpf:"lookups"`
-	Nought     *ebpf.VariableSpec `ebpf:"nought"`
-	ParkedMacs *ebpf.VariableSpec `ebpf:"parked_macs"`
-	Passed     *ebpf.VariableSpec `ebpf:"passed"`
+	BlankFrame   *ebpf.VariableSpec `ebpf:"blank_frame"`
+	Described    *ebpf.VariableSpec `ebpf:"described"`
+	LastRollCall *ebpf.VariableSpec `ebpf:"last_roll_call"`
+	Lookups      *ebpf.VariableSpec `ebpf:"lookups"`
+	Nought       *ebpf.VariableSpec `ebpf:"nought"`
+	ParkedMacs   *ebpf.VariableSpec `ebpf:"parked_macs"`
+	Passed       *ebpf.VariableSpec `ebpf:"passed"`
+	RollCalls    *ebpf.VariableSpec `ebpf:"roll_calls"`
 }
 
 // tcObjects contains all objects after they have been loaded into the kernel.
@@ -297,12 +316,14 @@ func (m *tcMaps) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
-	BlankFrame *ebpf.Variable `ebpf:"blank_frame"`
-	Described  *ebpf.Variable `ebpf:"described"`
-	Lookups    *ebpf.Variable `ebpf:"lookups"`
-	Nought     *ebpf.Variable `ebpf:"nought"`
-	ParkedMacs *ebpf.Variable `ebpf:"parked_macs"`
-	Passed     *ebpf.Variable `ebpf:"passed"`
+	BlankFrame   *ebpf.Variable `ebpf:"blank_frame"`
+	Described    *ebpf.Variable `ebpf:"described"`
+	LastRollCall *ebpf.Variable `ebpf:"last_roll_call"`
+	Lookups      *ebpf.Variable `ebpf:"lookups"`
+	Nought       *ebpf.Variable `ebpf:"nought"`
+	ParkedMacs   *ebpf.Variable `ebpf:"parked_macs"`
+	Passed       *ebpf.Variable `ebpf:"passed"`
+	RollCalls    *ebpf.Variable `ebpf:"roll_calls"`
 }
 
 // tcPrograms contains all programs after they have been loaded into the kernel.

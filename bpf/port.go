@@ -26,6 +26,7 @@ type PortConfig struct {
 	Closure Closure
 	// GroupForwardMask has a bit for each MAC 01:80:c2:00:00:0x that the bridge forwards from the device.
 	GroupForwardMask uint16
+	Chip             Chip
 }
 
 // Closure is the IP multicast that a port is not to send. The bridge heeds a
@@ -84,6 +85,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		GroupFwdMask:  config.GroupForwardMask,
 		TrueMacs:      config.TrueMACs,
 		Closure:       uint8(config.Closure),
+		Chip:          config.Chip.flags(),
 	}
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))

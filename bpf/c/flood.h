@@ -100,7 +100,7 @@ INLINE void flood(struct __sk_buff *skb, struct frame *f, const struct port *por
 	u32 hint;
 
 	forget(f);
-	if (port->true_macs || has_broadcast_mac(f) || is_kept_by_bridge(f, port))
+	if (has_broadcast_mac(f) || is_kept_by_bridge(f, port))
 		return;
 	forget(f);
 	if (has_group_mac(f)) {

@@ -104,7 +104,7 @@ INLINE bool note_records(struct __sk_buff *skb, struct source_key *key)
 	return records == MAX_RECORDS;
 }
 
-INLINE bool store_frame(struct __sk_buff *skb, struct group_key *key, u32 number)
+INLINE bool store_frame(struct __sk_buff *skb, const struct frame *f, struct group_key *key, u32 number)
 {
 	set_vlan(key, number);
 	aim(key, BITS_GROUP, skb->ifindex);
@@ -117,6 +117,7 @@ INLINE bool store_frame(struct __sk_buff *skb, struct group_key *key, u32 number
 	asm volatile("" : "+r"(len)); // or clang would check a copy, and the verifier not know
 	if (!stored || len < ETH_LEN || len > sizeof(stored->data) || bpf_skb_load_bytes(skb, 0, stored->data, len))
 		return false;
+	*(struct mac *)stored->data = f->eth.destination; // the frame may wear the broadcast MAC by now
 	stored->len = len;
 	if (skb->vlan_present) {
 		stored->tag_protocol = skb->vlan_proto;
@@ -131,7 +132,7 @@ INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 	struct group_key key __attribute__((aligned(8))) = {};
 	struct port *port = find_port(skb);
 
-	if (port && !store_frame(skb, &key, port->missed++))
+	if (port && !store_frame(skb, f, &key, port->missed++))
 		port->missed_more = true;
 	forget(f);
 	if (f->kind != MEMBERSHIP)

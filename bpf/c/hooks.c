@@ -30,6 +30,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return NEXT;
 	if (skb->mark == MARK_RECALL)
 		return recall(skb);
+	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
+		return DROP;
 	return egress(skb);
 }
 
@@ -46,7 +48,7 @@ SEC("tc") int snoopd_br_in(struct __sk_buff *skb)
 {
 	u32 mark = skb->mark;
 
-	if (mark == MARK_DIVERTED)
+	if (mark == MARK_DIVERTED || is_for_chip_alone(mark))
 		return DROP;
 	if (mark == MARK_TO_STACK)
 		skb->mark = 0;

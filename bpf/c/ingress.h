@@ -1,6 +1,7 @@
 // Frames on their way into the bridge, from a port or from the box's own stack.
 #pragma once
 
+#include "chip.h"
 #include "flood.h"
 #include "gap.h"
 
@@ -70,7 +71,11 @@ INLINE int ingress_control(struct __sk_buff *skb, struct frame *f, struct port *
 	if (from_stack && f->kind == MEMBERSHIP) {
 		// Only the kernel can keep the MDB entries of the bridge device itself.
 		if (divert(skb))
-			skb->mark = MARK_KERNEL_ONLY;
+			skb->mark = port->chip ? MARK_ROLL_CALL : MARK_KERNEL_ONLY;
+		return NEXT;
+	}
+	if (port->chip & (f->key.to.family == IPV4 ? CHIP_CROSSES_IPV4 : CHIP_CROSSES_IPV6)) {
+		skb->mark = f->kind == MEMBERSHIP ? MARK_REPORT_IN_CHIP : MARK_IN_CHIP;
 		return NEXT;
 	}
 	return withhold(skb, from_stack);
@@ -108,7 +113,6 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	set_hint(skb, &f, from_stack);
 	forget(&f);
 
-
 	enum tenure now = !is_unsnooped(&f, port) && f.kind >= MEMBERSHIP ? tenure() : LAPSED;
 
 	if (now == GAP && !from_stack) {
@@ -126,9 +130,12 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	bool data = f.kind == DATA || (f.kind == HELLO && f.key.to.family == IPV6);
 
 	// The bridge prunes by IP destination, even one that is no group.
-	if (is_unsnooped(&f, port) || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))
+	if (keep_from_chip(skb, &f, port) ||
+	    (!port->true_macs && (is_unsnooped(&f, port) || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))))
 		flood(skb, &f, port);
 	forget(&f);
+	if (from_stack)
+		number_roll_call(skb);
 	if (!from_stack && f.missed)
 		note_missed(skb, &f);
 	return NEXT;

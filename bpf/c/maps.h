@@ -8,6 +8,10 @@ enum mark {
 	MARK_KERNEL_ONLY = 0x5d000002,
 	MARK_DIVERTED = 0x5d000003,
 	MARK_RECALL = 0x5d000004,
+	// See chip.h.
+	MARK_IN_CHIP = 0x5d000005,
+	MARK_REPORT_IN_CHIP = 0x5d000006,
+	MARK_ROLL_CALL = 0x5d000007,
 };
 
 enum { IPV4, IPV6 };
@@ -40,6 +44,17 @@ enum closure {
 	CLOSED_TO_ALL,
 };
 
+enum chip_flag {
+	CHIP_ON = 1,
+	CHIP_CROSSES_IPV4 = 2,
+	CHIP_CROSSES_IPV6 = 4,
+	CHIP_WATCHED = 8,
+	// The programs set these.
+	CHIP_TRAPS_IPV4 = 16,
+	CHIP_TRAPS_IPV6 = 32,
+	CHIP_COPIES = 64,
+};
+
 struct port {
 	u64 paid_until; // see within_rate
 	u32 message_gap; // in nanoseconds; zero for no limit
@@ -52,7 +67,7 @@ struct port {
 	u8 closure;
 	u16 group_fwd_mask;
 	bool missed_more;
-	u8 pad;
+	u8 chip; // enum chip_flag
 	u32 missed;
 };
 
@@ -112,6 +127,7 @@ struct {
 	enum key_bits key_bits;
 	enum flooding flooding;
 	enum closure closure;
+	enum chip_flag chip_flag;
 } const described = {};
 
 // A trie, unlike a hash table, costs nothing while it is empty, and frees an

@@ -113,6 +113,7 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 		Now:       now,
 		PortName:  func(id snoop.PortID) string { return topology.PortName(int(id)) },
 		Observing: b.Plan.LeavesAlone(),
+		ChipFacts: view.ChipFacts{Ports: b.Plan.ChipPorts(), Use: b.Plan.ChipUse(), Refused: b.Plan.RefusedRows()},
 		Config:    b.Plan.Config(),
 		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
 		Counts:    counts,

@@ -25,6 +25,8 @@ type Bridge struct {
 	Engine  snoop.Config
 	// Observe leaves the bridge alone, and only learns what snoopd would do.
 	Observe bool
+	// PruneChip has a switch chip prune its ports, where that is safe.
+	PruneChip bool
 
 	ports   []portRule
 	static  []staticRule

@@ -26,16 +26,18 @@ const (
 )
 
 var (
-	querierWords      = []string{snoop.QuerierAuto: "auto", snoop.QuerierAlways: "always", snoop.QuerierOff: "off"}
-	reportWords       = []string{snoop.ReportsForward: "forward", snoop.ReportsProxy: "proxy", snoop.ReportsFlood: "flood"}
-	advertiseWords    = []string{snoop.AdvertiseAuto: "auto", snoop.AdvertiseAlways: "always", snoop.AdvertiseOff: "off"}
-	routerWords       = []string{snoop.RouterAuto: "auto", snoop.RouterAlways: "always", snoop.RouterNever: "never"}
-	unregisteredWords = []string{"routers", "flood"}
+	querierWords   = []string{snoop.QuerierAuto: "auto", snoop.QuerierAlways: "always", snoop.QuerierOff: "off"}
+	reportWords    = []string{snoop.ReportsForward: "forward", snoop.ReportsProxy: "proxy", snoop.ReportsFlood: "flood"}
+	advertiseWords = []string{snoop.AdvertiseAuto: "auto", snoop.AdvertiseAlways: "always", snoop.AdvertiseOff: "off"}
+	routerWords    = []string{snoop.RouterAuto: "auto", snoop.RouterAlways: "always", snoop.RouterNever: "never"}
 )
 
-func floodsUnregistered(text string) (bool, error) {
-	i, err := keyword[uint8](unregisteredWords)(text)
-	return unregisteredWords[i] == "flood", err
+// either reads one of two words.
+func either(no, yes string) func(string) (bool, error) {
+	return func(text string) (bool, error) {
+		i, err := keyword[uint8]([]string{no, yes})(text)
+		return i == 1, err
+	}
 }
 
 // settingsKeys are those of a bridge that a VLAN can override.
@@ -49,7 +51,7 @@ func settingsKeys(s *snoop.Settings) keys {
 		"mld_version":  one(&s.MLDVersion, auto(version(wire.MLDv1))),
 
 		"reports":      one(&s.Reports, keyword[snoop.ReportMode](reportWords)),
-		"unregistered": one(&s.FloodUnregistered, floodsUnregistered),
+		"unregistered": one(&s.FloodUnregistered, either("routers", "flood")),
 		"flood":        list(&s.Flood, groupPrefix),
 		"ssm_range":    list(&s.SSM, groupPrefix),
 
@@ -72,7 +74,8 @@ func bridgeKeys(b *Bridge) keys {
 	k := settingsKeys(&b.Engine.Settings)
 	k["name"] = one(&b.Name, bridgePattern)
 	k["exclude"] = list(&b.Exclude, bridgePattern)
-	k["mode"] = one(&b.Observe, observes)
+	k["mode"] = one(&b.Observe, either("snoop", "observe"))
+	k["offload"] = one(&b.PruneChip, either("flood", "prune"))
 	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
 	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))
 	return k

@@ -13,13 +13,6 @@ const (
 	ObserveAll
 )
 
-var modeWords = []string{"snoop", "observe"}
-
-func observes(text string) (bool, error) {
-	i, err := keyword[uint8](modeWords)(text)
-	return modeWords[i] == "observe", err
-}
-
 // With returns a copy that is on trial.
 func (c *Config) With(trial Trial) *Config {
 	next := *c

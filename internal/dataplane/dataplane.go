@@ -37,7 +37,7 @@ type Part uint8
 const (
 	Settings Part = 1 << iota // and CanReplace
 	Queriers
-	Table // Own, Entries, Routers and Partial
+	Table // Own, Entries, Offloaded, Routers and Partial
 	StationVLANs
 	Topology
 	Attachments
@@ -54,7 +54,9 @@ type Reading struct {
 	// Own holds the temporary entries that bear Protocol, which are nearly all of a table, and Entries the rest.
 	Own     []bpf.Key
 	Entries []mdb.Entry
-	Routers []mdb.Router
+	// Offloaded names those of both that a switch chip has taken.
+	Offloaded []bpf.Key
+	Routers   []mdb.Router
 	// Partial tells that there were too many router ports for the kernel to finish.
 	Partial bool
 
@@ -100,6 +102,7 @@ type Programs interface {
 	Inherit(index int, programs []uint32, done func(attachment plan.Attachment, unbroken bool))
 	SetFlood(bridge bpf.FloodPolicy, vlans map[uint16]bpf.FloodPolicy) error
 	SetRegistered(g plan.VLANGroup, on bool) error
+	ChipSigns(index int) (bpf.ChipSigns, error)
 }
 
 // Rules writes the egress rules, as bpf.Programs does.
@@ -128,12 +131,31 @@ type FDB interface {
 	Renew(port int, vlan uint16, mac wire.MAC) error
 }
 
-func (r *Reading) addEntries(entries []mdb.Entry) {
+// AddEntries sorts a part of a dump into the Reading.
+func (r *Reading) AddEntries(entries []mdb.Entry) {
 	for i := range entries {
-		if e := &entries[i]; e.Protocol == Protocol && !e.Permanent && !e.Source.IsValid() {
+		e := &entries[i]
+		if e.Offloaded {
+			r.Offloaded = append(r.Offloaded, KeyOf(e))
+		}
+		if e.Protocol == Protocol && !e.Permanent && !e.Source.IsValid() {
 			r.Own = append(r.Own, KeyOf(e))
 		} else {
 			r.Entries = append(r.Entries, *e)
+		}
+	}
+}
+
+// Keys yields where each entry belongs.
+func (r *Reading) Keys(yield func(bpf.Key) bool) {
+	for _, key := range r.Own {
+		if !yield(key) {
+			return
+		}
+	}
+	for i := range r.Entries {
+		if !yield(KeyOf(&r.Entries[i])) {
+			return
 		}
 	}
 }

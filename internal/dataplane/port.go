@@ -73,6 +73,10 @@ func (b *linuxBridge) SetPort(index int, wanted *plan.Port) error {
 	return err
 }
 
+func (b *linuxBridge) ChipSigns(index int) (bpf.ChipSigns, error) {
+	return b.kernel.Programs.ChipSigns(index)
+}
+
 func (b *linuxBridge) SetHooks(index int, hooks plan.Hooks, stale []uint32, done func(plan.Attachment, error)) {
 	p, k := b.port(index), b.kernel
 	owned, socket := k.owners[index] == p, p.socket

@@ -49,7 +49,7 @@ func (r *Reading) read(k *Linux, bridge int, parts Part) error {
 		case Queriers:
 			r.Queriers, err = conn.Queriers(bridge)
 		case Table:
-			if r.Routers, err = conn.Scan(bridge, r.addEntries); errors.Is(err, mdb.ErrTooManyRouters) {
+			if r.Routers, err = conn.Scan(bridge, r.AddEntries); errors.Is(err, mdb.ErrTooManyRouters) {
 				r.Partial, err = true, nil
 			}
 		case StationVLANs:

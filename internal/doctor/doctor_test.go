@@ -16,6 +16,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -158,17 +159,19 @@ func healthyKernel() *kernelBridge {
 	}
 }
 
-// No virtual device of a stock kernel has a switch ID, so this is as near as a test gets.
-func TestASwitchChipIsAProblemOnlyForSnoopd(t *testing.T) {
-	expectSummaries(t, healthyKernel().examine(nil))
-	for severity, served := range map[Severity]*Served{Note: nil, Problem: {}} {
-		k := healthyKernel()
-		k.Ports[0].Offloaded = true
-		found := k.examine(served)
-		expectSummaries(t, found, "A switch chip forwards for lan1.")
-		if len(found) > 0 && found[0].Severity != severity {
-			t.Errorf("want a %s, got %+v", severity, found[0])
-		}
+func TestTheKernelsSnoopingIsNeverAdvisedOnAChip(t *testing.T) {
+	k := healthyKernel()
+	expectSummaries(t, k.examine(nil))
+	k.Ports[0].Offloaded = true
+	expectSummaries(t, k.examine(&Served{}))
+	expectSummaries(t, k.examine(nil), "The kernel snoops, and a switch chip forwards for lan1.")
+
+	k = healthyKernel()
+	k.Ports[1].Index, k.entries = 7, []mdb.Entry{{Port: 7, Offloaded: true}}
+	k.settings.Snooping = false
+	found := k.examine(nil)
+	if len(found) != 1 || !slices.Equal(found[0].Commands, []string{"snoopd run br0"}) || !strings.Contains(found[0].Meaning, "wlan0") {
+		t.Errorf("got %+v", found)
 	}
 }
 
@@ -203,14 +206,16 @@ func everyFinding(t *testing.T) []Finding {
 	served.Findings = append(served.Findings, ExamineEngine(newRig(t, 1).stage(
 		joined(boxPort, 1, group(1), kept), joined(1, 2, netip.MustParseAddr("232.1.1.1"), kept),
 	)).Findings...)
-	k := healthyKernel()
-	k.Ports[0].Offloaded = true
-	findings := k.examine(&served)
+	chip := newRig(t, 2).stage()
+	chip.ChipFacts = view.ChipFacts{Ports: []int{1, 2}, Use: [...]plan.ChipUse{plan.ChipPrunes, plan.ChipUnproven}, Refused: 3}
+	served.Findings = append(served.Findings, ExamineEngine(chip).Findings...)
+	findings := healthyKernel().examine(&served)
 
 	for i, spoil := range []func(*kernelBridge){
 		func(k *kernelBridge) { k.Up, k.Name = false, "\x1b[31m" },
 		func(k *kernelBridge) { k.settings.Snooping, k.Interfaces = false, nil },
 		func(k *kernelBridge) { k.settings.Querier = false },
+		func(k *kernelBridge) { k.Ports[0].Offloaded = true },
 		func(k *kernelBridge) { k.queryInterval = 300 * time.Second },
 		func(k *kernelBridge) {
 			k.settings.HashMax, k.entries = 2, []mdb.Entry{{Group: group(1)}, {Group: group(2)}}

@@ -51,8 +51,7 @@ func readKernel(conn *mdb.Conn, bridge *ports.Bridge) (*kernelBridge, error) {
 
 // examine takes what the daemon says of the bridge, or nil if the kernel snoops alone.
 func (k *kernelBridge) examine(served *Served) []Finding {
-	k.checkOffload(served != nil && !served.Observed)
-	switch {
+	switch chipPorts := k.chipPorts(); {
 	case !k.Up:
 		k.add(0, Finding{
 			Check: "bridge_down", Severity: Problem, Summary: "The bridge is down.", Meaning: "It forwards nothing.",
@@ -64,6 +63,8 @@ func (k *kernelBridge) examine(served *Served) []Finding {
 			k.checkAddress(vlan, true)
 		}
 		k.findings = append(k.findings, served.Findings...)
+	case len(chipPorts) > 0:
+		k.checkChip(chipPorts)
 	case !k.settings.Snooping:
 		k.snoopingOff(0)
 		k.checkAddress(0, false)
@@ -256,24 +257,4 @@ func (k *kernelBridge) checkAddress(vlan uint16, served bool) {
 		f.Commands = []string{`querier_ipv4 = "ADDRESS"`}
 	}
 	k.add(vlan, f)
-}
-
-func (k *kernelBridge) checkOffload(served bool) {
-	var names []string
-	for i := range k.Ports {
-		if k.Ports[i].Offloaded {
-			names = append(names, view.Text(k.Ports[i].Name))
-		}
-	}
-	if len(names) == 0 {
-		return
-	}
-	k.add(0, Finding{
-		Check: "hardware_offload", Severity: problemIf(served),
-		Summary: fmt.Sprintf("A switch chip forwards for %s.", list(names)),
-		Meaning: "snoopd's programs never see what the chip forwards by itself, so the flood list, port guards and " +
-			"traffic counts may not hold between its ports. snoopd has not been tested on such a chip.",
-		Fix:      "If streams go missing there, leave this bridge to the kernel's own snooping:",
-		Commands: []string{k.set(0, "mcast_snooping 1 mcast_querier 1")},
-	})
 }

@@ -47,6 +47,12 @@ var words = [...]struct{ name, reason string }{
 	plan.BoxUnpruned:     {"unsnooped", "this box gets every group, because of "},
 	plan.Repair:          {"repair", "gets every group while snoopd writes its entries again"},
 	plan.OtherFamily:     {"other_family", "gets every group for the other address family's sake"},
+	plan.ChipFloods:      {"chip", "the switch chip's ports get every group, since "},
+	plan.NotInChip:       {"chip", "nobody has joined, and the switch chip floods such a group"},
+	plan.ChipFull:        {"chip", "the switch chip has no room for the group, and floods it"},
+	plan.FloodedMAC:      {"chip", "the switch chip floods it, since a group on the flood list has the same MAC"},
+	plan.SharedMAC:       {"chip", "the switch chip cannot tell it from a joined group with the same MAC"},
+	plan.ChipSources:     {"chip", "the switch chip cannot tell sources apart: "},
 }
 
 // Answers says of each port whether it gets the stream, and why. Those outside the VLAN are left out unless asked for.
@@ -64,6 +70,9 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 			reason += "; no querier has asked its other hosts"
 		} else if incomplete {
 			reason = "no join was heard, but no querier has asked its hosts"
+		}
+		if p.OnChip && cause.Unwanted() {
+			reason += "; pruned by the switch chip"
 		}
 		if cause.Forwards() && p.Isolated {
 			reason += "; isolated, so not from another isolated port"
@@ -87,7 +96,7 @@ func stations(p *plan.StreamPort, cause plan.Cause) (found []view.Station) {
 				found = append(found, view.Station{Address: r.Address})
 			}
 		}
-	case plan.SourceFiltered, plan.Member, plan.Static:
+	case plan.SourceFiltered, plan.ChipSources, plan.Member, plan.Static:
 		m := p.Membership
 		for _, l := range m.Listeners[:min(len(m.Listeners), most)] {
 			found = append(found, view.Station{Address: l.Address, MAC: l.MAC.String()})
@@ -113,9 +122,11 @@ func detail(s *plan.Stream, p *plan.StreamPort, cause plan.Cause) string {
 		return s.Covering(p.State.Policy.Deny).String()
 	case plan.BoxUnpruned:
 		return s.TrueMACs
+	case plan.ChipFloods:
+		return view.ChipReason(s.ChipUse)
 	case plan.Router:
 		return evidence(p)
-	case plan.SourceFiltered, plan.Member, plan.Static:
+	case plan.SourceFiltered, plan.ChipSources, plan.Member, plan.Static:
 		if s.IsBox(p) && len(p.Membership.Sources) > 0 {
 			return membership(p.Membership) + "; this box gets every source and filters them itself"
 		}

@@ -27,6 +27,10 @@ func (b *Bridge) chooseFlooding() {
 
 func (b *Bridge) whoWouldNotice() string {
 	t := b.topology
+	if len(b.chipPorts) > 0 {
+		// In a lapse its reports are flooded and silence older listeners, so the kernel must prune no port.
+		return "the switch chip"
+	}
 	if b.box.Firewall != "" {
 		return b.box.Firewall
 	}

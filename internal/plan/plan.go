@@ -33,6 +33,9 @@ const (
 	Emptying // snoopd's entries go, and the programs that flood
 	// Reflooding repeats Flooding: a querier may have spoken since, and the kernel has not heard all the answers.
 	Reflooding
+	// Quieting turns snooping off while the programs still guard a switch chip, and Unguarding removes those. Other bridges skip both.
+	Quieting
+	Unguarding
 	Detaching
 	RestoringSettings
 	RestoringRouters
@@ -57,6 +60,7 @@ type Bridge struct {
 	vlans map[uint16]*vlan
 	usage
 	flooding
+	chip
 	entries
 	localGroups map[uint16][]netip.Addr
 
@@ -77,9 +81,11 @@ type Changes struct {
 	PortVLANs []PortVLAN
 	Pruning   []Domain
 	// Rules are those that changed though the membership did not.
-	Rules               []bpf.Key
-	Registered          []VLANGroup
-	Settings, FloodList bool
+	Rules      []bpf.Key
+	Registered []VLANGroup
+	ChipRows   []ChipRow
+	// Chip tells that other devices are OnChip now.
+	Settings, FloodList, Chip bool
 
 	// Actions holds the changed entries, and what the engine wants sent, asked and told.
 	*snoop.Actions
@@ -122,6 +128,9 @@ func (b *Bridge) Attach(now time.Time, original *undo.State) {
 
 func (b *Bridge) describeBridge(now time.Time, original *undo.State) {
 	b.original = original
+	for _, index := range original.ChipPorts {
+		b.prove(index)
+	}
 	for _, saved := range original.RouterModes {
 		b.used[saved.VLAN] = true
 	}
@@ -131,6 +140,14 @@ func (b *Bridge) describeBridge(now time.Time, original *undo.State) {
 			pv.base, pv.router, pv.inherited = saved.Base, [...]bool{saved.RouterIPv4, saved.RouterIPv6}, true
 		}
 	}
+}
+
+// NextStage returns the one that follows, in a stop.
+func (b *Bridge) NextStage() Stage {
+	if b.stage == Reflooding && !b.guardsChip() {
+		return Detaching
+	}
+	return b.stage + 1
 }
 
 // Enter begins a later stage.
@@ -169,7 +186,7 @@ func (b *Bridge) Configure(now time.Time, cfg *config.Bridge) {
 	b.config, b.changes.Settings, b.changes.FloodList = cfg, true, true
 	b.Engine.Configure(now, b.engineConfig())
 	b.review(now, true)
-	b.recount = true
+	b.recount, b.recountRows = true, true
 }
 
 // SetBox tells what the machine does now.
@@ -219,6 +236,7 @@ func (b *Bridge) Flush() *Changes {
 		}
 	}
 	b.register(actions.Entries)
+	b.changeRows(actions.Entries)
 	b.flushed, b.changes = b.changes, Changes{}
 	b.flushed.Actions = actions
 	b.withhold(&b.flushed)

@@ -68,13 +68,13 @@ func (b *Bridge) Port(index int) Port {
 	}
 	t, limits := p.topology, b.config.Port(p.topology.Name)
 	wanted := Port{Name: t.Name, Hooks: BothHooks, Pending: p.attachment == Pending, Backlog: min(cmp.Or(limits.MaxGroups, b.config.Engine.MaxGroups), maxBacklog)}
-	if b.stage >= Emptying {
+	if guarding := b.OnChip(index) && b.guardsChip() && b.stage < Unguarding; b.stage >= Emptying && !guarding {
 		wanted.Hooks = RestoringHook
 	}
 	wanted.Config = bpf.PortConfig{
 		Bridge: b.topology.Index, VLANFiltering: b.topology.VLANFiltering, VLANProtocol: b.topology.VLANProtocol,
 		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
-		GroupForwardMask: t.GroupForwardMask,
+		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index),
 	}
 	if !b.topology.STP {
 		wanted.Config.GroupForwardMask |= 1 // the address of STP

@@ -85,7 +85,7 @@ func (b *Bridge) routerMode(at PortVLAN, pv *portVLAN) mdb.RouterMode {
 	}
 	// Without the programs nothing would apply a closed port's flags.
 	pending := p.attachment == Pending
-	mayFlood := !pending || b.closure(p.topology) == bpf.ClosedToNone
+	mayFlood := !pending && b.mayDrop(at.Port) || b.closure(p.topology) == bpf.ClosedToNone
 	switch {
 	case pv.base == mdb.RouterPermanent && pv.policy != snoop.RouterNever:
 		return pv.base
@@ -103,7 +103,7 @@ func (b *Bridge) routerMode(at PortVLAN, pv *portVLAN) mdb.RouterMode {
 func (b *Bridge) filter(at PortVLAN, pv *portVLAN, family wire.Family) Filter {
 	switch {
 	case !b.Learns(), at.Port == b.topology.Index, b.ports[at.Port].attachment == Pending,
-		pv.flooded[family], !b.vlans[at.VLAN].pruning[family], !pv.forwards:
+		pv.flooded[family], !b.vlans[at.VLAN].pruning[family], !pv.forwards, b.chipFloods(at.Port, family):
 		return NoFilter
 	case pv.flooded[1-family], b.trueMACs != "", pv.screened:
 		return MemberFilter

@@ -30,6 +30,8 @@ func (b *Bridge) Settings(vlan uint16, s mdb.Settings) mdb.Settings {
 		}
 	case b.stage == Emptying && vlan == 0:
 		s.Snooping = true // the kernel takes no deletion otherwise, and someone may just have turned it off
+	case b.stage == Quieting && vlan == 0:
+		s.Snooping = false
 	case b.stage == RestoringSettings:
 		if original, changed := b.original.Original(vlan); changed {
 			return original.Over(s)

@@ -27,7 +27,7 @@ func (b *Bridge) Spares(a Arrival) (spared []int) {
 		}
 		p := b.streamPort(to, a.VLAN, a.Group)
 		p.State, _ = b.Engine.LookupPort(snoop.PortID(index), a.VLAN, wire.FamilyOf(a.Group))
-		if s.Judge(&p).unwanted() {
+		if s.Judge(&p).Unwanted() {
 			spared = append(spared, index)
 		}
 	}
@@ -39,5 +39,5 @@ func floodsTo(from, to *ports.Port, fromBox bool) bool {
 	return (from != to || to.Hairpin) && (!from.Isolated || !to.Isolated) && !to.ProxyARP && (fromBox || !to.NoMulticastFlood)
 }
 
-// unwanted picks out the causes that are snoopd's own choice.
-func (c Cause) unwanted() bool { return c == SourceFiltered || c >= Denied && c <= NoListener }
+// Unwanted picks out the causes that are snoopd's own choice.
+func (c Cause) Unwanted() bool { return c == SourceFiltered || c >= Denied && c <= NoListener }

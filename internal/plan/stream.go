@@ -2,6 +2,7 @@ package plan
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/mdb"
@@ -45,7 +46,7 @@ func (b *Bridge) stream(group, source netip.Addr, vlan uint16) *Stream {
 	return &Stream{
 		Bridge: b.topology, VLAN: vlan, Group: group, Source: source, Settings: b.config.Engine.For(vlan), TrueMACs: b.trueMACs,
 		InUse: b.InUse(vlan), Pruning: b.Prunes(Domain{vlan, wire.FamilyOf(group)}), Registered: b.Registered(VLANGroup{vlan, group}),
-		Observing: b.leftAlone,
+		Observing: b.leftAlone, ChipUse: b.chipUse[wire.FamilyOf(group)],
 	}
 }
 
@@ -54,6 +55,9 @@ func (b *Bridge) streamPort(p *port, vlan uint16, group netip.Addr) StreamPort {
 	facts := StreamPort{
 		Port: t, STP: t.State, Unattached: p.unsnooped(), Closure: b.closure(t),
 		OperatorsEntry: len(b.operators[bpf.Key{Port: t.Index, VLAN: vlan, Group: group}]) > 0,
+	}
+	if facts.OnChip = slices.Contains(b.chipPorts, t.Index); facts.OnChip {
+		facts.ByChip = b.judgeChip(t.Index, vlan, group)
 	}
 	if v, found := FindVLAN(t.VLANs, vlan); !found {
 		facts.Absent = b.topology.VLANFiltering

@@ -54,6 +54,7 @@ func (b *Bridge) review(now time.Time, all bool) {
 		return
 	}
 	t := b.topology
+	all = b.reviewChip() || all
 	current := make([]*ports.Port, 0, 1+len(t.Ports))
 	current = append(current, BoxPort(t))
 	for i := range t.Ports {
@@ -127,6 +128,7 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 	described := snoop.Port{
 		ID: snoop.PortID(t.Index), Local: t.Index == b.topology.Index, MaxGroups: b.config.Port(t.Name).MaxGroups,
 		Isolated: t.Isolated, Hairpin: t.Hairpin, Unicast: t.MulticastToUnicast, Closed: relayClosures[b.closure(t)],
+		InChip: b.chipConfig(t.Index).Crosses,
 	}
 	for _, v := range b.vlansOf(t) {
 		if !b.used[v.ID] {

@@ -52,6 +52,12 @@ const (
 	BoxUnpruned
 	Repair
 	OtherFamily
+	ChipFloods // a switch chip does not prune
+	NotInChip  // it prunes, but floods what nobody has joined
+	ChipFull
+	FloodedMAC  // the group has the MAC of one on the flood list
+	SharedMAC   // it has the MAC of one that the port has joined
+	ChipSources // the port has joined other sources, which a chip cannot tell apart
 )
 
 // Forwards reports whether the port gets the stream.
@@ -83,6 +89,7 @@ type Stream struct {
 
 	InUse, Pruning, HasQuerier, Registered bool
 	TrueMACs                               string
+	ChipUse                                ChipUse
 	// Observing tells that the plan is not carried out, so that the verdicts are on what it would do.
 	Observing bool
 	// Kernel holds the group's entries in the MDB, whoever made them, and
@@ -109,6 +116,9 @@ type StreamPort struct {
 	RouterPort bool
 	Filter     Filter
 	Held       bool
+	// OnChip tells that it is a port of a switch chip, and ByChip what that does unless the port has joined.
+	OnChip bool
+	ByChip Cause
 	// OperatorsRouter tells that its mcast_router is 2.
 	OperatorsRouter, OperatorsEntry bool
 }
@@ -155,7 +165,11 @@ func (s *Stream) judge(p *StreamPort) Cause {
 	}
 	cause := s.judgePruned(p)
 	switch {
-	case cause.Forwards(), cause == SourceFiltered, !p.RouterPort, p.Filter == MemberFilter:
+	case p.OnChip && cause == SourceFiltered:
+		return ChipSources
+	case p.OnChip && !cause.Forwards() && p.ByChip.Forwards():
+		return p.ByChip
+	case p.OnChip, cause.Forwards(), cause == SourceFiltered, !p.RouterPort, p.Filter == MemberFilter:
 		return cause
 	case p.OperatorsRouter:
 		return OperatorsRouter
@@ -192,7 +206,9 @@ func (s *Stream) flooded() (Cause, bool) {
 
 func (s *Stream) judgePruned(p *StreamPort) Cause {
 	m, sent := p.Membership, s.kernelSends(p)
-	if p.RouterPort && (m != nil || p.OperatorsEntry) {
+	if p.OnChip {
+		sent = m != nil || p.OperatorsEntry
+	} else if p.RouterPort && (m != nil || p.OperatorsEntry) {
 		sent = true
 	} else if s.Observing && !p.OperatorsEntry {
 		sent = m != nil

@@ -75,9 +75,9 @@ func (r *Bridge) writeEntries() bool {
 func (r *Bridge) writeEntry(wanted *snoop.Entry, how writeKind) {
 	r.writeRule(wanted, false)
 	key := plan.KeyOf(wanted)
-	entry := mdb.Entry{Bridge: r.index, Port: key.Port, VLAN: key.VLAN, Group: key.Group}
+	entry := r.entryAt(key)
 	switch {
-	case how == ruleOnly:
+	case how == ruleOnly, r.Plan.OnChip(key.Port):
 		return
 	case key.VLAN == 0 && r.reported.VLANFiltering:
 		// It dates from before filtering. The kernel would take its VLAN 0 for all the others.
@@ -107,6 +107,7 @@ func (r *Bridge) writeEntry(wanted *snoop.Entry, how writeKind) {
 }
 
 func (r *Bridge) addEntry(entry mdb.Entry, static, replace bool) {
+	r.tryPort(entry.Port)
 	switch {
 	case entry.Port == r.index:
 		replace = true
@@ -186,6 +187,8 @@ func (r *Bridge) entryRefused(failure *mdb.Failure) {
 		if r.journal.Keep(key) {
 			r.resyncSoon()
 		}
+	case r.Plan.OnChip(key.Port):
+		r.chipRefused(key, failure.Op, err)
 	case errors.Is(err, unix.EEXIST):
 		if key.Port != r.index && (r.canReplace || r.journal.Retract(key)) && len(r.inheriting) == 0 {
 			r.resyncSoon()

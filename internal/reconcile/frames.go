@@ -44,6 +44,7 @@ func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 	if topology.VLANFiltering {
 		r.useVLANs(p, frames)
 	}
+	r.watchChip(index)
 	var excess uint64
 	for _, frame := range frames {
 		switch {

@@ -124,7 +124,7 @@ func (r *Bridge) settle() {
 		}
 	case plan.Flooding, plan.Reflooding:
 		if r.confirmFlooding() {
-			r.enter(stage + 1)
+			r.enter(r.Plan.NextStage())
 		}
 	case plan.Detaching, plan.RestoringRouters:
 		if stage == plan.Detaching && r.changed && !r.gone {

@@ -78,6 +78,7 @@ type Bridge struct {
 	settings
 	entries
 	table
+	chip
 	querier
 	intake
 	topology
@@ -151,6 +152,13 @@ func (r *Bridge) want() *snoop.Actions {
 	for _, key := range changes.Rules {
 		r.queueCurrent(key, ruleOnly)
 	}
+	for _, id := range changes.ChipRows {
+		r.dirtyRows.add(id)
+	}
+	if changes.Chip && r.Started() {
+		r.checkChipSoon(0)
+		r.startSweep()
+	}
 	if changes.Settings && (r.changed || !r.stopping) {
 		r.read(&r.settingsRead)
 	}
@@ -165,6 +173,7 @@ func (r *Bridge) converge() {
 	wide := r.writeRegistered(false) && r.widen() && !r.blocked
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
 	filled := r.writeEntries()
+	prepared = prepared && r.writeChip()
 	if prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
 		r.settle()
 	}

@@ -38,6 +38,7 @@ func (r *Bridge) readSettingsSoon() {
 func (r *Bridge) haveSettings(found *dataplane.Reading) {
 	before := r.current
 	r.current, r.canReplace = found.Settings, found.CanReplace
+	r.Plan.SetCanReplace(r.canReplace)
 	if r.state == nil && r.stopping {
 		return
 	}
@@ -178,6 +179,7 @@ func (r *Bridge) refresh() {
 	r.readSettingsSoon() // the writes above will ask for that too
 	if r.canReplace {
 		r.startSweep()
+		r.renewRows()
 	}
 	r.about(r.refreshInterval, &r.refreshTimer, r.refresh)
 }

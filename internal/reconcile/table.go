@@ -87,6 +87,7 @@ func (r *Bridge) rewriteAll() {
 		r.Plan.HoldAll(r.emptied)
 		r.repair()
 		r.resyncSoon()
+		r.checkChipSoon(0)
 	}
 }
 
@@ -114,7 +115,10 @@ func (r *Bridge) haveTable(found *dataplane.Reading) {
 		r.Plan.SetOperators(dataplane.KeyOf(event.Entry), event.Entry.Source, !event.Deleted)
 	}
 	r.sinceDump = nil
-	if r.stopping {
+	if !r.stopping {
+		r.proveChip(found)
+	}
+	if r.findStrays(found); r.stopping {
 		for entry := range r.Plan.Engine.Entries() {
 			if found.Partial && int(entry.Port) != r.index {
 				found.Own = append(found.Own, plan.KeyOf(&entry))
@@ -222,6 +226,8 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 	switch {
 	case entry.Source.IsValid(), from == byOperator, r.Plan.IsOperators(key):
 		return
+	case r.Plan.OnChip(key.Port) && !learned:
+		return
 	case r.stopping:
 		if from == bySnoopd {
 			r.taken = append(r.taken, takenEntry{key, handOver})
@@ -232,7 +238,9 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 			r.Plan.Adopt(r.now, entry)
 		}
 		// A replacement would keep the MAC address that the kernel's entry has on a multicast-to-unicast port.
-		if learned && r.canReplace && !r.Plan.Topology().Port(key.Port).MulticastToUnicast {
+		if learned && r.Plan.OnChip(key.Port) {
+			return
+		} else if learned && r.canReplace && !r.Plan.Topology().Port(key.Port).MulticastToUnicast {
 			r.taken = append(r.taken, takenEntry{key, anew})
 		} else if learned {
 			r.Plan.Screen(portVLANOf(key))
@@ -277,6 +285,8 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 	}
 	switch {
 	case r.Plan.Stage() != plan.Snooping, entry.Source.IsValid():
+	case r.Plan.OnChip(key.Port):
+		r.observeChipEntry(key, from, event.Deleted)
 	case event.Deleted:
 		if !r.wants(key) {
 			return

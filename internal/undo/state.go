@@ -31,6 +31,8 @@ type State struct {
 	RouterModes []RouterMode        `json:"marks,omitempty"`
 	// JoinedVLANs are those of which the bridge device may be a member only to send a query.
 	JoinedVLANs []uint16 `json:"joined_vlans,omitempty"`
+	// ChipPorts are those that only the offload flag of an entry has shown to belong to a switch chip.
+	ChipPorts []int `json:"chip_ports,omitempty"`
 }
 
 // Settings holds the options that snoopd may change.

@@ -42,7 +42,7 @@ type Port struct {
 type PortFamily struct {
 	// Status is "pruned" if the port gets only what it joined. Otherwise it
 	// gets every group, and Status is why: "router", "flooding" (as the whole
-	// VLAN does), "overloaded" or "learning".
+	// VLAN or a switch chip does), "overloaded" or "learning".
 	Status  string `json:"status"`
 	Groups  int    `json:"groups"`
 	Tracked bool   `json:"tracked"`
@@ -84,7 +84,7 @@ func portRows(b *Bridge) iter.Seq[Port] {
 	}
 	for s := range b.Engine.Ports() {
 		p := row(portInVLAN{s.Port, s.VLAN}, "forwarding")
-		family := &PortFamily{Status: status(&s), Groups: s.Groups, Tracked: s.Tracked, AtLimit: s.AtLimit}
+		family := &PortFamily{Status: b.status(&s), Groups: s.Groups, Tracked: s.Tracked, AtLimit: s.AtLimit}
 		if s.Family == wire.IPv4 {
 			p.IPv4 = family
 		} else {
@@ -99,13 +99,17 @@ func portRows(b *Bridge) iter.Seq[Port] {
 	return mapped(maps.Values(rows), func(p *Port) Port { return *p })
 }
 
-func status(s *snoop.PortState) string {
-	cause, _ := plan.Flooded(s)
+func (b *Bridge) status(s *snoop.PortState) string {
+	cause, flooded := plan.Flooded(s)
+	if !flooded && b.chipFloods(s) {
+		cause = plan.ChipFloods
+	}
 	return statuses[cause]
 }
 
 var statuses = map[plan.Cause]string{
 	plan.NoListener: "pruned", plan.Router: "router", plan.NoQuerier: "flooding", plan.Overloaded: "overloaded", plan.Learning: "learning",
+	plan.ChipFloods: "flooding",
 }
 
 func (p *Port) configure(cfg *config.Bridge) {

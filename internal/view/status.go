@@ -34,6 +34,8 @@ type Status struct {
 	Groups      int `json:"groups"`
 	Memberships int `json:"memberships"`
 	Listeners   int `json:"listeners"`
+	// Chip is null on a bridge without a switch chip.
+	Chip *Chip `json:"chip"`
 	// Traffic is null if none was sampled.
 	Traffic *Traffic `json:"traffic"`
 	// Ports are sorted, and leave out the bridge device.
@@ -68,7 +70,9 @@ type PortStatus struct {
 	Port string `json:"port"`
 	// Status is as in PortFamily, and "pruned" only if it is so everywhere. A port that forwards nowhere is "idle".
 	Status string `json:"status"`
-	Groups int    `json:"groups"`
+	// PrunedBy is "software" or "chip", and empty unless the port is pruned.
+	PrunedBy string `json:"pruned_by"`
+	Groups   int    `json:"groups"`
 	PortTraffic
 }
 
@@ -89,6 +93,7 @@ func StatusOf(b *Bridge) Status {
 		}
 	}
 	survey := surveyPorts(b)
+	s.Chip = b.Chip()
 	s.VLANs, s.Pruning, s.Reason = survey.vlans(), survey.pruning(), survey.reason()
 	if b.Observing {
 		s.Mode, s.Pruning, s.Incomplete = ModeObserve, false, survey.doubt()
@@ -97,6 +102,8 @@ func StatusOf(b *Bridge) Status {
 	for id, p := range survey.ports {
 		if p.Port = b.Place(id, 0).Port; p.Status == "router" {
 			s.RouterPorts = append(s.RouterPorts, p.Port)
+		} else if p.Status == "pruned" {
+			p.PrunedBy = b.prunedBy(id)
 		}
 		if p.Port != b.Name {
 			s.Ports = append(s.Ports, p)
@@ -138,26 +145,28 @@ type domainState struct {
 
 // portSurvey is one pass over the ports of a bridge.
 type portSurvey struct {
-	ports   map[snoop.PortID]PortStatus
-	domains map[domain]domainState
+	ports      map[snoop.PortID]PortStatus
+	domains    map[domain]domainState
+	chipFloods bool
 }
 
 // statusRanks tell which status stands for a port that has several.
 var statusRanks = map[string]int{"pruned": 1, "flooding": 2, "learning": 3, "overloaded": 4, "router": 5}
 
 func surveyPorts(b *Bridge) *portSurvey {
-	s := &portSurvey{map[snoop.PortID]PortStatus{}, map[domain]domainState{}}
+	s := &portSurvey{map[snoop.PortID]PortStatus{}, map[domain]domainState{}, false}
 	if b.PortVLANs != nil {
 		for _, portVLAN := range b.PortVLANs() {
 			s.ports[portVLAN.Port] = PortStatus{Status: "idle"}
 		}
 	}
 	for state := range b.Engine.Ports() {
-		word, p, d := status(&state), s.ports[state.Port], s.domains[domain{state.VLAN, state.Family}]
+		word, p, d := b.status(&state), s.ports[state.Port], s.domains[domain{state.VLAN, state.Family}]
 		if p.Groups += state.Groups; statusRanks[word] > statusRanks[p.Status] {
 			p.Status = word
 		}
 		s.ports[state.Port] = p
+		s.chipFloods = s.chipFloods || b.chipFloods(&state) && b.prunedBy(state.Port) == "chip"
 		d.hasQuerier, d.learning, d.pruned = state.Pruning, d.learning || word == "learning", d.pruned || word == "pruned"
 		d.unasked = d.unasked || word == "pruned" && !state.Tracked
 		s.domains[domain{state.VLAN, state.Family}] = d
@@ -230,6 +239,8 @@ func (s *portSurvey) reason() string {
 		return "but a safety limit floods " + counted(counts["overloaded"], "port")
 	case counts["learning"] > 0:
 		return "but snoopd is still asking the hosts of " + counted(counts["learning"], "port")
+	case s.chipFloods:
+		return "but not the ports of the switch chip"
 	}
 	return "each port gets only what its hosts have joined"
 }

@@ -69,6 +69,9 @@ func (p *pen) block(s *Status, among int) {
 	p.field("Incomplete", s.Incomplete)
 	p.field("Querier", cmp.Or(few(s.querierNames(), mostNames), "none"))
 	p.field("Routers", cmp.Or(few(texts(s.RouterPorts), mostNames), "none"))
+	if s.Chip != nil {
+		p.field("Switch chip", few(texts(s.Chip.Ports), mostNames)+": "+s.Chip.Reason, "The other ports are pruned in software.")
+	}
 	groups := strconv.Itoa(s.Groups) + ", with " + counted(s.Listeners, "listener")
 	if s.VLANs > 0 {
 		groups += ", in " + counted(s.VLANs, "VLAN")

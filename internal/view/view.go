@@ -34,6 +34,7 @@ type Bridge struct {
 
 	// The rest may be left out.
 	Observing bool
+	ChipFacts ChipFacts
 	Config    *config.Bridge
 	PortVLANs func() []PortVLAN
 	Counts    []Count

@@ -31,6 +31,7 @@ func (d *decoder) table(t *Table, bridge int, attrs []byte) {
 func (d *decoder) entry(bridge int, b []byte) (Entry, bool) {
 	raw, attrs := d.cut(b, entrySize)
 	e := Entry{Bridge: bridge, Port: d.index(raw), VLAN: d.uint16(raw[entryVID:]), Permanent: raw[entryState] == mdbPermanent}
+	e.Offloaded = raw[entryFlags]&mdbFlagsOffload != 0
 	switch binary.BigEndian.Uint16(raw[entryProto:]) {
 	case unix.ETH_P_IP:
 		e.Group = netip.AddrFrom4([4]byte(raw[entryAddr:]))

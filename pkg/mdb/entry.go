@@ -66,6 +66,8 @@ type Entry struct {
 	Protocol uint8
 	// Expires is the time left, or zero if no timer runs. It is read only.
 	Expires time.Duration
+	// Offloaded tells that a switch chip has taken the entry. It is read only, and never set on a host entry.
+	Offloaded bool
 }
 
 // RouterMode tells when a port gets all multicast.

@@ -34,6 +34,7 @@ const (
 	mdbaRouterPattrVID        = 5
 
 	mdbPermanent    = 1
+	mdbFlagsOffload = 1 << 0
 	mdbFlagsBlocked = 1 << 3
 
 	// RTM_NEWVLAN, RTM_DELVLAN and RTM_GETVLAN.

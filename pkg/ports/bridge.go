@@ -39,6 +39,8 @@ type Bridge struct {
 	Interfaces []Interface
 	// Ports are sorted by index.
 	Ports []Port
+	// OwnChip is set if the Offloaded ports are all of one chip, with no bond or VLAN device between, and no other bridge uses it.
+	OwnChip bool
 }
 
 // Port is a device in a bridge.
@@ -66,7 +68,7 @@ type Port struct {
 	ActiveSlave int
 	// VLANDevices are the tags of the VLAN devices on the port, whose frames never reach the bridge.
 	VLANDevices []Tag
-	// Offloaded is set on a port of a switch chip.
+	// Offloaded is set on a port of a switch chip, and on a bond or VLAN device above one.
 	Offloaded bool
 	// Router is mcast_router. A temporary router mode ends unannounced, so it is
 	// reported as mdb.RouterAuto.
@@ -213,7 +215,7 @@ func pvid(vlans []VLAN) uint16 {
 func (b *Bridge) equal(o *Bridge) bool {
 	return b.Index == o.Index && b.Name == o.Name && b.MAC == o.MAC && b.MTU == o.MTU && b.Up == o.Up && b.NoCarrier == o.NoCarrier &&
 		b.VLANFiltering == o.VLANFiltering && b.VLANProtocol == o.VLANProtocol &&
-		b.STP == o.STP && b.TopologyChange == o.TopologyChange && b.Router == o.Router && sameVLANs(b.VLANs, o.VLANs) &&
+		b.OwnChip == o.OwnChip && b.STP == o.STP && b.TopologyChange == o.TopologyChange && b.Router == o.Router && sameVLANs(b.VLANs, o.VLANs) &&
 		slices.EqualFunc(b.Interfaces, o.Interfaces, sameInterface) && slices.EqualFunc(b.Ports, o.Ports, samePort)
 }
 

@@ -13,6 +13,7 @@ const (
 	kindBridge = "bridge"
 	kindVLAN   = "vlan"
 	kindBond   = "bond"
+	kindTeam   = "team"
 
 	kernelSTP  = 1      // BR_KERNEL_STP
 	mstEnabled = 1 << 2 // BR_BOOLOPT_MST_ENABLE
@@ -27,7 +28,7 @@ type link struct {
 	mtu        int
 	up         bool
 	running    bool
-	offloaded  bool
+	switchID   string
 
 	// master is the bridge of which this is a port, or 0.
 	master int
@@ -38,7 +39,8 @@ type link struct {
 	vlan         uint16
 	vlanProtocol uint16
 
-	activeSlave int
+	// bond is the bond or team of which this is a link, or 0.
+	bond, activeSlave int
 
 	bridge bridgeOptions
 }
@@ -77,6 +79,7 @@ func parseLink(body nlattr.Value) (l link, family uint8, ok bool) {
 	l.up = header.Flags&unix.IFF_UP != 0
 	l.running = header.Flags&unix.IFF_RUNNING != 0
 
+	var masterKind string
 	var isPort, foreignParent bool
 	for kind, v := range body[unix.SizeofIfInfomsg:].Attributes() {
 		switch kind {
@@ -93,14 +96,17 @@ func parseLink(body nlattr.Value) (l link, family uint8, ok bool) {
 		case unix.IFLA_LINK_NETNSID:
 			foreignParent = true
 		case unix.IFLA_PHYS_SWITCH_ID:
-			l.offloaded = true
+			l.switchID = string(v)
 		case unix.IFLA_LINKINFO:
-			isPort = l.parseInfo(v)
+			masterKind, isPort = l.parseInfo(v)
 		case unix.IFLA_PROTINFO:
 			if header.Family == unix.AF_BRIDGE {
 				l.port, isPort = parsePortOptions(v)
 			}
 		}
+	}
+	if masterKind == kindBond || masterKind == kindTeam {
+		l.bond = l.master
 	}
 	if !isPort {
 		l.master, l.port = 0, portOptions{}
@@ -112,8 +118,7 @@ func parseLink(body nlattr.Value) (l link, family uint8, ok bool) {
 }
 
 // parseInfo relies on the kernel's order: a kind comes before its data.
-func (l *link) parseInfo(info nlattr.Value) (isPort bool) {
-	var masterKind string
+func (l *link) parseInfo(info nlattr.Value) (masterKind string, isPort bool) {
 	for kind, v := range info.Attributes() {
 		switch {
 		case kind == unix.IFLA_INFO_KIND:
@@ -130,7 +135,7 @@ func (l *link) parseInfo(info nlattr.Value) (isPort bool) {
 			l.port, isPort = parsePortOptions(v)
 		}
 	}
-	return isPort
+	return masterKind, isPort
 }
 
 func (l *link) parseVLANDevice(data nlattr.Value) {

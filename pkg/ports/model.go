@@ -13,8 +13,8 @@ import (
 // dumps and notifications alike, and turns them into events. It does no I/O.
 type model struct {
 	devices map[int]*device
-	// members lists, sorted, the ports and VLAN devices of each device.
-	members map[int][]int
+	// members lists, sorted, the ports and VLAN devices of each device, and slaves the links of each bond.
+	members, slaves lists
 	// published holds the latest snapshot of each bridge.
 	published map[int]*Bridge
 
@@ -29,6 +29,8 @@ type model struct {
 
 	// sawSTP tells that a bridge may run STP, and so spares each event a walk over all of them.
 	sawSTP bool
+	// sawSwitch does the same for switch chips.
+	sawSwitch bool
 
 	events []Event
 }
@@ -53,7 +55,8 @@ const (
 func newModel() *model {
 	return &model{
 		devices:    map[int]*device{},
-		members:    map[int][]int{},
+		members:    lists{},
+		slaves:     lists{},
 		published:  map[int]*Bridge{},
 		touched:    map[int]change{},
 		dirty:      map[int]bool{},
@@ -123,26 +126,32 @@ func (m *model) setLink(l link) {
 		d.vlans = nil
 	}
 	if l.master != old.master || l.parent != old.parent {
-		m.leave(old.master, l.index)
-		m.leave(old.parent, l.index)
-		m.join(l.master, l.index)
-		m.join(l.parent, l.index)
+		m.members.leave(old.master, l.index)
+		m.members.leave(old.parent, l.index)
+		m.members.join(l.master, l.index)
+		m.members.join(l.parent, l.index)
 	}
+	m.slaves.leave(old.bond, l.index)
+	m.slaves.join(l.bond, l.index)
 	d.link, m.sawSTP = l, m.sawSTP || l.bridge.stp
+	m.touchChips(&old, &l)
 }
 
-func (m *model) join(owner, index int) {
-	if at, found := slices.BinarySearch(m.members[owner], index); owner != 0 && !found {
-		m.members[owner] = slices.Insert(m.members[owner], at, index)
+// lists holds a sorted list of devices for each owner.
+type lists map[int][]int
+
+func (l lists) join(owner, index int) {
+	if at, found := slices.BinarySearch(l[owner], index); owner != 0 && !found {
+		l[owner] = slices.Insert(l[owner], at, index)
 	}
 }
 
-func (m *model) leave(owner, index int) {
-	if at, found := slices.BinarySearch(m.members[owner], index); found {
-		m.members[owner] = slices.Delete(m.members[owner], at, at+1)
+func (l lists) leave(owner, index int) {
+	if at, found := slices.BinarySearch(l[owner], index); found {
+		l[owner] = slices.Delete(l[owner], at, at+1)
 	}
-	if len(m.members[owner]) == 0 {
-		delete(m.members, owner)
+	if len(l[owner]) == 0 {
+		delete(l, owner)
 	}
 }
 

@@ -88,14 +88,6 @@ func TestVLANThatComesAndGoesIsSeen(t *testing.T) {
 	}
 }
 
-func TestPortOfSwitchChipIsOffloaded(t *testing.T) {
-	m := modelWithPorts(1)
-	m.apply(unix.RTM_NEWLINK, portMessage(3, Forwarding, nl.NewRtAttr(unix.IFLA_PHYS_SWITCH_ID, []byte{0})))
-	if b := m.snapshot(testBridge); b.Port(2).Offloaded || !b.Port(3).Offloaded {
-		t.Errorf("want only port 3 offloaded: %+v", b.Ports)
-	}
-}
-
 func TestVLANRangesAgreeWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, want := modelWithPorts(1), map[uint16]VLAN{}

@@ -34,6 +34,7 @@ func (m *model) snapshot(index int) *Bridge {
 			b.Interfaces = append(b.Interfaces, member.asInterface(member.vlan))
 		}
 	}
+	m.findChip(b)
 	return b
 }
 
@@ -54,7 +55,6 @@ func (m *model) asPort(d *device, master *link) Port {
 		Learning:           d.port.learning,
 		MulticastToUnicast: d.port.unicast,
 		VLANTunnel:         d.port.tunnel,
-		Offloaded:          d.offloaded,
 		Router:             d.port.router,
 	}
 	if parent := m.devices[d.parent]; parent != nil {

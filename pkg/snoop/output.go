@@ -211,7 +211,7 @@ func (pc *portContext) relay(frame Frame, among []*portContext, wanted func(*por
 	out := &pc.domain.engine.out
 	copied := false
 	for _, to := range among {
-		if to.port.ID == frame.NotTo || !pc.port.reaches(to.port) || !wanted(to) {
+		if to.port.ID == frame.NotTo || !pc.port.reaches(to.port) || pc.inChip() && to.inChip() || !wanted(to) {
 			continue
 		}
 		if !copied {

@@ -69,6 +69,9 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 			if before.Isolated && !p.Isolated || before.MaxGroups != 0 && before.MaxGroups != p.MaxGroups {
 				pc.ask()
 			}
+			if before.InChip[family] && !p.InChip[family] {
+				pc.learn()
+			}
 			pc.followPVID(before.PVID)
 		}
 	}

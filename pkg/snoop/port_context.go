@@ -160,6 +160,8 @@ func (pc *portContext) flooded() bool {
 	return !pc.removed && (pc.router || pc.learnedAt != stopped || pc.port.overloaded)
 }
 
+func (pc *portContext) inChip() bool { return pc.port.InChip[pc.domain.family] }
+
 func (pc *portContext) wake() {
 	pc.expireEvidence()
 	pc.runLearning()

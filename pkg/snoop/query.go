@@ -224,7 +224,7 @@ func (pc *portContext) hearSpecificQuery(query *wire.Message, frame Frame) {
 	}
 	unlearned := alwaysFlooded(query.Group)
 	pc.relay(frame, d.portContexts, func(to *portContext) bool {
-		return unlearned || to.port.Local || to.flooded() || to.members[query.Group] != nil
+		return unlearned || to.port.Local || to.flooded() || to.inChip() || to.members[query.Group] != nil
 	})
 
 	// RFC 9776 section 6.6.1. A host that poses as a querier for one group is ignored.

@@ -340,6 +340,8 @@ func (p *player) describePort(place string, options []string) {
 			port.Closed = Closure(p.choice(value, "open", "ports", "all"))
 		case "vlans":
 			vlans = strings.Split(value, ",")
+		case "chip":
+			port.InChip = [...]bool{true, true}
 		case "pvid":
 			port.PVID = uint16(p.number(value))
 		case "max":

@@ -19,6 +19,9 @@ type Port struct {
 	Closed   Closure
 	// Unicast asks for the listeners' MAC addresses in each Entry of this port.
 	Unicast bool
+	// InChip is set, by wire.Family, on ports that get each other's control frames
+	// without the engine, as from a switch chip. Their older listeners silence each other.
+	InChip [2]bool
 	// MaxGroups refuses joins past this many memberships on the port, in all
 	// VLANs together. Zero leaves the built-in safety limit.
 	MaxGroups int

@@ -23,9 +23,9 @@ func isToEveryone(group netip.Addr) bool {
 }
 
 type entry struct {
-	permanent bool
-	protocol  uint8
-	until     time.Time
+	permanent, offloaded bool
+	protocol             uint8
+	until                time.Time
 }
 
 type operation struct {
@@ -123,6 +123,7 @@ func (k *Kernel) storeEntry(g plan.VLANGroup, port int, e entry) error {
 	} else if k.flavour == Linux61 {
 		e.protocol = 0
 	}
+	e.offloaded = k.offload(g, port)
 	if id, _ := k.contextOf(g.VLAN); !e.permanent {
 		e.until = k.after(k.contexts[id].MembershipInterval)
 	}
@@ -154,6 +155,7 @@ func (k *Kernel) cutShort(g plan.VLANGroup, left time.Duration) {
 
 func (k *Kernel) deleteEntry(g plan.VLANGroup, port int) {
 	k.news.MDB = append(k.news.MDB, mdb.Event{Deleted: true, Entry: new(k.describe(g, port, k.entries[g][port]))})
+	k.unload(g, port)
 	if delete(k.entries[g], port); len(k.entries[g]) == 0 {
 		delete(k.entries, g)
 	}
@@ -174,17 +176,16 @@ func (k *Kernel) expireEntries() {
 }
 
 func (k *Kernel) describe(g plan.VLANGroup, port int, e entry) mdb.Entry {
-	return mdb.Entry{Bridge: k.bridge.Index, Port: port, VLAN: g.VLAN, Group: g.Group, Permanent: e.permanent, Protocol: e.protocol, Expires: max(0, e.until.Sub(k.now))}
+	return mdb.Entry{
+		Bridge: k.bridge.Index, Port: port, VLAN: g.VLAN, Group: g.Group, Permanent: e.permanent, Protocol: e.protocol, Expires: max(0, e.until.Sub(k.now)),
+		Offloaded: e.offloaded,
+	}
 }
 
 func (k *Kernel) dumpEntries(r *dataplane.Reading) {
 	for g, members := range k.entries {
 		for port, e := range members {
-			if described := k.describe(g, port, e); e.protocol == dataplane.Protocol && !e.permanent {
-				r.Own = append(r.Own, dataplane.KeyOf(&described))
-			} else {
-				r.Entries = append(r.Entries, described)
-			}
+			r.AddEntries([]mdb.Entry{k.describe(g, port, e)})
 		}
 	}
 }

@@ -20,6 +20,17 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 	if to == f.From || !k.carries(f.From, f.VLAN) || !k.carries(to, f.VLAN) {
 		return false
 	}
+	if c := &k.Chip; c.Ports[f.From] && (c.Ports[to] || !k.chipSends(f, to)) {
+		return k.chipSends(f, to)
+	} else if c.OneCopy && c.Ports[to] {
+		// Any of its ports may be the one that is handed the frame.
+		for other := range c.Ports {
+			if !k.letsOut(f, other) {
+				return false
+			}
+		}
+		return k.chipSends(f, to)
+	}
 	lent, port := k.LendsBroadcastMAC(f), k.port(to)
 	switch family := wire.FamilyOf(f.Group); {
 	case lent:

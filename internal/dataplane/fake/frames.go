@@ -42,8 +42,12 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 	if p := k.listeners[port]; p != nil && p.sockets[port] {
 		p.inbox = append(p.inbox, arrival)
 	}
+	var unlearned bool
 	if p := k.hooks[port].enter; p != nil {
 		config, known := p.ports[port]
+		if unlearned = config.Config.Chip.On && m.Type == wire.Report; unlearned {
+			k.watchChip(config.Config.Chip, m.Family)
+		}
 		hidden := !config.Config.Transparent
 		if general || m.Type == wire.Hello {
 			hidden = slices.Contains(config.Guards, vlan)
@@ -55,7 +59,9 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		}
 	}
 	k.See(port, vlan, m.SourceMAC)
-	k.snoop(port, vlan, &m)
+	if !unlearned {
+		k.snoop(port, vlan, &m)
+	}
 	k.flood(port, vlan, frame, false)
 }
 

@@ -33,6 +33,8 @@ type Kernel struct {
 	Transmit func(port int, vlan uint16, frame []byte)
 	// Files is the run directory.
 	Files map[string][]byte
+	// Chip has no ports, unless a test gives it some.
+	Chip Chip
 
 	flavour  Flavour
 	now, due time.Time
@@ -79,6 +81,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 func (k *Kernel) Fork() *Kernel {
 	k.Topology()
 	fork := *k
+	fork.Chip = k.Chip.clone()
 	fork.Files, fork.contexts, fork.routers, fork.stations = maps.Clone(k.Files), maps.Clone(k.contexts), maps.Clone(k.routers), maps.Clone(k.stations)
 	fork.entries, fork.hooks, fork.listeners, fork.news = maps.Clone(k.entries), map[int]hooks{}, map[int]*Process{}, News{}
 	for g, members := range k.entries {
