@@ -1,9 +1,9 @@
 // A stand-in for the parts of LuCI's runtime that the pages use. It keeps LuCI's traps: a bare string is HTML,
-// a file sees only the modules that it requires, and a call that the ACL lacks is refused.
+// null is printed, a file sees only the modules that it requires, and a call that the ACL lacks is refused.
 import { form, uci } from "./form.js";
 
 function append(parent, children) {
-  if (Array.isArray(children)) parent.append(...children.filter((child) => child !== null && child !== undefined));
+  if (Array.isArray(children)) parent.append(...children);
   else if (children instanceof Node) parent.append(children);
   else if (children) parent.innerHTML = children; // eslint-disable-line no-restricted-properties
   return parent;

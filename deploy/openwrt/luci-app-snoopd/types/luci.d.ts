@@ -1,6 +1,7 @@
 // What the pages use of LuCI. Children are arrays here, because LuCI reads a bare string as HTML.
+// None is null, which older versions print.
 
-type Child = Node | string | null | undefined;
+type Child = Node | string;
 
 declare function E<Tag extends keyof HTMLElementTagNameMap>(
   tag: Tag,

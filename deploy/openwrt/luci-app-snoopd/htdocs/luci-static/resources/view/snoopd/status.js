@@ -89,6 +89,7 @@ function bridgeSection(bridge) {
   const [state, style] = bridge.mode === "observe" ? [_("Observing"), "notice"] : bridge.pruning ? [_("Pruning"), "success"] : [_("Flooding"), "warning"];
   /** @param {string[]} states */
   const ports = (...states) => few(bridge.ports.filter((port) => states.includes(port.status)).map((port) => port.port));
+  /** @type {[name: string, value: string][]} */
   const facts = [
     [_("Incomplete"), sentence(bridge.incomplete)],
     [_("Querier"), querierNames(bridge.queriers) || _("none")],
@@ -115,7 +116,7 @@ function findingEntry(finding) {
   return E("div", { style: "margin-bottom: 1.5em" }, [
     E("p", {}, [E("span", { class: `label ${style}` }, [severity]), " ", E("strong", {}, [place && `${place}: `, finding.summary])]),
     E("p", {}, [finding.meaning, " ", finding.fix]),
-    finding.commands.length > 0 ? E("pre", { style: "white-space: pre-wrap" }, [finding.commands.join("\n")]) : null,
+    finding.commands.length > 0 ? E("pre", { style: "white-space: pre-wrap" }, [finding.commands.join("\n")]) : "",
   ]);
 }
 
@@ -130,9 +131,9 @@ function listSection(title, answer, none, draw) {
   const isCut = answer.rows.length < answer.total;
   return E("div", { class: "cbi-section" }, [
     E("h3", {}, [title]),
-    answer.error ? warning(_("This cannot be read"), answer.error) : null,
-    isCut ? E("p", {}, [E("em", {}, [_("This shows the first %d of %d entries.").format(answer.rows.length, answer.total)])]) : null,
-    answer.total === 0 && !answer.error ? E("p", {}, [none]) : null,
+    answer.error ? warning(_("This cannot be read"), answer.error) : "",
+    isCut ? E("p", {}, [E("em", {}, [_("This shows the first %d of %d entries.").format(answer.rows.length, answer.total)])]) : "",
+    answer.total === 0 && !answer.error ? E("p", {}, [none]) : "",
     ...(answer.rows.length > 0 ? draw(answer.rows) : []),
   ]);
 }
