@@ -15,10 +15,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/names"
+	"github.com/snoopd/snoopd/internal/view"
 )
 
 const (
@@ -40,6 +42,8 @@ type luciRouter struct {
 	mu       sync.Mutex
 	sections []uciSection
 	calls    map[string]int
+	// chip is put in the status that the pages get, since only the emulated kernels have one.
+	chip atomic.Pointer[view.Chip]
 }
 
 // A uciSection is as rpcd gives it: ".name", ".type", and options that are strings or lists.
@@ -201,7 +205,8 @@ func (r *luciRouter) serveUbus(w http.ResponseWriter, request *http.Request) {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 		return
 	}
-	_, _ = w.Write(answer)
+	chip, _ := json.Marshal(map[string]*view.Chip{"chip": r.chip.Load()})
+	_, _ = w.Write(bytes.Replace(answer, []byte(`"chip":null`), chip[1:len(chip)-1], 1))
 }
 
 type luciMenuEntry struct {

@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -44,6 +45,14 @@ func TestLuCIsPagesInChromium(t *testing.T) {
 	b.see("#lan")
 	compareLuCIsChoicesWithTheReader(t, b)
 	editLuCIsSettings(r, b)
+}
+
+// searchInLuCI uses no mouse, since a refresh may move the field.
+func searchInLuCI(b *browser, text string) {
+	b.see("[name=search]")
+	b.evaluate(element("[name=search]") + ".focus() ?? document.activeElement.select()")
+	b.do("Input.insertText", params{"text": text})
+	b.press("Enter")
 }
 
 func seeLuCIsStatus(r *luciRouter, b *browser) {
@@ -79,11 +88,17 @@ func seeLuCIsStatus(r *luciRouter, b *browser) {
 		limited.Send(olderReport(r.flowTo(2 + i).Group))
 	}
 	b.see("#snoopd-findings", "Problem br0: lan2", "max_groups")
+	r.chip.Store(&view.Chip{Ports: []string{luciMarkupPort, "lan2"}, Reason: "pruned by the chip"})
+	b.see("#snoopd-bridges", "Switch chip\t"+luciMarkupPort+", lan2: pruned by the chip")
 	b.awaitTrue(onlyText)
 
+	r.t.Log("a hidden tab asks for nothing")
+	b.hide(true)
+	expectNoLuCICall(r, b, "status")
+	b.hide(false)
+
 	r.t.Log("a search, which goes on refreshing")
-	b.fill("search", "<IMG")
-	b.press("Enter")
+	searchInLuCI(b, "<IMG")
 	b.see("#snoopd-groups", "Nothing matches")
 	b.await(element("#snoopd-listeners")+".innerText", "<i>news")
 	listener.Leave()
@@ -96,17 +111,22 @@ func seeLuCIsLargeTable(r *luciRouter, b *browser) {
 	r.commit(r.manyStaticGroups(groups)...)
 	r.daemon.run("reload")
 	b.see("form", "refresh only when you search")
-	b.fill("search", "source")
-	b.press("Enter")
+	searchInLuCI(b, "source")
 	b.see("#snoopd-groups", "the first 500 of 21", "source (static)")
 	last := r.flowTo(1000 + groups - 1).Group.String()
-	b.fill("search", last)
-	b.press("Enter")
+	searchInLuCI(b, last)
 	b.see("#snoopd-groups", last)
-	before := r.callsOf("groups")
+	expectNoLuCICall(r, b, "groups")
+}
+
+// expectNoLuCICall lets the refresh that is under way end, and watches the next.
+func expectNoLuCICall(r *luciRouter, b *browser, method string) {
+	r.t.Helper()
+	b.awaitTrue("polls > " + b.evaluate("polls"))
+	before := r.callsOf(method)
 	b.awaitTrue("polls > " + b.evaluate("polls + 1"))
-	if more := r.callsOf("groups") - before; more != 0 {
-		r.t.Errorf("the page read the large table %d more times", more)
+	if more := r.callsOf(method) - before; more != 0 {
+		r.t.Errorf("the page called %s %d more times", method, more)
 	}
 }
 

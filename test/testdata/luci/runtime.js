@@ -38,7 +38,7 @@ const modules = {
     async add(step) {
       await step();
       window.polls++;
-      setTimeout(() => this.add(step), 300);
+      setTimeout(() => this.add(step), 500);
     },
   },
   rpc: {

@@ -33,6 +33,7 @@ interface Status {
   memberships: number;
   listeners: number;
   ports: { port: string; status: string }[];
+  chip: { ports: string[]; reason: string } | null;
   problems: { check: string }[];
 }
 

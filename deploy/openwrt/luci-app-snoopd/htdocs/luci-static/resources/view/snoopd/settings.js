@@ -96,7 +96,7 @@ function field(section, kind, key, title, help) {
  * A choice of words. Unset is a choice of its own, since a later section overrides an earlier one only with what it sets.
  * @param {FormSection} section @param {string} key @param {string} title
  * @param {[word: string, label: string][]} choices The first is the default.
- * @param {string} [help]
+ * @param {string} help
  * @param {(word: string) => string} spell
  */
 function choice(section, key, title, choices, help, spell = (word) => word.toLowerCase()) {
@@ -147,6 +147,8 @@ function addBridges(map) {
     _("Where the joins and leaves of devices go."));
   choice(section, "unregistered", _("Groups without listeners"), [["routers", _("to routers")], ["flood", _("to all ports")]],
     _("Sending them to all ports helps a device that never joins."));
+  choice(section, "offload", _("Switch chip"), [["flood", _("flood its ports")], ["prune", _("prune in the chip")]],
+    _("Flooding the wired ports is safe, and Wi-Fi is pruned either way. Pruning in the chip has been tested only on a model of one."));
   addOtherKeys(section);
 }
 
@@ -163,14 +165,14 @@ function addBridgeChoice(section) {
 
 /** @param {FormMap} map */
 function addPortRules(map) {
-  const section = sectionList(map, form.TableSection, "port", _("Port rules"),
-    _("A rule is for a port such as lan1, or a pattern such as phy*. A router port gets every group. Fast leave stops a stream at once, and suits a port with one device."),
-    _("Add a rule"));
+  const section = sectionList(map, form.TypedSection, "port", _("Port rules"), _("Where several rules are for one port, the later wins."), _("Add a rule"));
   addBridgeChoice(section);
-  field(section, form.Value, "name", _("Port"));
-  choice(section, "router", _("Router port"), [["auto", _("detect")], ["always", _("always")], ["never", _("never")]]);
-  choice(section, "fast_leave", _("Fast leave"), [["0", _("off")], ["1", _("on")]], undefined, asBoolean);
-  field(section, form.DynamicList, "deny", _("Denied groups"));
+  field(section, form.Value, "name", _("Port"), _("A name such as lan1, or a pattern such as phy*."));
+  choice(section, "router", _("Router port"), [["auto", _("detect")], ["always", _("always")], ["never", _("never")]],
+    _("A router port gets every group."));
+  choice(section, "fast_leave", _("Fast leave"), [["0", _("off")], ["1", _("on")]],
+    _("Stops a stream at once, without asking. Only for a port with one device."), asBoolean);
+  field(section, form.DynamicList, "deny", _("Denied groups"), _("Groups that cannot be joined here, such as 239.1.1.0/24."));
   addOtherKeys(section);
 }
 

@@ -96,6 +96,7 @@ function bridgeSection(bridge) {
     [_("Router ports"), few(bridge.router_ports) || _("none")],
     [bridge.mode === "observe" ? _("Ports to be pruned") : _("Pruned ports"), ports("pruned")],
     [_("Flooded ports"), ports("flooding", "learning", "overloaded")],
+    [_("Switch chip"), bridge.chip ? `${few(bridge.chip.ports)}: ${bridge.chip.reason}` : ""],
     [_("Groups"), String(bridge.groups)],
     [_("Listeners"), String(bridge.listeners)],
   ];
@@ -115,7 +116,8 @@ function findingEntry(finding) {
   const place = [finding.bridge, finding.vlan ? `VLAN ${finding.vlan}` : ""].filter(Boolean).join(", ");
   return E("div", { style: "margin-bottom: 1.5em" }, [
     E("p", {}, [E("span", { class: `label ${style}` }, [severity]), " ", E("strong", {}, [place && `${place}: `, finding.summary])]),
-    E("p", {}, [finding.meaning, " ", finding.fix]),
+    E("p", {}, [finding.meaning]),
+    E("p", {}, [E("em", {}, [_("Fix:")]), " ", finding.fix]),
     finding.commands.length > 0 ? E("pre", { style: "white-space: pre-wrap" }, [finding.commands.join("\n")]) : "",
   ]);
 }
