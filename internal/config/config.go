@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/snoopd/snoopd/internal/memory"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
@@ -35,10 +36,11 @@ type Bridge struct {
 
 // Defaults returns the engine's configuration where a file says nothing. Unlike
 // snoop.DefaultConfig it serves any-source joins in the SSM range, as a bridge
-// without snooping does.
+// without snooping does, and fits the safety limit to this box.
 func Defaults() snoop.Config {
 	c := snoop.DefaultConfig()
 	c.AnySourceInSSM = true
+	c.SafetyLimit = memory.Share(c.SafetyLimit)
 	return c
 }
 

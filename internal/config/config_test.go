@@ -90,7 +90,7 @@ func TestEveryKeySetsItsField(t *testing.T) {
 				t.Fatal(err)
 			}
 			b := resolve(t, c, "br-lan")
-			same(t, snoop.Config{Settings: settings, VLANs: map[uint16]snoop.Settings{10: inVLAN}, MaxGroups: 200000}, b.Engine)
+			same(t, snoop.Config{Settings: settings, VLANs: map[uint16]snoop.Settings{10: inVLAN}, MaxGroups: 200000, SafetyLimit: Defaults().SafetyLimit}, b.Engine)
 			same(t, PortSettings{MaxGroups: 64, MaxMessageRate: 500}, b.Port("lan2"))
 			policy := snoop.Policy{
 				Router: snoop.RouterNever, Allow: prefixes("239.0.0.0/8", "ff05::/16"), Deny: prefixes("239.5.9.1/32"),

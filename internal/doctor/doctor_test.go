@@ -98,12 +98,13 @@ func TestTheBuiltInLimitsAreTheEngines(t *testing.T) {
 	r.join(1, safePortGroups, safePortGroups+1)
 	expectSummaries(t, r.examine().Findings, "lan1 has joined more groups than the table can hold.")
 
+	const bridgeLimit = 65536
 	r = newRig(t, 16)
 	for host := range byte(16) {
-		r.join(1+host, 0, safeBridgeGroups/16)
+		r.join(1+host, 0, bridgeLimit/16)
 	}
 	expectSummaries(t, r.examine().Findings, "The table holds 65536 of at most 65536 memberships.")
-	r.join(1, safeBridgeGroups/16, safeBridgeGroups/16+1)
+	r.join(1, bridgeLimit/16, bridgeLimit/16+1)
 	if found := r.examine().Findings; len(found) != 2 {
 		t.Errorf("past the limit: %+v", found)
 	}

@@ -8,11 +8,8 @@ import (
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
-// The engine's safety limits, which hold where none is configured.
-const (
-	safePortGroups   = 8192
-	safeBridgeGroups = 65536
-)
+// safePortGroups is the engine's safety limit, which holds where none is configured.
+const safePortGroups = 8192
 
 const limitMeaning = "At a max_groups that you set, further joins are refused and get no stream. " +
 	"At the built-in limit, a port gets every stream instead."
@@ -46,7 +43,7 @@ func (x *examination) checkLimits(joined map[snoop.PortID]int) {
 			report(p.Port, p.VLAN, name(p.Port)+" is at a max_groups and refuses further joins.")
 		}
 	}
-	if limit := cmp.Or(engine.MaxGroups, max(safeBridgeGroups, 2*largest)); nearlyFull(total, limit) {
+	if limit := cmp.Or(engine.MaxGroups, max(engine.SafetyLimit, 2*largest)); nearlyFull(total, limit) {
 		report(0, 0, fmt.Sprintf("The table holds %d of at most %d memberships.", total, limit))
 	}
 	for port, n := range joined {

@@ -10,6 +10,8 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/memory"
+
 	"github.com/snoopd/snoopd/internal/nlattr"
 )
 
@@ -66,9 +68,10 @@ func Watch(ignoreProtocol uint8) (*Watcher, error) {
 }
 
 func subscribe(fd int, ignoreProtocol uint8) error {
+	size := memory.Share(watchBuffer)
 	// Going past net.core.rmem_max takes a privilege.
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, watchBuffer) != nil {
-		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, watchBuffer); err != nil {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, size) != nil {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, size); err != nil {
 			return fmt.Errorf("enlarge receive buffer: %w", err)
 		}
 	}

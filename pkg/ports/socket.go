@@ -14,11 +14,13 @@ import (
 	"github.com/mdlayher/packet"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/memory"
 )
 
 // The kernel doubles these limits, charges about 900 bytes for a small frame,
 // and takes memory only for frames that wait: here, for some 90 ms of 100,000
-// reports a second.
+// reports a second. A box with little memory gets its share of receiveBuffer.
 const (
 	receiveBuffer = 4 << 20
 	sendBuffer    = 1 << 20
@@ -102,7 +104,7 @@ func start(fd, ifindex int, options []int) error {
 			return os.NewSyscallError("setsockopt", err)
 		}
 	}
-	if err := setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer); err != nil {
+	if err := setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, memory.Share(receiveBuffer)); err != nil {
 		return err
 	}
 	if err := setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer); err != nil {
@@ -127,15 +129,15 @@ func networkOrder(v uint16) uint16 {
 func (s *Socket) Index() int { return s.index }
 
 // SetBacklog makes room for that many small frames to wait, but for no fewer
-// than the 8,192 of a new socket. Each takes about 1 kB of the kernel's memory
-// while it waits.
+// than in a new socket: 8,192, or less on a box with under 1 GB. Each takes about
+// 1 kB of the kernel's memory while it waits.
 func (s *Socket) SetBacklog(frames int) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.fd < 0 {
 		return os.ErrClosed
 	}
-	size := max(receiveBuffer, frameRoom*min(max(frames, 0), math.MaxInt32/frameRoom))
+	size := max(memory.Share(receiveBuffer), frameRoom*min(max(frames, 0), math.MaxInt32/frameRoom))
 	if err := setBuffer(s.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, size); err != nil {
 		return fmt.Errorf("set the backlog of interface %d: %w", s.index, err)
 	}

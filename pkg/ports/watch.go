@@ -12,6 +12,8 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/memory"
 )
 
 const (
@@ -95,7 +97,7 @@ func (w *Watcher) subscribe() error {
 	}
 	var bufferErr error
 	err = w.raw.Control(func(fd uintptr) {
-		bufferErr = setBuffer(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, notificationBuffer)
+		bufferErr = setBuffer(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, memory.Share(notificationBuffer))
 	})
 	if err := errors.Join(err, bufferErr); err != nil {
 		return err

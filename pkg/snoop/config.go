@@ -17,6 +17,9 @@ type Config struct {
 	// MaxGroups refuses joins past this many memberships on the bridge.
 	// Zero leaves the built-in safety limit, which floods and never refuses.
 	MaxGroups int
+	// SafetyLimit is that limit, to be lowered on a box with little memory. The limits on
+	// sources and listeners follow it. Zero is the default, 65,536.
+	SafetyLimit int
 	// Passive keeps the engine from sending or relaying any frame. Its other Actions say what it would do, from
 	// what it overhears. A port is never Learning, and is Tracked only once another system's query has been
 	// answered. A listener is kept for as long as nobody has asked for it, up to a day after its last sign of life.
@@ -108,7 +111,7 @@ func DefaultConfig() Config {
 	for scope := range byte(16) {
 		ssm = append(ssm, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff, 0x30 | scope}), 32))
 	}
-	return Config{Settings: Settings{
+	return Config{SafetyLimit: maxBridgeGroups, Settings: Settings{
 		Flood: []netip.Prefix{
 			netip.MustParsePrefix("239.255.255.250/32"), // SSDP
 			netip.MustParsePrefix("ff02::/120"),         // routing protocols, mDNS, SSDP

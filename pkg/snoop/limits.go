@@ -1,6 +1,7 @@
 package snoop
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 )
@@ -11,8 +12,6 @@ const (
 	maxBridgeGroups = 65536
 	maxSources      = 1024 // of a membership
 	maxListeners    = 256  // of a membership
-	maxPortDetail   = 65536
-	maxBridgeDetail = 262144
 
 	// overloadReview is how often an overloaded port is considered for recovery.
 	overloadReview = 5 * time.Second
@@ -60,6 +59,8 @@ func (e *Engine) findLargestMaxGroups() {
 	}
 }
 
+func (e *Engine) safetyLimit() int { return cmp.Or(e.config.SafetyLimit, maxBridgeGroups) }
+
 func reached(count, maximum int) bool { return maximum > 0 && count >= maximum }
 
 // atLimit reports whether a configured maximum refuses further joins.
@@ -79,7 +80,7 @@ func (pc *portContext) atLimit() bool {
 func (pc *portContext) makeRoom(group netip.Addr) Counter {
 	p, e := pc.port, pc.domain.engine
 	if pc.domain.settings.Floods(group) {
-		if p.usage.flooded < maxPortGroups && e.usage.flooded < maxBridgeGroups {
+		if p.usage.flooded < maxPortGroups && e.usage.flooded < e.safetyLimit() {
 			return 0
 		}
 		pc.count(LimitGroups) // it reaches the port all the same
@@ -92,7 +93,7 @@ func (pc *portContext) makeRoom(group netip.Addr) Counter {
 		return 0
 	}
 	portFull := p.MaxGroups == 0 && p.usage.groups >= max(maxPortGroups, pc.policy.MaxVLANGroups, pc.domain.settings.MaxVLANGroups)
-	bridgeFull := e.usage.groups >= max(maxBridgeGroups, 2*e.largestMaxGroups)
+	bridgeFull := e.usage.groups >= max(e.safetyLimit(), 2*e.largestMaxGroups)
 	if portFull || bridgeFull && (p.overloaded || !e.evictLargerThan(p)) {
 		pc.overflow()
 		return LimitGroups
@@ -164,8 +165,8 @@ func (p *port) endOverload() {
 func (p *port) outOfDetail() bool {
 	// A configured maximum of groups makes room for a few sources in each.
 	e := p.engine
-	return p.usage.detail > max(maxPortDetail, 4*p.MaxGroups, 4*e.config.MaxGroups) ||
-		e.usage.detail > max(maxBridgeDetail, 8*e.largestMaxGroups, 4*e.config.MaxGroups)
+	return p.usage.detail > max(e.safetyLimit(), 4*p.MaxGroups, 4*e.config.MaxGroups) ||
+		e.usage.detail > max(4*e.safetyLimit(), 8*e.largestMaxGroups, 4*e.config.MaxGroups)
 }
 
 func (pc *portContext) limitReached(limit Counter) {

@@ -96,6 +96,24 @@ func TestLargestPortPaysForAFullTable(t *testing.T) {
 	p.expectEmptyWithoutPorts()
 }
 
+func TestALowerSafetyLimitBoundsMembershipsAndTheirSources(t *testing.T) {
+	const limit = 256
+	p := newLargePlayer(t, wire.IPv4)
+	p.Engine.config.SafetyLimit = limit
+	p.reportMany(2, wire.ChangeToExclude, 2*limit)
+	if !p.flooded(2) || p.usage.groups != limit {
+		t.Fatalf("floods are %v and usage is %+v", p.floods, p.usage)
+	}
+	p.do("p1 h1 TO_EX G")
+	if _, ok := p.Lookup(1, 0, p.address("G")); !ok || p.flooded(1) {
+		t.Fatalf("the join of another port was learned: %v; floods are %v", ok, p.floods)
+	}
+	p.audit()
+	if p.ports[1].usage.detail = limit + 1; !p.ports[1].outOfDetail() {
+		t.Error("the limit on sources is still that of a large box")
+	}
+}
+
 func TestConfiguredMaximumReplacesTheSafetyLimit(t *testing.T) {
 	for _, command := range []string{"config max=9000", "port p1 max=9000"} {
 		p := newLargePlayer(t, wire.IPv6, command)
@@ -121,7 +139,7 @@ func TestTooManySourcesWidenTheGroup(t *testing.T) {
 		sources := series(p.address("a"), 0, 500)
 		p.reportMany(1, wire.AllowNewSources, 200, sources...)
 		for _, group := range series(p.address("K"), 1, 200) {
-			if !p.forwards(1, group, sources[499]) || p.usage.detail > maxPortDetail {
+			if !p.forwards(1, group, sources[499]) || p.usage.detail > maxBridgeGroups {
 				t.Fatalf("%v is cut off, or usage %+v is too large", group, p.usage)
 			}
 		}
