@@ -9,7 +9,7 @@ FUZZTIME ?= 30s
 CLI := github.com/snoopd/snoopd/internal/cli
 LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
 # The packages that the build tag small changes.
-TAGGED := ./internal/cli ./internal/report
+TAGGED := ./internal/bpfload ./internal/cli ./internal/report
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo generate lint check-generated check-api test test-crashes test-small test-kernels fuzz clean
@@ -36,7 +36,7 @@ check-api: ## Check that pkg/ and bpf/ keep the API of the last release
 
 lint: ## Run go vet, golangci-lint (with gofmt) and shellcheck
 	@scripts/setup lint
-	go vet -tags screenshot ./...
+	go vet -tags screenshot,processors ./...
 	go vet -tags small $(TAGGED)
 	scripts/tool golangci-lint run ./...
 	scripts/tool golangci-lint run --build-tags small $(TAGGED)

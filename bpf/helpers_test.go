@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -57,16 +58,19 @@ func withCaps(n *lab.Namespace, caps uint64, fn func() error) error {
 	})
 }
 
+var readOnce = sync.OnceValues(loadTc)
+
 // loadIn loads the programs with the daemon's capabilities, under which the verifier is strictest.
 func loadIn(tb testing.TB, n *lab.Namespace, edits ...func(*ebpf.CollectionSpec)) (p *Programs) {
 	tb.Helper()
-	spec, err := loadTc()
+	spec, err := readOnce()
 	must(tb, err)
+	spec = spec.Copy()
 	for _, edit := range edits {
 		edit(spec)
 	}
 	must(tb, withCaps(n, daemonCaps, func() (err error) {
-		p, err = load(spec)
+		p, err = load(func(objects any) error { return spec.LoadAndAssign(objects, nil) })
 		return err
 	}))
 	tb.Cleanup(func() { must(tb, p.Close()) })

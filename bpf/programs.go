@@ -9,6 +9,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/bpfload"
 )
 
 // The values of SO_MARK that the programs act on.
@@ -56,20 +58,16 @@ type Programs struct {
 //
 // It leaves the memlock limit alone: since Linux 5.11 that does not cover eBPF.
 func Load() (*Programs, error) {
-	spec, err := loadTc()
-	if err != nil {
-		return nil, fmt.Errorf("read the embedded eBPF programs: %w", err)
-	}
-	return load(spec)
+	return load(func(objects any) error { return bpfload.Load(_TcBytes, objects) })
 }
 
-func load(spec *ebpf.CollectionSpec) (*Programs, error) {
+func load(assign func(objects any) error) (*Programs, error) {
 	var objects struct {
 		tcPrograms
 		tcMaps
 		Flags *ebpf.Map `ebpf:".data.lookups"`
 	}
-	if err := spec.LoadAndAssign(&objects, nil); err != nil {
+	if err := assign(&objects); err != nil {
 		return nil, explainLoad(err)
 	}
 	p := &Programs{

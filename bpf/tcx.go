@@ -2,12 +2,12 @@ package bpf
 
 import (
 	"errors"
+	"fmt"
+	"runtime"
 	"slices"
 	"sync"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,36 +24,49 @@ func haveTCX() bool {
 	return err == nil
 }
 
-func (d direction) attachType() ebpf.AttachType {
+func (d direction) attachType() uint32 {
 	if d == egress {
-		return ebpf.AttachTCXEgress
+		return unix.BPF_TCX_EGRESS
 	}
-	return ebpf.AttachTCXIngress
+	return unix.BPF_TCX_INGRESS
 }
+
+// maxChain is the kernel's BPF_MPROG_MAX.
+const maxChain = 64
 
 // chain is the programs on one side of a device, in the order in which they run.
 type chain struct {
-	ids      []ebpf.ProgramID
+	ids      []uint32
 	revision uint64
 }
 
+// tcxChange is the request to attach or detach a program.
+type tcxChange struct {
+	ifindex, program, attachType, flags, _, relativeID uint32
+	revision                                           uint64
+}
+
 func queryTCX(ifindex int, d direction) (chain, error) {
-	result, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: d.attachType()})
-	if err != nil {
-		return chain{}, err
+	var ids [maxChain]uint32
+	var pinner runtime.Pinner
+	defer pinner.Unpin()
+	request := struct {
+		ifindex, attachType, _, _ uint32
+		ids                       uint64
+		count, _                  uint32
+		_, _, _, revision         uint64
+	}{ifindex: uint32(ifindex), attachType: d.attachType(), ids: addressOf(&pinner, &ids), count: maxChain}
+	if err := bpfCall(unix.BPF_PROG_QUERY, &request); err != nil {
+		return chain{}, fmt.Errorf("query programs: %w", err)
 	}
-	found := chain{revision: result.Revision}
-	for _, program := range result.Programs {
-		found.ids = append(found.ids, program.ID)
-	}
-	return found, nil
+	return chain{ids[:request.count], request.revision}, nil
 }
 
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 	tcxChanges.Lock() // to the end, so that both programs run as briefly as can be
 	defer tcxChanges.Unlock()
-	err := link.RawAttachProgram(link.RawAttachProgramOptions{
-		Target: ifindex, Program: h.program, Attach: h.direction.attachType(), Anchor: link.Head(),
+	err := bpfCall(unix.BPF_PROG_ATTACH, &tcxChange{
+		ifindex: uint32(ifindex), program: uint32(h.program.FD()), attachType: h.direction.attachType(), flags: unix.BPF_F_BEFORE,
 	})
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
@@ -65,10 +78,7 @@ func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 
 func (tcx) list(ifindex int, d direction) (ids []uint32, err error) {
 	found, err := queryTCX(ifindex, d)
-	for _, id := range found.ids {
-		ids = append(ids, uint32(id))
-	}
-	return ids, err
+	return found.ids, err
 }
 
 func (t tcx) detach(ifindex int, d direction, match matcher) error {
@@ -86,7 +96,7 @@ func (tcx) remove(ifindex int, d direction, match matcher) error {
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(attached.ids, func(id ebpf.ProgramID) bool { return match(uint32(id), programName(id)) })
+		i := slices.IndexFunc(attached.ids, func(id uint32) bool { return match(id, programName(id)) })
 		if i < 0 {
 			return nil
 		}
@@ -96,23 +106,17 @@ func (tcx) remove(ifindex int, d direction, match matcher) error {
 	}
 }
 
-// detachAt calls the kernel itself, since link.RawDetachProgram insists on a descriptor.
 func (c chain) detachAt(ifindex int, d direction, position int) error {
-	request := struct { // union bpf_attr
-		ifindex, _, attachType, flags, _, relativeID uint32
-		revision                                     uint64
-	}{ifindex: uint32(ifindex), attachType: uint32(d.attachType()), flags: unix.BPF_F_BEFORE, revision: c.revision}
+	request := tcxChange{ifindex: uint32(ifindex), attachType: d.attachType(), flags: unix.BPF_F_BEFORE, revision: c.revision}
 	if position > 0 { // else, with no relative, the first
-		request.flags, request.relativeID = unix.BPF_F_AFTER|unix.BPF_F_ID, uint32(c.ids[position-1])
+		request.flags, request.relativeID = unix.BPF_F_AFTER|unix.BPF_F_ID, c.ids[position-1]
 	}
-	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)); errno != 0 {
-		return errno
-	}
-	return nil
+	return bpfCall(unix.BPF_PROG_DETACH, &request)
 }
 
-func programName(id ebpf.ProgramID) string {
-	program, err := ebpf.NewProgramFromID(id)
+// programName is empty if the name cannot be read.
+func programName(id uint32) string {
+	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(id))
 	if err != nil {
 		return ""
 	}

@@ -1,8 +1,10 @@
 # A router's flash is small, so the mips builds give up some speed for size. If the
 # binary outgrows the limit, look first for an import of what the tag small leaves out
 # (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), the
-# ready-made calls of vishvananda/netlink (280 kB and up), slices.SortFunc on a new type
-# (15 kB each), a generic function with a long body, and anything that calls reflect's MethodByName, such as text/template (2 MB).
+# ready-made calls of vishvananda/netlink (280 kB and up), cilium/ebpf's link (50 kB) and
+# its LoadCollectionSpec, which bpf2go's functions call (180 kB; use internal/bpfload), slices.Sort or
+# SortFunc on a new type (15 kB each; sort.Slice is free), a generic function with a long body,
+# and anything that calls reflect's MethodByName, such as text/template (2 MB).
 
 # A generic function's name spells out its types, unless they are hashed (170 kB); all
 # packages have to agree on that. Iterators that misbehave are caught by the other builds' tests.

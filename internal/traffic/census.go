@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/snoopd/snoopd/internal/bpfload"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -35,7 +36,7 @@ type Census struct {
 // TakeCensus counts for some time. It attaches nothing to any device, and leaves nothing behind if the process is killed.
 func TakeCensus(ctx context.Context, span time.Duration) (*Census, error) {
 	var objects censusObjects
-	if err := loadCensusObjects(&objects, nil); err != nil {
+	if err := bpfload.Load(_CensusBytes, &objects); err != nil {
 		return nil, fmt.Errorf("load the program that counts traffic: %w", err)
 	}
 	defer objects.Close()

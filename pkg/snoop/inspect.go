@@ -210,7 +210,9 @@ func (pc *portContext) state() PortState {
 // Counts yields every counter that is not zero.
 func (e *Engine) Counts() iter.Seq[Count] {
 	return func(yield func(Count) bool) {
-		for _, id := range slices.Sorted(maps.Keys(e.ports)) {
+		ids := slices.Collect(maps.Keys(e.ports))
+		sort.Slice(ids, func(i, j int) bool { return ids[i] < ids[j] })
+		for _, id := range ids {
 			p := e.ports[id]
 			if p == nil {
 				continue

@@ -3,6 +3,7 @@ package snoop
 import (
 	"net/netip"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -190,7 +191,7 @@ func (m *membership) addSources(addresses []netip.Addr, timer instant) {
 		}
 	}
 	if known > 0 && len(m.sources) > known {
-		slices.SortFunc(m.sources, func(a, b source) int { return compareSource(a, b.address) })
+		sort.Slice(m.sources, func(i, j int) bool { return m.sources[i].address.Less(m.sources[j].address) })
 	}
 }
 

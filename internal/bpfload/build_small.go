@@ -1,0 +1,5 @@
+//go:build small
+
+package bpfload
+
+const small = true
