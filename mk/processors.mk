@@ -1,0 +1,11 @@
+PROCESSORS ?= mipsle armv7 s390x
+
+.PHONY: test-processors FORCE
+
+build/processors/%: build/release/%/snoopd-small FORCE
+	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go test $(if $(filter mips%,$*),$(MIPS_FLAGS)) -trimpath -vet=off -ldflags '-s -w' -tags processors \
+		-c -o $@/ ./bpf ./pkg/mdb ./pkg/ports ./test
+	cp $< $@/snoopd
+
+test-processors: $(PROCESSORS:%=build/processors/%) ## Run the small build on 32-bit and big-endian kernels, and in 64 MB (PROCESSORS, PARTS, RUN)
+	PARTS='$(PARTS)' RUN='$(value RUN)' scripts/test-processors $(PROCESSORS)
