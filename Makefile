@@ -12,7 +12,7 @@ LDFLAGS := -X $(CLI).version=$(VERSION) -X $(CLI).commit=$(COMMIT)
 TAGGED := ./internal/bpfload ./internal/cli ./internal/report
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo generate lint check-generated check-api test test-crashes test-small test-kernels fuzz clean
+.PHONY: help build demo generate lint check-generated check-api test test-exhaustive test-small test-kernels fuzz clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -52,7 +52,8 @@ test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 		scripts/tool gotestsum --format-hide-empty-pkg --jsonfile build/results/host.json -- \
 		-race -p 1 -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
 
-test-crashes: ## Crash and fail the reconciler at every write, of which the race detector gets a sample
+test-exhaustive: ## Run all cases of the tests of which the race detector gets a sample
+	go test -count=1 ./pkg/snoop
 	go test -count=1 -run 'AtAnyWrite|AnyCallFailsOnce' ./internal/reconcile
 
 test-small: ## Run the tests that the build tag small changes (uses sudo; RUN)

@@ -2,13 +2,12 @@ package reconcile_test
 
 import (
 	"fmt"
-	"runtime/debug"
-	"slices"
 	"testing"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/dataplane/fake"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
 )
@@ -112,8 +111,7 @@ func (w *world) live(begun func()) {
 // stride is how many cases of an exhaustive test make one that is run. The
 // race detector makes them ten times as slow, and each has but one goroutine.
 func stride() int {
-	build, _ := debug.ReadBuildInfo()
-	if testing.Short() || build != nil && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if testing.Short() || labtest.RaceDetector() {
 		return 29
 	}
 	return 1

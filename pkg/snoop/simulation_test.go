@@ -10,12 +10,17 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // TestMain seeds the property tests. For a longer search, pass -rapid.seed=0 -rapid.checks=10000.
 func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true"} {
+	flags := map[string]string{"rapid.seed": "1", "rapid.nofailfile": "true"}
+	if labtest.RaceDetector() {
+		flags["rapid.checks"] = "10" // an engine has no goroutine, and "make test-exhaustive" runs them all
+	}
+	for name, value := range flags {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
 		}

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -146,4 +148,10 @@ func Program(tb testing.TB, name string) string {
 	}
 	tb.Skipf("needs %s, which scripts/setup installs", name)
 	return ""
+}
+
+// RaceDetector reports whether the tests were built with it.
+func RaceDetector() bool {
+	build, _ := debug.ReadBuildInfo()
+	return build != nil && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
