@@ -16,6 +16,8 @@ const (
 	strayDelay = 100 * time.Millisecond
 	// echoDelay lets the events of snoopd's own writes pass.
 	echoDelay = 20 * time.Millisecond
+	// crossingTime is how late the event of an operator's write may come.
+	crossingTime = time.Second
 )
 
 func (r *Bridge) observeRouter(router *mdb.Router, deleted bool) {
@@ -49,6 +51,14 @@ func (r *Bridge) doubt(at plan.PortVLAN) {
 	})
 }
 
+// noteCrossing keeps a mode that can only be the operator's. netifd sets it right after adding a port, just as snoopd floods that.
+func (r *Bridge) noteCrossing(have *portVLAN, reported mdb.RouterMode) {
+	foreign := reported != mdb.RouterAuto && have.wrote&(1<<reported) == 0
+	if foreign && r.now.Sub(have.wroteAt) < crossingTime {
+		have.crossed, have.crossedMode = true, reported
+	}
+}
+
 // spareDoubtedModes is for a stop that comes before the answer. Where snoopd has no mode to undo, it writes none.
 func (r *Bridge) spareDoubtedModes() {
 	for at := range r.doubted {
@@ -67,7 +77,11 @@ func (r *Bridge) haveRouterModes(found *dataplane.Reading) {
 		if !exists || have == nil {
 			continue
 		}
-		if mode, known := routerModeIn(found.Topology, at); known && mode != shown(have.mode) && !have.refused {
+		mode, known := routerModeIn(found.Topology, at)
+		if have.crossed && mode == shown(have.mode) {
+			mode = have.crossedMode
+		}
+		if have.crossed = false; known && mode != shown(have.mode) && !have.refused {
 			r.Plan.SetBase(r.now, at, mode)
 			have.mode, have.unsure, have.recorded = mode, true, false
 		}

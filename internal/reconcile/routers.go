@@ -1,6 +1,8 @@
 package reconcile
 
 import (
+	"time"
+
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -19,6 +21,12 @@ type routers struct {
 type portVLAN struct {
 	// mode is the one last written, and seen the last in an event that is accounted for.
 	mode, seen mdb.RouterMode
+	// wrote has a bit for each mode that an echo can have, and wroteAt is the time of the last write.
+	wrote   uint8
+	wroteAt time.Time
+	// crossed tells that the operator has set crossedMode so close to a write that this may have replaced it.
+	crossed     bool
+	crossedMode mdb.RouterMode
 	// unsure asks for a write even if the mode is the same.
 	unsure bool
 	// refused tells that the last write failed, so that the kernel's mode may be any.
@@ -59,14 +67,20 @@ func (r *Bridge) wantPortVLAN(at plan.PortVLAN) {
 	case have == nil:
 		have = &portVLAN{mode: want.Reported, seen: want.Reported, unsure: want.Inherited || r.Plan.Stage() != plan.Attaching}
 		r.portVLANs[at] = have
+		if want.Inherited {
+			have.wrote = 1 << mdb.RouterPermanent
+		}
 		if want.Reported != mdb.RouterAuto && !want.Inherited {
 			// A snapshot can be of any age, and one of snoopd's own modes, taken for the operator's, would stay for good.
 			r.doubt(at)
 		}
 	case want.Reported == shown(have.mode):
 		have.seen = want.Reported
-		delete(r.doubted, at)
+		if !have.crossed {
+			delete(r.doubted, at)
+		}
 	case want.Reported != have.seen:
+		r.noteCrossing(have, want.Reported)
 		r.doubt(at)
 	}
 	if have.router != want.Router {
@@ -140,6 +154,7 @@ func (r *Bridge) writeMode(at plan.PortVLAN, have *portVLAN, mode mdb.RouterMode
 	case mode == mdb.RouterAuto && at.Port == r.index:
 		// Only a change of mode ends a router port that the kernel made itself.
 		r.setRouter(at, mdb.RouterPermanent)
+		have.wrote |= 1 << mdb.RouterPermanent
 	case mode == mdb.RouterAuto:
 		// Zero would do too, but would stay after a crash.
 		r.setRouter(at, mdb.RouterTemporary)
@@ -151,6 +166,7 @@ func (r *Bridge) writeMode(at plan.PortVLAN, have *portVLAN, mode mdb.RouterMode
 	r.stateChanged = r.stateChanged || mode != have.mode || !isRouter(mode) && at.Port != r.index
 	r.topologyRead.outdated = r.topologyRead.outdated || r.doubted[at]
 	have.mode, have.unsure, have.refused = mode, false, false
+	have.wrote, have.wroteAt = have.wrote|1<<mode, r.now
 }
 
 func (r *Bridge) setRouter(at plan.PortVLAN, mode mdb.RouterMode) {
