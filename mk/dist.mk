@@ -6,10 +6,11 @@ ENGINE ?=
 RELEASE := VERSION='$(VERSION)' COMMIT='$(COMMIT)'
 NATIVE = $(patsubst arm,armv7,$(shell go env GOHOSTARCH))
 
-.PHONY: dist image test-dist check-reproducible test-mips FORCE
+.PHONY: dist image test-dist test-packages check-reproducible test-mips FORCE
 
 # The settings that change the code are all given, whatever the builder's own are.
-TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7 GOMIPS=softfloat GORISCV64=rva20u64
+# Some ARMv7 routers have no FPU, and snoopd hardly needs one.
+TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7,softfloat GOMIPS=softfloat GORISCV64=rva20u64
 
 RELEASE_BUILD = $(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(if $(filter mips%,$*),$(MIPS_FLAGS)) -trimpath -buildvcs=false \
 	-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@
@@ -21,7 +22,7 @@ build/release/%/snoopd-small: FORCE
 	$(RELEASE_BUILD) -tags small ./cmd/snoopd
 
 dist: $(ARCHES:%=build/release/%/snoopd-small)
-dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build full and small static binaries, .deb packages and checksums in dist/ (ARCHES)
+dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build full and small static binaries, .deb, .ipk and .apk packages and checksums in dist/ (ARCHES)
 	$(RELEASE) scripts/dist build/release/$(NATIVE)/snoopd $(ARCHES)
 
 image: build/release/$(NATIVE)/snoopd ## Build the container image, with podman or Docker (ENGINE, IMAGE)
@@ -36,6 +37,10 @@ test-dist: ## Test Docker, Compose, podman, the .deb, the OpenWrt files and go i
 		scripts/tool gotestsum --jsonfile build/results/dist.json -- \
 		-count=1 -exec '$(CURDIR)/scripts/as-root' -run '$(or $(value RUN),^TestShipped)' ./test
 	scripts/check-install
+
+test-packages: dist ## Build dist/ for all ARCHES, and look into each OpenWrt package
+	CGO_ENABLED=0 SNOOPD_DIST='$(CURDIR)/dist' SNOOPD_BINARY='$(CURDIR)/dist/snoopd-linux-$(NATIVE)' \
+		go test -count=1 -run '^TestShippedOpenWrtPackages' ./test
 
 check-reproducible: ## Build a copy of the tree with an empty cache, and compare it with dist/
 	$(RELEASE) scripts/check-reproducible $(NATIVE)

@@ -4,9 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -202,18 +200,6 @@ func TestTheRulesEndIfNothingComesBackAndALateStartAsksAgain(t *testing.T) {
 		stream.expectNoLoss()
 		n.expectRestored(d, before)
 	})
-}
-
-func TestProcdSendsSIGUSR2OnARestartOrAnUpgradeAlone(t *testing.T) {
-	t.Parallel()
-	for command, want := range map[string]bool{"restart": true, "stop PKG_UPGRADE=1": true, "stop": false, "stop PKG_UPGRADE=0": false, "shutdown": false} {
-		words := strings.Fields(command)
-		cmd := exec.Command("sh", "testdata/openwrt/rc.common", repoPath(t, "deploy/openwrt/snoopd/files/snoopd.init"), words[0])
-		cmd.Env = words[1:]
-		if output, err := cmd.CombinedOutput(); err != nil || strings.HasPrefix(string(output), "signal snoopd * USR2\n") != want {
-			t.Errorf("on %s the init script tells procd (%v):\n%s", command, err, output)
-		}
-	}
 }
 
 func TestADamagedCheckpointCostsOnlyAFlood(t *testing.T) {

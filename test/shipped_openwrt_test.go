@@ -18,41 +18,6 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// smallBinary returns the small build of the binary under test.
-func smallBinary(t *testing.T) string {
-	return filepath.Join(distDir(t), strings.Replace(filepath.Base(binary(t)), "snoopd", "snoopd-small", 1))
-}
-
-// installOnFlash runs the package's recipes into a root laid out as OpenWrt's: /var is /tmp, and there is no /run.
-func installOnFlash(n *network) (root string) {
-	root = shortTempDir(n.t)
-	n.tool("env", "GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=safe.directory", "GIT_CONFIG_VALUE_0="+repoPath(n.t, "."),
-		"make", "-C", repoPath(n.t, "deploy/openwrt/snoopd"), "install", "TOPDIR="+repoPath(n.t, "test/testdata/openwrt"),
-		"PKG_BUILD_DIR="+n.t.TempDir(), "BINARY="+smallBinary(n.t), "ROOT="+root)
-	n.tool("sh", "-ec", `cd "$1"; mkdir tmp proc sys; ln -s tmp var`, "sh", root)
-	return root
-}
-
-// procdParameters returns what an init script tells procd, by name.
-func procdParameters(n *network, script string) map[string][]string {
-	parameters := map[string][]string{}
-	for line := range strings.Lines(n.tool("sh", "testdata/openwrt/rc.common", script)) {
-		words := strings.Fields(line)
-		parameters[words[0]] = words[1:]
-	}
-	return parameters
-}
-
-// writeAsNetifd sets the bridge up as netifd does at boot and on every reload.
-// Its option igmp_snooping turns the kernel's querier on too.
-func writeAsNetifd(s site, igmpSnooping string, wireless ...string) {
-	s.tool("ip", "link", "set", s.Name, "type", "bridge", "mcast_snooping", igmpSnooping, "mcast_querier", igmpSnooping, "mcast_hash_max", "512")
-	for _, port := range wireless {
-		s.SetPort(port, lab.Hairpin, 1)
-		s.SetPort(port, lab.MulticastToUnicast, 1)
-	}
-}
-
 func TestShippedOpenWrtFilesServeNetifdsBridgeAndSpareTheFlash(t *testing.T) {
 	distDir(t)
 	t.Parallel()
@@ -78,10 +43,10 @@ func serveNetifdsBridge(t *testing.T, igmpSnooping string) {
 	s.join(tv, 1)
 	before := s.MulticastSettings()
 
-	root := installOnFlash(s.network)
-	procd := procdParameters(s.network, filepath.Join(root, "etc/init.d/snoopd"))
+	router := newOpenWrt(s.network, "ipk")
+	root, procd := router.root, router.startParameters()
 	for name, want := range map[string][]string{
-		"instance": {"yes"}, "respawn": {}, "trigger": {"snoopd"}, "file": {"/etc/config/snoopd"}, "reload_signal": {"HUP"},
+		"trigger": {"snoopd"}, "file": {"/etc/config/snoopd"}, "reload_signal": {"HUP"},
 	} {
 		if got, set := procd[name]; !set || !slices.Equal(got, want) {
 			t.Errorf("the init script gives %s as %v, not %v", name, got, want)

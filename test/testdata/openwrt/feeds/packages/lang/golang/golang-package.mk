@@ -1,1 +1,0 @@
-GoPackage/Package/Install/Bin = install -D $(BINARY) $(1)/usr/bin/snoopd
