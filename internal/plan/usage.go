@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -79,7 +80,7 @@ func (b *Bridge) findUsed(p *ports.Port) {
 	for _, iface := range b.topology.Interfaces {
 		named = append(named, iface.VLAN)
 	}
-	slices.Sort(named)
+	sorted.Numbers(named)
 	for _, v := range b.vlansOf(p) {
 		if _, chosen := slices.BinarySearch(named, v.ID); chosen || v.PVID || len(p.VLANs) <= maxChosenVLANs {
 			b.use(v.ID)

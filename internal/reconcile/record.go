@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"slices"
 	"sort"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -73,7 +73,7 @@ func (r *Bridge) saveState() {
 		a, b := &r.state.RouterModes[i], &r.state.RouterModes[j]
 		return cmp.Or(a.Port-b.Port, int(a.VLAN)-int(b.VLAN)) < 0
 	})
-	r.state.JoinedVLANs, r.state.ChipPorts = slices.Sorted(maps.Keys(r.mayJoin)), r.Plan.ProvenChipPorts()
+	r.state.JoinedVLANs, r.state.ChipPorts = sorted.Keys(r.mayJoin), r.Plan.ProvenChipPorts()
 	err := r.state.Write(r.options.Files, r.Plan.Topology().Name)
 	if !r.stopping {
 		r.check("cannot save the state, so a crash would leave the bridge as it is now", err, func() { r.stateChanged = true })

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/memory"
 )
 
 func (b *testBridge) watch(ignoreProtocol uint8) *Watcher {
@@ -113,8 +115,9 @@ func TestWatcherHoldsALargeBurst(t *testing.T) {
 	if unix.SetsockoptInt(b.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, watchBuffer) != nil {
 		t.Skip("needs the privilege to pass net.core.rmem_max")
 	}
-	b.fill(10_000)
-	equal(t, len(b.events(w)), 10_000)
+	burst := memory.Share(10_000)
+	b.fill(burst)
+	equal(t, len(b.events(w)), burst)
 }
 
 func TestCloseUnblocksNext(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/nlattr"
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -126,7 +127,7 @@ func (f *FDB) StationVLANs(bridge int) ([]uint16, error) {
 			vlans = append(vlans, e.VLAN)
 		}
 	}
-	slices.Sort(vlans)
+	sorted.Numbers(vlans)
 	return slices.Compact(vlans), nil
 }
 

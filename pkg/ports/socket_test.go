@@ -15,6 +15,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/internal/memory"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -170,7 +171,7 @@ func TestEveryFrameOfABurstIsReadOrCounted(t *testing.T) {
 	read := len(drain(t, c.near))
 	drops, err := c.near.Drops()
 	must(t, err)
-	if read < 5000 || drops == 0 || read+int(drops) != sent {
+	if read < memory.Share(5000) || drops == 0 || read+int(drops) != sent {
 		t.Errorf("read %d and dropped %d of %d", read, drops, sent)
 	}
 

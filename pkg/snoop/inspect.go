@@ -8,6 +8,7 @@ import (
 	"sort"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -210,9 +211,7 @@ func (pc *portContext) state() PortState {
 // Counts yields every counter that is not zero.
 func (e *Engine) Counts() iter.Seq[Count] {
 	return func(yield func(Count) bool) {
-		ids := slices.Collect(maps.Keys(e.ports))
-		sort.Slice(ids, func(i, j int) bool { return ids[i] < ids[j] })
-		for _, id := range ids {
+		for _, id := range sorted.Keys(e.ports) {
 			p := e.ports[id]
 			if p == nil {
 				continue

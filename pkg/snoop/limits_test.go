@@ -99,7 +99,7 @@ func TestLargestPortPaysForAFullTable(t *testing.T) {
 func TestALowerSafetyLimitBoundsMembershipsAndTheirSources(t *testing.T) {
 	const limit = 256
 	p := newLargePlayer(t, wire.IPv4)
-	p.Engine.config.SafetyLimit = limit
+	p.config.SafetyLimit = limit
 	p.reportMany(2, wire.ChangeToExclude, 2*limit)
 	if !p.flooded(2) || p.usage.groups != limit {
 		t.Fatalf("floods are %v and usage is %+v", p.floods, p.usage)
