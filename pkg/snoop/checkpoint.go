@@ -127,6 +127,9 @@ func digestLists(s *Settings) uint32 {
 	for _, prefix := range slices.Concat(s.Flood, s.SSM) {
 		text = text.address(prefix.Addr()).number(int64(prefix.Bits()))
 	}
+	if s.Reports == ReportsFlood {
+		text = text.flag(true) // such reports silence older listeners
+	}
 	digest := fnv.New32a()
 	_, _ = digest.Write(text) // it never fails
 	return digest.Sum32()

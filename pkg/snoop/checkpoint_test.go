@@ -169,3 +169,15 @@ func FuzzResume(f *testing.F) {
 		p.expectEmptyWithoutPorts()
 	})
 }
+
+func TestListenersThatFloodedReportsMayHaveSilencedAreAskedAfterARestart(t *testing.T) {
+	inBothFamilies(t, func(t *testing.T, family wire.Family) {
+		p := newPlayer(t, family, 0)
+		p.script("watch", "port p1 unicast hairpin", "config reports=flood", "p1 h1 report G", "wait 5s")
+		p.settings.Reports = ReportsForward
+		p.script("restart")
+		if m, found := p.Lookup(1, 0, p.address("G")); found && len(m.Unicast) > 0 {
+			t.Errorf("the copies go to %v alone", m.Unicast)
+		}
+	})
+}

@@ -38,6 +38,9 @@ func (pc *portContext) answersDueUntil(report *wire.Message) instant {
 	if pc.learnedAt != stopped && pc.queryAt == stopped {
 		return pc.learnedAt
 	}
+	if now < pc.unknownUntil {
+		return pc.unknownUntil
+	}
 	soon := now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
 	if m := pc.members[report.Group]; m != nil && m.groupTimer.due(soon) {
 		return m.groupTimer.add(answerSlack)

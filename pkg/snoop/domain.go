@@ -108,6 +108,7 @@ func (d *domain) configure(maxGroupsChanged bool) {
 		if listsChanged || before.Reports != d.settings.Reports {
 			pc.touchAll()
 		}
+		pc.reviewApart()
 	}
 	if before.Reports != d.settings.Reports {
 		d.reporter.restart()

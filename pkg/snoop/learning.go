@@ -126,6 +126,7 @@ func (pc *portContext) expectAnswers(response time.Duration) {
 	pc.assumeLocalGroups()
 	pc.beginAnswerCheck(response)
 	if !pc.tracked {
+		pc.expectUnknown(response)
 		pc.trackedAt = earliest(pc.trackedAt, pc.domain.engine.now.add(response+answerSlack))
 		pc.schedule()
 	}

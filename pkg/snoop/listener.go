@@ -84,8 +84,11 @@ func (l *listener) after(kind wire.RecordType, sources []netip.Addr) filter {
 
 // tracked reports whether the list of listeners can be trusted to be whole.
 // Older hosts suppress each other's reports.
-func (m *membership) tracked() bool {
-	return m.portContext.tracked && m.version() == wire.IGMPv3 && (m.rare == nil || m.rare.untracked == stopped)
+func (m *membership) tracked() bool { return m.heardAll() && m.version() == wire.IGMPv3 }
+
+// heardAll reports whether the list has every listener that nobody has silenced.
+func (m *membership) heardAll() bool {
+	return m.portContext.tracked && (m.rare == nil || m.rare.untracked == stopped)
 }
 
 func (m *membership) loseTrack(until instant) {
@@ -128,6 +131,7 @@ func (m *membership) track(host listener, kind wire.RecordType, sources []netip.
 	if m.left {
 		m.portContext.tell(Event{Kind: Left, Group: m.group, Address: m.portContext.domain.unpack(host.address), MAC: host.mac})
 		m.dropListeners(func(l *listener) bool { return l.filter().empty() })
+		m.noteLeaver(host.mac)
 		return
 	}
 	partial := kind == wire.AllowNewSources || kind == wire.BlockOldSources || kind == wire.ModeIsInclude && l.mode == Exclude

@@ -46,6 +46,9 @@ type rareTimers struct {
 	untracked    instant
 	nextQuery    instant
 	groupQueries int
+	// leaver has left, and gets its unicast copies until leaverUntil.
+	leaver      wire.MAC
+	leaverUntil instant
 }
 
 // source is a source record. In EXCLUDE mode, one whose timer is stopped is blocked.
@@ -267,10 +270,13 @@ func (m *membership) runRareTimers() {
 	if r == nil {
 		return
 	}
-	for _, timer := range [...]*instant{&r.v1Host, &r.v2Host, &r.untracked} {
+	for _, timer := range [...]*instant{&r.v1Host, &r.v2Host, &r.untracked, &r.leaverUntil} {
 		if timer.due(now) {
 			*timer = stopped
 		}
+	}
+	if r.leaverUntil == stopped {
+		r.leaver = wire.MAC{}
 	}
 	if r.nextQuery.due(now) {
 		m.sendQueries()
@@ -298,6 +304,7 @@ func (m *membership) changed() {
 	}
 	if r := m.rare; r != nil {
 		at = earliest(earliest(at, earliest(r.v1Host, r.v2Host)), earliest(r.untracked, r.nextQuery))
+		at = earliest(at, r.leaverUntil)
 	}
 	m.portContext.domain.engine.timers.set(m, at)
 	m.touch()

@@ -115,7 +115,7 @@ var phrases = []string{
 	"{p0|p1|p2|p1.10} {h1|h2|h3} {report|leave} {G|H|SSDP}",
 	"{p0|p1|p3|p1.10} {r1|high|anon} {general|query G|query G a|query PROBE} {|v2|qqi=5s qrv=1 within=1s} {|label=copy|label=standin|label=copyofstandin}",
 	"{p1|p3|p1.10} {r1|r2} {hello 5s|hello 0s|advertisement 4s|termination|solicitation}",
-	"port {p0|p1|p2} {|vlans=0,10|vlans=10|down} {|unicast|isolated} {|sticky|fast_leave} {|router=always|router=never} {|static=G|static=G,a|deny=G|max=1|vlan_max=1}",
+	"port {p0|p1|p2} {|vlans=0,10|vlans=10|down} {|unicast|unicast hairpin|isolated} {|sticky|fast_leave} {|router=always|router=never} {|static=G|static=G,a|deny=G|max=1|vlan_max=1}",
 	"config {querier=auto|querier=always|querier=off|reports=proxy|reports=forward|reports=flood|flood=G|flood=|any_source|max=2|max=0|ssm=G|version=1|version=0|interval=12s}",
 	"config vlan=10 {querier=off|reports=proxy|vlan_max=1|advertise=always}",
 	"iface {|unnumbered} {|routes}",

@@ -36,7 +36,17 @@ type station interface {
 }
 
 // On a hub, every station hears all the others.
-type hub struct{ stations []station }
+type hub struct {
+	stations []station
+	// isolates keeps hosts from hearing each other, as an access point can.
+	isolates bool
+}
+
+func (h *hub) joins(from, to station) bool {
+	_, fromHost := from.(*simulatedHost)
+	_, toHost := to.(*simulatedHost)
+	return from != to && (!h.isolates || !fromHost || !toHost)
+}
 
 func newNetwork(t failer, family wire.Family, seed uint64) *network {
 	return &network{notation: notation{t: t, family: family}, now: epoch, random: rand.New(rand.NewPCG(seed, 2)), check: func() {}}
@@ -85,7 +95,7 @@ func (n *network) transmit(from station, on *hub, data []byte) {
 	}
 	n.after(latency, func() {
 		for _, s := range on.stations {
-			if s != from && n.random.Float64() >= n.loss {
+			if on.joins(from, s) && n.random.Float64() >= n.loss {
 				s.hear(on, m, data)
 			}
 		}

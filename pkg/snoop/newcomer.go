@@ -66,6 +66,7 @@ func (pc *portContext) askNewcomer(mac wire.MAC) {
 	query := wire.Message{Source: pc.querySource(), MaxResponse: newcomerResponse, DestinationMAC: mac}
 	pc.sendQuery(query)
 	pc.sendFromOtherSource(query)
+	pc.expectUnknown(newcomerResponse)
 }
 
 func (pc *portContext) heardFrom(mac wire.MAC) {
@@ -83,6 +84,7 @@ func (pc *portContext) runNewcomerQueries() {
 	if pc.askAllAt.due(now) {
 		pc.askAllAt, pc.askedAllAt, pc.queried = stopped, now, false
 		pc.ask()
+		pc.expectUnknown(pc.domain.quickResponse())
 	}
 }
 

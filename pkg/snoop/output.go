@@ -159,12 +159,8 @@ func (m *membership) entry(buffer []netip.Addr) Entry {
 		wanted = wanted.union(pc.statics[m.group])
 	}
 	entry := Entry{Port: pc.port.ID, VLAN: pc.domain.vlan, Group: m.group, Mode: wanted.mode, Sources: wanted.sources, Static: m.static}
-	if pc.port.Unicast && !wanted.empty() && m.tracked() && !m.static && !pc.flooded() && !pc.domain.settings.Floods(m.group) {
-		for i := range m.listeners {
-			if mac := m.listeners[i].mac; !slices.Contains(entry.Unicast, mac) {
-				entry.Unicast = append(entry.Unicast, mac)
-			}
-		}
+	if !wanted.empty() {
+		entry.Unicast = m.unicast()
 	}
 	return entry
 }

@@ -27,6 +27,7 @@ type portContext struct {
 	newcomerQueries
 	failoverReports
 	deferredJoins
+	radio
 	// openedAt is since when the port has led where it does.
 	openedAt instant
 	// queriedFrom is the source of the latest general query sent here.
@@ -95,6 +96,7 @@ func (pc *portContext) setPolicy(policy Policy) {
 		pc.seekRouters()
 	}
 	pc.reviewRouter()
+	pc.reviewApart()
 	if before.Sticky != policy.Sticky {
 		for _, m := range pc.members {
 			m.renewListeners()
@@ -169,6 +171,7 @@ func (pc *portContext) wake() {
 	pc.runNewcomerQueries()
 	pc.runFailoverReports()
 	pc.runDeferredJoins()
+	pc.runRadio()
 	pc.schedule()
 }
 
@@ -176,7 +179,7 @@ func (pc *portContext) schedule() {
 	pc.resave()
 	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
 	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
-	at = earliest(at, pc.deferredUntil)
+	at = earliest(at, earliest(pc.deferredUntil, pc.slowUntil))
 	for i := range pc.evidence {
 		at = earliest(at, pc.evidence[i].expires)
 	}

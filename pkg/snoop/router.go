@@ -176,6 +176,7 @@ func (pc *portContext) setRouter(on bool) {
 	}
 	pc.touch()
 	pc.touchAll()
+	pc.reviewApart()
 }
 
 // findHiddenListeners protects hosts behind a former router port. The reports

@@ -14,6 +14,7 @@ func TestQuerierFollowsItsMode(t *testing.T)                  { play(t, "querier
 func TestSloppyHostsGetTheirStreams(t *testing.T)             { play(t, "sloppy") }
 func TestBadMessagesAreCountedAndIgnored(t *testing.T)        { play(t, "refused") }
 func TestTrackedLeavesSpareOtherListeners(t *testing.T)       { play(t, "tracking") }
+func TestRadiosListTheirOlderListeners(t *testing.T)          { play(t, "radio") }
 func TestStreamsFollowRoamingListeners(t *testing.T)          { play(t, "roaming") }
 func TestPoliciesBindTheirPortsAndVLANs(t *testing.T)         { play(t, "policy") }
 func TestProxyReportsAsOneHost(t *testing.T)                  { play(t, "proxy") }

@@ -214,3 +214,20 @@ func TestHostsThatShareAMACAreNeverDenied(t *testing.T) {
 		sim.liveWithoutDenial()
 	})
 }
+
+// The hosts first hear and silence each other, and then their ports become isolating access points.
+func TestUnicastCopiesLeaveOutNoOlderHost(t *testing.T) {
+	checkInBothFamilies(t, func(t *rapid.T, family wire.Family) {
+		sim := drawSimulation(t, family, ReportsForward, ReportsProxy, ReportsFlood)
+		sim.check = sim.expectNoDenial
+		sim.live()
+		for _, b := range sim.bridges {
+			for _, s := range b.hubs[:2] {
+				s.isolates = true
+				b.SetPort(sim.now, Port{ID: b.portOn(s), Unicast: true, Hairpin: true, VLANs: []PortVLAN{{}}})
+			}
+			b.flush()
+		}
+		sim.liveWithoutDenial()
+	})
+}

@@ -17,7 +17,8 @@ type Port struct {
 	Isolated bool
 	Hairpin  bool
 	Closed   Closure
-	// Unicast asks for the listeners' MAC addresses in each Entry of this port.
+	// Unicast asks for the listeners' MAC addresses in each Entry of this port. With
+	// Hairpin too, its hosts are taken to hear each other only through the bridge.
 	Unicast bool
 	// InChip is set, by wire.Family, on ports that get each other's control frames
 	// without the engine, as from a switch chip. Their older listeners silence each other.
