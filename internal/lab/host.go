@@ -39,11 +39,15 @@ type Host struct {
 
 // Host gives an interface a MAC address and IP addresses, and brings it up.
 // Whatever is at its other end must be up already.
-func (n *Namespace) Host(name string) *Host {
+func (n *Namespace) Host(name string) *Host { return n.HostOnceConnected(name, func() {}) }
+
+// HostOnceConnected is Host for an interface that needs connect to get a carrier, as a Wi-Fi station's does.
+func (n *Namespace) HostOnceConnected(name string, connect func()) *Host {
 	s := n.Lab.nextStation()
 	mac := s.mac()
 	n.Lab.Check(n.change(name, unix.IFLA_ADDRESS, mac[:]), "set the MAC address of %s", name)
 	n.SetUp(name, true)
+	connect()
 	return n.host(name, s)
 }
 
