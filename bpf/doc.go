@@ -13,7 +13,7 @@
 //   - Bridge ingress ends that diversion and restores the MAC.
 //
 // Frames are hidden, narrowed and converted only under the lease; see [Programs.Renew]
-// and [Programs.Own]. The flood list ignores the lease. Frames to a unicast MAC
+// and [Programs.Own]. The flood list ignores the lease. Frames that arrive with a unicast MAC
 // are never touched, control frames included, as the bridge does not snoop on them.
 //
 // The sources are in the directory c. Their objects are committed, so only

@@ -92,6 +92,7 @@ const (
 	tcLookupFlagLOOKUP_VLANS      tcLookupFlag = 4
 	tcLookupFlagLOOKUP_COUNT      tcLookupFlag = 8
 	tcLookupFlagLOOKUP_TRUE_MACS  tcLookupFlag = 16
+	tcLookupFlagLOOKUP_REPEATS    tcLookupFlag = 32
 )
 
 type tcLookupFlags struct {

@@ -22,6 +22,9 @@ type PortConfig struct {
 	// TrueMACs keeps the programs from flooding a frame by lending it the broadcast
 	// MAC. The bridge must then send every port everything, and each be members-only.
 	TrueMACs bool
+	// MulticastToUnicast is the port's flag. Once no Rule holds, the copies that
+	// the bridge then makes are dropped if the frame has just left as multicast.
+	MulticastToUnicast bool
 	// Closure holds with or without the lease.
 	Closure Closure
 	// GroupForwardMask has a bit for each MAC 01:80:c2:00:00:0x that the bridge forwards from the device.
@@ -56,6 +59,7 @@ const protocol8021Q = 0x8100
 type port struct {
 	vlanFiltering bool
 	trueMACs      bool
+	toUnicast     bool
 	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
 	scopes        map[scopeID]*scope
@@ -107,6 +111,7 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 	}
 	state := p.port(ifindex)
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
+	set(&state.toUnicast, tcLookupFlagLOOKUP_REPEATS, config.MulticastToUnicast)
 	set(&state.trueMACs, tcLookupFlagLOOKUP_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
 }
 

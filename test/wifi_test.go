@@ -223,15 +223,19 @@ func TestWiFiListenersLoseNothingWhenSnoopdHangsOrIsKilled(t *testing.T) {
 		w.awaitReception(n.flow, reception{phone: asCopy})
 		stream := n.source.Stream(n.flow, labtest.Rate(wifiRate))
 
+		// From each report the kernel makes an entry of its own, whose copies must not come on top.
+		toAll := reception{phone: asMulticast, speaker: asMulticast, laptop: asMulticast}
 		d.Signal(syscall.SIGSTOP)
-		w.awaitReception(n.flow, reception{phone: asMulticast, speaker: asMulticast, laptop: asMulticast})
+		w.awaitReception(n.flow, toAll)
 		n.joinedEarlier(speaker, n.flow.Group)
+		w.awaitReception(n.flow, toAll)
 		d.Signal(syscall.SIGCONT)
 		w.awaitReception(n.flow, reception{phone: asCopy, speaker: asCopy})
 
 		d.kill()
-		w.awaitReception(n.flow, reception{phone: asMulticast, speaker: asMulticast, laptop: asMulticast})
-		// The kernel makes the copies for a new group.
+		phone.Send(olderReport(n.flow.Group))
+		w.awaitReception(n.flow, toAll)
+		// For a group that snoopd has not entered, the kernel's copies pass.
 		laptop.Join(n.flowTo(2).Group)
 		w.awaitReception(n.flowTo(2), reception{laptop: asCopy})
 

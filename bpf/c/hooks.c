@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "gap.h"
 #include "ingress.h"
+#include "repeat.h"
 
 char licence[] SEC("license") = "MIT";
 
@@ -32,6 +33,10 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return recall(skb);
 	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
 		return DROP;
+	if (port_lookups(skb) & LOOKUP_REPEATS && is_repeat(skb))
+		return DROP;
+	// A new value to clang, or it would share loads with is_repeat and spill them.
+	asm volatile("" : "+r"(skb));
 	return egress(skb);
 }
 

@@ -23,6 +23,7 @@ enum lookup_flag {
 	LOOKUP_VLANS = 4,
 	LOOKUP_COUNT = 8,
 	LOOKUP_TRUE_MACS = 16,
+	LOOKUP_REPEATS = 32,
 };
 
 // Lookup flags spare most frames every map lookup. A clear flag proves that the

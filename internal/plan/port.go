@@ -74,7 +74,7 @@ func (b *Bridge) Port(index int) Port {
 	wanted.Config = bpf.PortConfig{
 		Bridge: b.topology.Index, VLANFiltering: b.topology.VLANFiltering, VLANProtocol: b.topology.VLANProtocol,
 		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
-		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index),
+		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index), MulticastToUnicast: t.MulticastToUnicast,
 	}
 	if !b.topology.STP {
 		wanted.Config.GroupForwardMask |= 1 // the address of STP
