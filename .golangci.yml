@@ -3,7 +3,7 @@ version: "2"
 run:
   timeout: 15m
   allow-parallel-runners: true
-  build-tags: [screenshot, processors]
+  build-tags: [screenshot, processors, hwsim]
 
 linters:
   default: standard

@@ -111,6 +111,11 @@ var promiseExceptions = []struct {
 		same := !slices.ContainsFunc(x.on, func(frame []byte) bool { return !bytes.Equal(frame[6:], x.off[0][6:]) })
 		return same && (len(x.on) > 0 || x.at == x.from)
 	}},
+	{"Hairpin without isolation", func(tr *trial, x discrepancy) bool {
+		m, p := x.lostMembership(), x.at.port
+		older := x.at.version != wire.IGMPv3 || tr.router.serves(wire.FamilyOf(x.destination)) && tr.router.version != wire.IGMPv3
+		return m != nil && m.unheard && older && p.cabling != directCable && p.flags["mcast_to_unicast"] && p.flags["hairpin"]
+	}},
 }
 
 // lostMembership returns the membership for which a packet did not arrive, or nil.
