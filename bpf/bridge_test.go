@@ -265,6 +265,15 @@ func TestEachListenerButTheSenderGetsAUnicastCopy(t *testing.T) {
 		send(Rule{}, []wire.MAC{n.source.MAC})
 		send(Rule{Sources: []netip.Addr{n.source.Address(f)}}, many[:2])
 		send(Rule{}, nil, multicast)
+
+		must(t, n.SetRule(key, Rule{Unicast: many[:1]}))
+		other, frame := wire.MulticastMAC(groupOf(f, 2)), n.source.DataFrame(flow, 0, 0)
+		copy(frame, other[:])
+		n.source.Inject(frame)
+		n.Lab.Settle()
+		n.expectDestinations(n.a, flow.Group, other)
+		n.expectDestinations(n.b, flow.Group, other)
+
 		must(t, n.Renew(-time.Hour))
 		send(Rule{}, many[:2], multicast)
 	})

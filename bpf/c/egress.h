@@ -66,6 +66,9 @@ INLINE int narrow(struct __sk_buff *skb, struct frame *f, u64 tag)
 		return NEXT;
 	if (!*pass)
 		return DROP;
+	// Another MAC has a meaning of its own, such as "no further than this link", which a copy would lose.
+	if (!has_group_mac(f))
+		return NEXT;
 
 	// Were the first result kept, the verifier would find it null on a speculative path.
 	const struct listeners *to = find(&unicast, &f->key.to, skb->ifindex);
