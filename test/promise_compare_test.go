@@ -165,6 +165,9 @@ func (tr *trial) awaitRelay(report *specimen) {
 	if report.report.Version != wire.IGMPv3 {
 		for _, p := range tr.ports {
 			delay = max(delay, time.Until(p.openedAt.Add(olderJoinDelay)))
+			if p.isRadio() {
+				delay = max(delay, time.Until(p.openedAt.Add(olderJoinDelay+time.Second)))
+			}
 		}
 	}
 	tr.persist(delay, func() []discrepancy {

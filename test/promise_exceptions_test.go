@@ -114,7 +114,7 @@ var promiseExceptions = []struct {
 	{"Hairpin without isolation", func(tr *trial, x discrepancy) bool {
 		m, p := x.lostMembership(), x.at.port
 		older := x.at.version != wire.IGMPv3 || tr.router.serves(wire.FamilyOf(x.destination)) && tr.router.version != wire.IGMPv3
-		return m != nil && m.unheard && older && p.cabling != directCable && p.flags["mcast_to_unicast"] && p.flags["hairpin"]
+		return m != nil && m.unheard && older && p.cabling != directCable && p.isRadio()
 	}},
 }
 

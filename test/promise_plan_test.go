@@ -40,6 +40,8 @@ type trialPort struct {
 	openedAt time.Time
 }
 
+func (p *trialPort) isRadio() bool { return p.flags["mcast_to_unicast"] && p.flags["hairpin"] }
+
 var portFlags = map[string]struct {
 	setting lab.PortSetting
 	value   uint64

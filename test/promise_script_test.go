@@ -289,7 +289,10 @@ func (tr *trial) toggleFlag() {
 			flag.value ^= 1
 		} else {
 			tr.note("%s gets the flag %s", p.name, name)
-			p.flags[name] = true
+			wasRadio := p.isRadio()
+			if p.flags[name] = true; p.isRadio() && !wasRadio {
+				p.openedAt = time.Now() // its listeners are asked afresh
+			}
 		}
 		for _, world := range tr.worlds {
 			world.SetPort(p.name, flag.setting, flag.value)

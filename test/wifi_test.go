@@ -12,6 +12,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -230,6 +231,13 @@ func TestWiFiListenersLoseNothingWhenSnoopdHangsOrIsKilled(t *testing.T) {
 		n.joinedEarlier(speaker, n.flow.Group)
 		w.awaitReception(n.flow, toAll)
 		d.Signal(syscall.SIGCONT)
+		d.awaitLog("the lease lapsed")
+		n.eventually(func() error {
+			if rows := show[view.Port](d, "ports", "--port", "ap1"); rows[0].IPv4.Status != "pruned" || rows[0].IPv6.Status != "pruned" {
+				return fmt.Errorf("the port is still being learned: %+v", rows)
+			}
+			return w.receives(n.source, n.flowTo(2), nil)
+		})
 		w.awaitReception(n.flow, reception{phone: asCopy, speaker: asCopy})
 
 		d.kill()

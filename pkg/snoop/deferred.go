@@ -38,8 +38,9 @@ func (pc *portContext) answersDueUntil(report *wire.Message) instant {
 	if pc.learnedAt != stopped && pc.queryAt == stopped {
 		return pc.learnedAt
 	}
-	if now < pc.unknownUntil {
-		return pc.unknownUntil
+	// Linux as an IGMPv1 host heeds IGMPv2 reports too.
+	if end := max(pc.unknownUntil, pc.slowUntil); now < end {
+		return end
 	}
 	soon := now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
 	if m := pc.members[report.Group]; m != nil && m.groupTimer.due(soon) {

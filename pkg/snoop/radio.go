@@ -11,6 +11,9 @@ import (
 // missing from the list gets nothing, and an older listener stays silent when
 // it hears another's report. So those are listed only where they hear none.
 
+// slowAnswerTime allows for Linux, whose long timers fire up to 0.64 s late.
+const slowAnswerTime = v1Response + time.Second
+
 // radio is what a port context needs in order to list older listeners.
 type radio struct {
 	// apart tells that no host hears a report which the engine has not sent it.
@@ -43,8 +46,8 @@ func (pc *portContext) expectUnknown(response time.Duration) {
 	}
 	now := pc.domain.engine.now
 	pc.unknownUntil = max(pc.unknownUntil, now.add(response+answerSlack))
-	if !pc.tracked && pc.trackedAt == stopped {
-		pc.slowUntil = now.add(v1Response + answerSlack)
+	if pc.domain.family == wire.IPv4 && !pc.tracked && pc.trackedAt == stopped {
+		pc.slowUntil = now.add(slowAnswerTime)
 	}
 }
 
