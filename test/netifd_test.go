@@ -30,10 +30,10 @@ func writeAsNetifd(s site, igmpSnooping string, wireless ...string) {
 	s.ipIn(s.Namespace, commands...)
 }
 
-// playBoth plays a group in both families.
-func (s site) playBoth(group uint16, to ...*lab.Host) (audiences []audience) {
+// playBoth plays group 1 in both families.
+func (s site) playBoth(to ...*lab.Host) (audiences []audience) {
 	for _, family := range siteFamilies {
-		audiences = append(audiences, s.play(lab.Flow{Group: labtest.Group(family, group)}, to...))
+		audiences = append(audiences, s.play(lab.Flow{Group: labtest.Group(family, 1)}, to...))
 	}
 	return audiences
 }
@@ -64,7 +64,7 @@ func onNetifdsBridge(t *testing.T, test func(s site, igmpSnooping string, tv, ph
 
 func TestNetifdsSettingsWrittenAgainLoseNoPacket(t *testing.T) {
 	onNetifdsBridge(t, func(s site, igmpSnooping string, tv, phone *lab.Host) {
-		audiences := append(s.playBoth(1, tv, phone), s.playListed()...)
+		audiences := append(s.playBoth(tv, phone), s.playListed()...)
 		for range 2 {
 			writeAsNetifd(s, igmpSnooping, phone.Name)
 			s.eventually(func() error {
@@ -86,7 +86,7 @@ func TestAPortThatNetifdAddsAgainKeepsItsRouterMode(t *testing.T) {
 	onNetifdsBridge(t, func(s site, _ string, tv, phone *lab.Host) {
 		always, never := s.host("lan3"), s.host("lan4")
 		s.awaitServed(s.source, 1, tv, phone)
-		audiences, began := s.playBoth(1, tv, phone), time.Now()
+		audiences, began := s.playBoth(tv, phone), time.Now()
 		for port, mode := range map[string]string{always.Name: "2", never.Name: "0"} {
 			s.ipIn(s.Namespace, "link set "+port+" nomaster", "link set "+port+" master "+s.Name, "link set "+port+" type bridge_slave mcast_router "+mode)
 		}
@@ -117,7 +117,7 @@ func TestABridgeThatNetifdMakesAgainLosesNoPacketOnceItIsUp(t *testing.T) {
 		s.ipIn(s.Namespace, append(commands, "link set "+phone.Name+netifdWireless, "link set "+s.Name+" up")...)
 		s.Lab.Settle()
 
-		audiences := s.playBoth(1, tv, phone)
+		audiences := s.playBoth(tv, phone)
 		// If the kernel's querier began without a link-local address, it floods IPv6 until snoopd's next renewal.
 		if s.network.await(s.flow, tv, phone); igmpSnooping == "0" {
 			s.awaitServed(s.source, 1, tv, phone)

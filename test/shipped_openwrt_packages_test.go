@@ -149,12 +149,12 @@ func TestShippedOpenWrtPackagesHoldTheSmallBuildForTheirProcessor(t *testing.T) 
 		if err != nil || !known {
 			t.Fatalf("%s is unknown (%v)", name, err)
 		}
-		for _, setting := range strings.Fields(processors.settings + " -tags=small CGO_ENABLED=0") {
+		for setting := range strings.FieldsSeq(processors.settings + " -tags=small CGO_ENABLED=0") {
 			if !strings.Contains(info.String(), "\t"+setting+"\n") {
 				t.Errorf("%s was not built with %s", name, setting)
 			}
 		}
-		for _, processor := range strings.Fields(processors.names) {
+		for processor := range strings.FieldsSeq(processors.names) {
 			t.Run(processor, func(t *testing.T) {
 				t.Parallel()
 				files := map[string]packedFile{"/usr/bin/snoopd": {0o755, program}, "/etc/init.d/snoopd": {0o755, script}, conffile: {0o600, config}}
