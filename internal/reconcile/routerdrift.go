@@ -30,7 +30,8 @@ func (r *Bridge) observeRouter(router *mdb.Router, deleted bool) {
 		have.stray.stop()
 	case have.mode == mdb.RouterAuto:
 		r.within(strayDelay, &have.stray, func() {
-			if have.mode == mdb.RouterAuto {
+			// After a stop no event would tell that it is the operator's doing.
+			if have.mode == mdb.RouterAuto && (!r.stopping || at.Port == r.index) {
 				r.rewrite(at, have)
 			}
 		})
@@ -51,19 +52,32 @@ func (r *Bridge) doubt(at plan.PortVLAN) {
 	})
 }
 
+// foreign tells that a mode in an event can be no echo.
+func (have *portVLAN) foreign(mode mdb.RouterMode) bool {
+	return mode != mdb.RouterAuto && have.wrote&(1<<mode) == 0
+}
+
 // noteCrossing keeps a mode that can only be the operator's. netifd sets it right after adding a port, just as snoopd floods that.
 func (r *Bridge) noteCrossing(have *portVLAN, reported mdb.RouterMode) {
-	foreign := reported != mdb.RouterAuto && have.wrote&(1<<reported) == 0
-	if foreign && r.now.Sub(have.wroteAt) < crossingTime {
+	if have.foreign(reported) && r.now.Sub(have.wroteAt) < crossingTime {
 		have.crossed, have.crossedMode = true, reported
 	}
 }
 
-// spareDoubtedModes is for a stop that comes before the answer. Where snoopd has no mode to undo, it writes none.
+// spareDoubtedModes is for a stop that comes before the answer. A mode that is surely the operator's stays,
+// and where snoopd has no mode to undo, it writes none.
 func (r *Bridge) spareDoubtedModes() {
 	for at := range r.doubted {
 		have := r.portVLANs[at]
-		if want, exists := r.Plan.Forwarding(at); exists && have != nil && have.mode == want.Base && !have.refused {
+		switch want, exists := r.Plan.Forwarding(at); {
+		case !exists || have == nil || have.refused:
+		case have.crossed:
+			r.Plan.SetBase(r.now, at, have.crossedMode)
+			have.unsure = true
+		case want.Reported != have.seen && have.foreign(want.Reported):
+			r.Plan.SetBase(r.now, at, want.Reported)
+			have.unsure = true
+		case have.mode == want.Base:
 			have.unsure = false
 			have.stray.stop()
 		}

@@ -67,9 +67,6 @@ func (r *Bridge) wantPortVLAN(at plan.PortVLAN) {
 	case have == nil:
 		have = &portVLAN{mode: want.Reported, seen: want.Reported, unsure: want.Inherited || r.Plan.Stage() != plan.Attaching}
 		r.portVLANs[at] = have
-		if want.Inherited {
-			have.wrote = 1 << mdb.RouterPermanent
-		}
 		if want.Reported != mdb.RouterAuto && !want.Inherited {
 			// A snapshot can be of any age, and one of snoopd's own modes, taken for the operator's, would stay for good.
 			r.doubt(at)
