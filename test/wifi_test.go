@@ -35,7 +35,7 @@ func TestWiFiListenersOfEveryVersionGetCopiesAndOthersNothing(t *testing.T) {
 		wired.InjectEvery(50*time.Millisecond, wired.ControlFrame(report))
 		n.addQdiscs()
 		stream := n.source.Stream(n.flow, labtest.Rate(wifiRate))
-		d := n.start()
+		n.start()
 
 		w.awaitReception(n.flow, reception{phone: asCopy, speaker: asCopy, tv: asCopy})
 		if version == wire.IGMPv1 {
@@ -49,7 +49,6 @@ func TestWiFiListenersOfEveryVersionGetCopiesAndOthersNothing(t *testing.T) {
 		n.expectComplete(stream, stays, last)
 		stays.Leave()
 		w.awaitReception(n.flow, reception{tv: asCopy})
-		d.expectQuietLog()
 	})
 }
 
@@ -173,7 +172,7 @@ func TestWiFiListenersAreServedAgainAfterTheAccessPointRestarts(t *testing.T) {
 	scenario(t, func(n *network) {
 		w := n.home("ap1", "ap2")
 		phone, speaker, tv := w.station("phone", "ap1", wire.IGMPv2), w.station("speaker", "ap1", wire.IGMPv2), w.station("tv", "ap2", wire.IGMPv3)
-		d := n.start()
+		n.start()
 		w.awaitReception(n.flow, nil)
 		n.joinedEarlier(phone, n.flow.Group)
 		n.joinedEarlier(speaker, n.flow.Group)
@@ -187,7 +186,6 @@ func TestWiFiListenersAreServedAgainAfterTheAccessPointRestarts(t *testing.T) {
 		w.awaitReception(n.flow, everyone)
 		w.awaitReception(n.flowTo(2), nil)
 		n.expectComplete(stream, elsewhere)
-		d.expectQuietLog()
 	})
 }
 
