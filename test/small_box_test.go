@@ -14,6 +14,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/internal/view"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -75,23 +76,23 @@ func (b *smallBox) measure(when string) {
 	b.t.Log(line)
 }
 
-// join has the noisy ports share some memberships, and returns when the last is in the kernel.
+// join has the noisy ports share some memberships, and returns when snoopd holds them.
 func (b *smallBox) join(first, count int) {
 	for i := first; i < first+count; i += recordsPerFrame {
 		s := b.noisy[i/recordsPerFrame%len(b.noisy)]
 		s.noisy.Inject(s.manyJoins(i))
 	}
-	for _, s := range b.noisy {
-		marker := b.flowTo(uint16(100 + first/recordsPerFrame))
-		listener := s.noisy.Join(marker.Group)
-		b.eventually(func() error {
-			if !listener.Delivery(b.source.Burst(marker, 1)).Complete() {
-				return fmt.Errorf("the join of %s has had no effect", s.noisy)
-			}
-			return nil
-		})
-		listener.Leave()
-	}
+	b.eventually(func() error {
+		held := 0
+		for _, port := range show[view.Port](b.d, "ports") {
+			held += port.IPv4.Groups
+		}
+		if held < first+count {
+			return fmt.Errorf("snoopd holds %d of %d memberships", held, first+count)
+		}
+		return nil
+	})
+	b.awaitPruning()
 }
 
 func (b *smallBox) expectUnharmed() {
@@ -152,7 +153,7 @@ func recordOfSources(family wire.Family, group uint16) wire.Message {
 func TestSmallBoxHoldsMoreIfItIsToldTo(t *testing.T) {
 	b := newSmallBox(t, "max_groups = 65536")
 	joined := 0
-	for deadline := time.Now().Add(2 * time.Minute); b.lowest > 8<<10 && joined < 60_000 && time.Now().Before(deadline); joined += smallBoxLimit {
+	for deadline := time.Now().Add(2 * time.Minute); b.lowest > 10<<10 && joined < 60_000 && time.Now().Before(deadline); joined += smallBoxLimit {
 		b.join(joined, smallBoxLimit)
 		b.measure(fmt.Sprint("with ", joined+smallBoxLimit, " memberships"))
 	}
