@@ -1,4 +1,5 @@
-PROCESSORS ?= mipsle armv7 s390x
+# There is also mipsle, which QEMU runs too slowly for the tests that keep time.
+PROCESSORS ?= armv7 s390x
 
 .PHONY: test-processors FORCE
 
