@@ -24,8 +24,8 @@ import (
 const (
 	receiveBuffer = 4 << 20
 	sendBuffer    = 1 << 20
-	// frameRoom is the part of such a limit that holds one small frame.
-	frameRoom = 512
+	// frameRoom is the part of such a limit that holds one small frame, even with the long cache lines of s390x.
+	frameRoom = 640
 )
 
 // Socket receives and sends the control frames of one device. It lives through
