@@ -8,8 +8,8 @@ import (
 	"github.com/snoopd/snoopd/pkg/mdb"
 )
 
-func (w *world) routerMode(port int, vlan uint16) mdb.RouterMode {
-	p := w.kernel.Topology().Port(port)
+func (w *world) sparesRouterMode(vlan uint16) mdb.RouterMode {
+	p := w.kernel.Topology().Port(spare)
 	if v, found := plan.FindVLAN(p.VLANs, vlan); found {
 		return v.Router
 	}
@@ -29,15 +29,15 @@ func TestTheOperatorsRouterModeIsKeptThoughSnoopdWritesOverIt(t *testing.T) {
 
 			w.tell(added)
 			w.run(0)
-			w.expect(w.routerMode(spare, s.vlan) != mode, "the writes have not crossed")
+			w.expect(w.sparesRouterMode(s.vlan) != mode, "the writes have not crossed")
 			w.tell(set)
 			w.deaf = false
 			w.run(2 * learning)
-			w.expect(w.routerMode(spare, s.vlan) == mode, "the mode is %d, not %d", w.routerMode(spare, s.vlan), mode)
+			w.expect(w.sparesRouterMode(s.vlan) == mode, "the mode is %d, not %d", w.sparesRouterMode(s.vlan), mode)
 			w.expect(w.gets(spare, radio, camera) == (mode == mdb.RouterPermanent), "mode %d has no effect", mode)
 			w.bridge.Stop()
 			w.finish()
-			w.expect(w.routerMode(spare, s.vlan) == mode, "after the stop the mode is %d, not %d", w.routerMode(spare, s.vlan), mode)
+			w.expect(w.sparesRouterMode(s.vlan) == mode, "after the stop the mode is %d, not %d", w.sparesRouterMode(s.vlan), mode)
 		}
 	})
 }
@@ -53,7 +53,7 @@ func TestTheOperatorsRouterModeOnAFloodedPortIsKeptThoughAStopFollowsAtOnce(t *t
 			w.run(0)
 			w.bridge.Stop()
 			w.finish()
-			mode := w.routerMode(spare, s.vlan)
+			mode := w.sparesRouterMode(s.vlan)
 			w.expect(mode == mdb.RouterPermanent, "after %v the mode is %d", floodedFor, mode)
 		}
 	})
