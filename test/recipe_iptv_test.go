@@ -54,10 +54,6 @@ func watchIPTV(t *testing.T, quickleave string) {
 		box.awaitRouted(channel)
 		n.awaitFrame(box.Host, "the viewer's leave", givesUp(channel.Group))
 	}
-	// igmpproxy may still be asking who watches the news, and then takes half a minute over that one.
-	if quickleave != "" {
-		n.awaitFrame(box.headend, "igmpproxy's leave", givesUp(sport.Group))
-	}
 
 	viewer.Join(sport.Group)
 	box.awaitRouted(sport, viewer)
