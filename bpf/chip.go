@@ -19,6 +19,8 @@ type ChipSigns struct {
 	Traps [2]bool
 	// Copies tells that the bridge sends each of its ports a copy of its own, which a Rule can therefore drop.
 	Copies bool
+	// Forwards tells that it has forwarded a stream by itself, and LeavesFlooding that the bridge had to.
+	Forwards, LeavesFlooding bool
 }
 
 func (c Chip) flags() (flags uint8) {
@@ -41,5 +43,6 @@ func (p *Programs) ChipSigns(ifindex int) (ChipSigns, error) {
 	has := func(flag tcChipFlag) bool { return value.Chip&uint8(flag) != 0 }
 	return ChipSigns{
 		Traps: [...]bool{has(tcChipFlagCHIP_TRAPS_IPV4), has(tcChipFlagCHIP_TRAPS_IPV6)}, Copies: has(tcChipFlagCHIP_COPIES),
+		Forwards: value.DataCame && !value.DataCrossed, LeavesFlooding: value.DataCrossed,
 	}, describe(err, "read the switch chip's signs on", ifindex)
 }

@@ -50,6 +50,36 @@ func TestAReportThatReachesAnotherPortProvesThatTheChipTraps(t *testing.T) {
 	}
 }
 
+func TestDataThatCrossesBetweenAChipsPortsShowsThatItLeavesFlooding(t *testing.T) {
+	r := newRig(t)
+	must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, TrueMACs: true, Chip: Chip{On: true, Watched: true}}))
+	frame := data(groupOf(wire.IPv4, 1))
+	expect := func(after string, want ChipSigns) {
+		t.Helper()
+		if signs, err := r.ChipSigns(testPort); err != nil || signs != want {
+			t.Errorf("signs after %s: %+v, %v", after, signs, err)
+		}
+	}
+	r.onEgress("data from elsewhere", frame, passed)
+	expect("data from elsewhere", ChipSigns{})
+	r.onIngress("data", frame, passed)
+	expect("it has come in", ChipSigns{Forwards: true})
+	r.cameFrom = testPort
+	r.onEgress("data from the chip", data(groupOf(wire.IPv4, 2)), passed)
+	expect("some has crossed", ChipSigns{LeavesFlooding: true})
+}
+
+func TestOnlyTheBridgeKnowsWhetherAChipHasForwardedIPv6MRD(t *testing.T) {
+	r := newRig(t)
+	must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, TrueMACs: true, Chip: Chip{On: true}}))
+	termination := wire.Message{Type: wire.Termination, SourceMAC: senderMAC, Source: addr("192.0.2.1")}
+	r.onIngress("IPv4's", build(t, termination), dropped)
+	termination.Family, termination.Source = wire.IPv6, addr("fe80::1")
+	if crossing := r.run(r.portHooks.ingress, build(t, termination), 0); crossing.verdict != next || crossing.mark != uint32(tcMarkMARK_IN_CHIP) {
+		t.Errorf("IPv6's entered as %+v", crossing)
+	}
+}
+
 func chipReport(t *testing.T, family wire.Family) []byte {
 	m := wire.Message{Type: wire.Report, Family: family, Version: wire.IGMPv2, SourceMAC: senderMAC, Source: addr("192.0.2.1"), Group: addr("239.1.1.1")}
 	if family == wire.IPv6 {

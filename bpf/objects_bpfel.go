@@ -137,6 +137,9 @@ type tcPort struct {
 	MissedMore    bool
 	Chip          uint8
 	Missed        uint32
+	DataCame      bool
+	DataCrossed   bool
+	Pad           [6]uint8
 }
 
 type tcSourceKey struct {

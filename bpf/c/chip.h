@@ -23,6 +23,31 @@ INLINE bool keep_from_chip(struct __sk_buff *skb, const struct frame *f, const s
 	return port->chip && (f->kind == MEMBERSHIP || skb->mark == MARK_IN_CHIP);
 }
 
+INLINE bool is_watched_data(const struct frame *f, const struct port *port)
+{
+	return port->chip & CHIP_WATCHED && f->kind == DATA && has_group_mac(f);
+}
+
+// A chip that leaves the flooding to the bridge, as qca8k does, seems to trap reports. But its data
+// crosses the bridge too, so a port in one of its rows would get two copies.
+INLINE void note_data(const struct frame *f, struct port *port)
+{
+	if (is_watched_data(f, port))
+		port->data_came = true;
+}
+
+INLINE void note_data_leaving(struct __sk_buff *skb, const struct frame *f, const struct port *port)
+{
+	if (!is_watched_data(f, port))
+		return;
+
+	volatile u64 key = join_halves(skb->ingress_ifindex, 0);
+	struct port *from = bpf_map_lookup_elem(&ports, (const void *)&key);
+
+	if (from && from->chip & CHIP_WATCHED)
+		from->data_crossed = true;
+}
+
 // The box's reports serve as roll calls. The bridge gives some chips one copy of a frame
 // for all their ports, and a program that dropped it would cut them all off.
 INLINE void number_roll_call(struct __sk_buff *skb)

@@ -1,6 +1,7 @@
 // Frames on their way out of a port.
 #pragma once
 
+#include "chip.h"
 #include "flood.h"
 #include "passed.h"
 
@@ -112,6 +113,8 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 
 		if (!port)
 			return NEXT;
+		note_data_leaving(skb, &f, port);
+		forget(&f);
 		if (is_shut_out(skb, &f, port))
 			return DROP;
 		if (port->vlan_filtering) {

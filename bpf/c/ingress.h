@@ -78,6 +78,12 @@ INLINE int ingress_control(struct __sk_buff *skb, struct frame *f, struct port *
 		skb->mark = f->kind == MEMBERSHIP ? MARK_REPORT_IN_CHIP : MARK_IN_CHIP;
 		return NEXT;
 	}
+	// IPv6's MRD is no MLD, so a chip that traps the one may have forwarded the other.
+	if (port->chip && !from_stack && f->kind == MRD && f->key.to.family == IPV6 && !find(&guards, &f->key.to, skb->ifindex) &&
+	    within_rate(port)) {
+		skb->mark = MARK_IN_CHIP;
+		return NEXT;
+	}
 	return withhold(skb, from_stack);
 }
 
@@ -109,6 +115,9 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 			return NEXT;
 		f.key.to.vlan = f.tag_vlan ?: port->pvid;
 	}
+	forget(&f);
+	if (!from_stack)
+		note_data(&f, port);
 	forget(&f);
 	set_hint(skb, &f, from_stack);
 	forget(&f);

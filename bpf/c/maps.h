@@ -70,6 +70,8 @@ struct port {
 	bool missed_more;
 	u8 chip; // enum chip_flag
 	u32 missed;
+	bool data_came, data_crossed; // see note_data
+	u8 pad[6];
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.

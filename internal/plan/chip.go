@@ -23,6 +23,7 @@ const (
 	ChipShared           // it is not one chip that has this bridge to itself
 	ChipTooOld           // the kernel cannot renew an entry
 	ChipUnproven         // it has not been seen to trap reports, so listeners may silence each other
+	ChipIdle             // it has not been seen to forward a stream, and the bridge might add a second copy
 	ChipPrunes
 )
 
@@ -78,7 +79,12 @@ func (b *Bridge) SetCanReplace(can bool) { b.canReplace = can }
 
 // WatchesChip reports whether there are signs yet to be seen.
 func (b *Bridge) WatchesChip() bool {
-	return b.ownChip && b.stage == Snooping && b.signs != bpf.ChipSigns{Traps: [...]bool{true, true}, Copies: true}
+	return b.ownChip && b.stage == Snooping && (b.config.PruneChip || b.signs.Traps != [...]bool{true, true} || !b.signs.Copies)
+}
+
+// AwaitsChipData reports whether the chip would prune after a sign that comes with no control frame.
+func (b *Bridge) AwaitsChipData() bool {
+	return b.stage == Snooping && slices.Contains(b.chipUse[:], ChipIdle) && !b.signs.LeavesFlooding
 }
 
 // AddChipSigns tells what the programs have seen.
@@ -87,6 +93,7 @@ func (b *Bridge) AddChipSigns(now time.Time, seen bpf.ChipSigns) {
 	for _, family := range Families {
 		b.signs.Traps[family] = b.signs.Traps[family] || seen.Traps[family]
 	}
+	b.signs.Forwards, b.signs.LeavesFlooding = b.signs.Forwards || seen.Forwards, b.signs.LeavesFlooding || seen.LeavesFlooding
 	if b.signs.Copies = b.signs.Copies || seen.Copies; b.signs != before {
 		b.review(now, true)
 		b.changeAll()
@@ -131,6 +138,8 @@ func (b *Bridge) chooseChipUse(family wire.Family) ChipUse {
 		return ChipTooOld
 	case !b.signs.Traps[family]:
 		return ChipUnproven
+	case !b.signs.Forwards, b.signs.LeavesFlooding:
+		return ChipIdle
 	}
 	return ChipPrunes
 }

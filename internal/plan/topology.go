@@ -128,7 +128,7 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 	described := snoop.Port{
 		ID: snoop.PortID(t.Index), Local: t.Index == b.topology.Index, MaxGroups: b.config.Port(t.Name).MaxGroups,
 		Isolated: t.Isolated, Hairpin: t.Hairpin, Unicast: t.MulticastToUnicast, Closed: relayClosures[b.closure(t)],
-		InChip: b.chipConfig(t.Index).Crosses,
+		InChip: b.chipConfig(t.Index).Crosses, SharesMRD6: slices.Contains(b.chipPorts, t.Index),
 	}
 	for _, v := range b.vlansOf(t) {
 		if !b.used[v.ID] {

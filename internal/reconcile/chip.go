@@ -28,17 +28,25 @@ type chip struct {
 
 // watchChip follows a control frame, which the programs may have learned from.
 func (r *Bridge) watchChip(index int) {
-	if !r.Plan.WatchesChip() || !r.Plan.OnChip(index) {
-		return
+	if r.Plan.WatchesChip() && r.Plan.OnChip(index) {
+		r.within(offloadDelay, &r.signsTimer, r.readChipSigns)
 	}
-	r.within(offloadDelay, &r.signsTimer, func() {
-		for _, index := range r.Plan.ChipPorts() {
-			// An error means that the port has gone.
-			if signs, err := r.kernel.ChipSigns(index); err == nil && r.Plan.WatchesChip() {
-				r.Plan.AddChipSigns(r.now, signs)
-			}
+}
+
+func (r *Bridge) readChipSigns() {
+	for _, index := range r.Plan.ChipPorts() {
+		// An error means that the port has gone.
+		if signs, err := r.kernel.ChipSigns(index); err == nil && r.Plan.WatchesChip() {
+			r.Plan.AddChipSigns(r.now, signs)
 		}
-	})
+	}
+	r.awaitChipData()
+}
+
+func (r *Bridge) awaitChipData() {
+	if r.Plan.AwaitsChipData() {
+		r.within(offloadPatience, &r.signsTimer, r.readChipSigns)
+	}
 }
 
 // tryPort follows an entry for a port that is not known to be a chip's.

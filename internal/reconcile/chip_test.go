@@ -258,3 +258,12 @@ func TestExplainKnowsWhatAChipDoes(t *testing.T) {
 		}
 	}
 }
+
+func TestAChipThatLeavesFloodingToTheBridgeIsGivenNoRow(t *testing.T) {
+	w := newChipWorld(t, setup{flavour: fake.Newer}, fake.Chip{Size: 8, Traps: true, LeavesFlooding: true}, true)
+	w.configure(pruneChip)
+	w.join(station{port: lan1, group: tv})
+	w.start()
+	w.run(3 * learning)
+	w.expect(w.kernel.Chip.Rows() == 0, "the chip has %d rows", w.kernel.Chip.Rows())
+}

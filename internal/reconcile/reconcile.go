@@ -157,6 +157,7 @@ func (r *Bridge) want() *snoop.Actions {
 	}
 	if changes.Chip && r.Started() {
 		r.checkChipSoon(0)
+		r.awaitChipData()
 		r.startSweep()
 	}
 	if changes.Settings && (r.changed || !r.stopping) {

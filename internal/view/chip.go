@@ -31,6 +31,7 @@ var chipReasons = [...]string{
 	plan.ChipShared:   "pruning needs one chip that has this bridge to itself, with no bond or VLAN device",
 	plan.ChipTooOld:   "pruning needs Linux 6.3 or later",
 	plan.ChipUnproven: "the chip has not been seen to trap reports",
+	plan.ChipIdle:     "the chip has not been seen to forward a stream by itself",
 	plan.ChipPrunes:   "",
 }
 

@@ -32,7 +32,9 @@ func (pc *portContext) hearDiscovery(message *wire.Message, frame Frame) {
 		return
 	}
 	d.drainDiscovery()
-	pc.relay(frame, d.portContexts, func(*portContext) bool { return true })
+	pc.relay(frame, d.portContexts, func(to *portContext) bool {
+		return d.family == wire.IPv4 || !pc.port.SharesMRD6 || !to.port.SharesMRD6
+	})
 }
 
 func (d *domain) drainDiscovery() {

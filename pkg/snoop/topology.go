@@ -23,6 +23,8 @@ type Port struct {
 	// InChip is set, by wire.Family, on ports that get each other's control frames
 	// without the engine, as from a switch chip. Their older listeners silence each other.
 	InChip [2]bool
+	// SharesMRD6 is set on ports that get each other's IPv6 MRD without the engine, even if not their MLD.
+	SharesMRD6 bool
 	// MaxGroups refuses joins past this many memberships on the port, in all
 	// VLANs together. Zero leaves the built-in safety limit.
 	MaxGroups int

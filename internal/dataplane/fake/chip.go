@@ -17,6 +17,8 @@ type Chip struct {
 	Traps bool
 	// OneCopy has the bridge hand it one frame for all its ports.
 	OneCopy bool
+	// LeavesFlooding has the bridge do that, which the programs notice.
+	LeavesFlooding bool
 
 	rows  map[plan.ChipRow]map[int]int
 	signs bpf.ChipSigns
@@ -79,6 +81,7 @@ func (k *Kernel) chipSends(f Flow, to int) bool {
 func (k *Kernel) watchChip(config bpf.Chip, family wire.Family) {
 	if config.Watched && config.Crosses[family] {
 		k.Chip.signs.Traps[family], k.Chip.signs.Copies = k.Chip.Traps, !k.Chip.OneCopy
+		k.Chip.signs.Forwards, k.Chip.signs.LeavesFlooding = !k.Chip.LeavesFlooding, k.Chip.LeavesFlooding
 	}
 }
 
