@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"testing"
 
+	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/internal/view"
@@ -14,9 +16,10 @@ import (
 )
 
 var (
-	// plainChip is like an mt7530, and trappingChip like an mv88e6xxx.
+	// plainChip is like an mt7530, trappingChip like an mv88e6xxx, and lazyChip like a qca8k.
 	plainChip    = lab.ChipModel{}
 	trappingChip = lab.ChipModel{Traps: true, Replicates: true}
+	lazyChip     = lab.ChipModel{LeavesFlooding: true}
 )
 
 // A chipBox is an OpenWrt box. Its wired ports, the source's among them, are on a switch chip.
@@ -40,17 +43,24 @@ func newChipBox(t *testing.T, family wire.Family, model lab.ChipModel) *chipBox 
 	return c
 }
 
-// chipScenario runs a test in both families, on a chip that traps and on one that does not.
+// allChips is set by make test-chips. Emulation is slow, so otherwise each chip is tried in one family.
+var allChips = os.Getenv("SNOOPD_CHIP_SEEDS") != ""
+
+// chipScenario runs a test on a chip that traps and on one that does not.
 func chipScenario(t *testing.T, test func(*chipBox)) {
 	t.Parallel()
-	for name, model := range map[string]lab.ChipModel{"plain": plainChip, "trapping": trappingChip} {
-		t.Run(name, func(t *testing.T) { chipScenarioOn(t, model, test) })
-	}
+	t.Run("plain", func(t *testing.T) { chipScenarioOn(t, plainChip, wire.IPv4, test) })
+	t.Run("trapping", func(t *testing.T) { chipScenarioOn(t, trappingChip, wire.IPv6, test) })
 }
 
-func chipScenarioOn(t *testing.T, model lab.ChipModel, test func(*chipBox)) {
+// chipScenarioOn runs a test in its usual family, or with allChips in both.
+func chipScenarioOn(t *testing.T, model lab.ChipModel, usual wire.Family, test func(*chipBox)) {
 	t.Parallel()
-	labtest.BothFamilies(t, func(t *testing.T, family wire.Family) { test(newChipBox(t, family, model)) })
+	if allChips {
+		labtest.BothFamilies(t, func(t *testing.T, family wire.Family) { test(newChipBox(t, family, model)) })
+	} else {
+		test(newChipBox(t, usual, model))
+	}
 }
 
 // serve starts snoopd, with a querier on the uplink, and waits until it prunes Wi-Fi.
@@ -100,10 +110,12 @@ func (c *chipBox) counts(from *lab.Host, flow lab.Flow, want int, at []*lab.Host
 
 // listeners returns the ports on which snoopd knows of a listener.
 func (c *chipBox) listeners(d *daemon, flow lab.Flow) (ports []string) {
-	for _, row := range show[view.Host](d, "hosts") {
-		if row.Group == flow.Group {
-			ports = append(ports, row.Port)
-		}
+	// Starting `snoopd show` for each look would take most of the test's time.
+	filter := view.Filter{Group: netip.PrefixFrom(flow.Group, flow.Group.BitLen())}
+	rows, err := control.Show(view.Hosts).Collect(c.t.Context(), control.Client{RunDir: d.runDir, Patience: labtest.Scale(labtest.Patience)}, filter)
+	c.must(err)
+	for _, row := range rows {
+		ports = append(ports, row.Port)
 	}
 	slices.Sort(ports)
 	return ports

@@ -50,9 +50,10 @@ func (x discrepancy) kind() string {
 
 // send sends specimens in both worlds, and waits until none is on its way.
 func (tr *trial) send(specimens ...specimen) (sent []*specimen) {
+	table := tr.chipTable()
 	for _, sp := range specimens {
 		sp.frame, sp.arrivals = sp.encode(uint32(len(tr.known))), map[*trialStation]*[2][][]byte{}
-		sp.sentAt = time.Now()
+		sp.sentAt, sp.chipBefore = time.Now(), table
 		tr.known[specimenKey(sp.frame)] = &sp
 		sent = append(sent, &sp)
 	}

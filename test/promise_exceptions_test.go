@@ -104,6 +104,9 @@ var promiseExceptions = []struct {
 		return x.at.port.cabling == viaSnooper && !x.isUnicast() && x.to != everyonesMAC && x.destination.IsValid() &&
 			len(x.off) != len(x.on) && (x.report != nil || joined == nil || !joined.admits(x.source) || suppressed)
 	}},
+	{"Switch chips that prune", func(tr *trial, x discrepancy) bool {
+		return tr.kind.offload == pruneInChip && x.at.port.onChip && x.report == nil && x.lacking() && (x.borrowsARow() || tr.rowWasUnderWay(x))
+	}},
 	{"Unicast copies", func(_ *trial, x discrepancy) bool {
 		if !x.at.port.flags["mcast_to_unicast"] || !x.isPrunable() || len(x.off) == 0 {
 			return false

@@ -80,9 +80,10 @@ type specimen struct {
 	// report makes it a control message, to which only from applies.
 	report *wire.Message
 
-	frame    []byte
-	sentAt   time.Time
-	arrivals map[*trialStation]*[2][][]byte
+	frame      []byte
+	sentAt     time.Time
+	chipBefore lab.ChipTable
+	arrivals   map[*trialStation]*[2][][]byte
 }
 
 // flowFrom returns an ordinary packet to a group from the nth source.

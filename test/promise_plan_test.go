@@ -35,6 +35,7 @@ type trialPort struct {
 	flags map[string]bool
 	// pristine ports get no flags, rules or flaps.
 	pristine  bool
+	onChip    bool
 	neighbour [2]*lab.Bridge
 	// openedAt is when snoopd last began to learn the port.
 	openedAt time.Time
@@ -275,7 +276,7 @@ func (tr *trial) layout() string {
 			r.station.name, r.families, r.version.Name(wire.IPv4), r.interval, r.label, r.aloof))
 	}
 	for _, s := range tr.stations {
-		lines = append(lines, fmt.Sprintf("%v; %v; port flags %q", s, s.mac(), slices.Sorted(maps.Keys(s.port.flags))))
+		lines = append(lines, fmt.Sprintf("%v; %v; on the chip: %v; port flags %q", s, s.mac(), s.port.onChip, slices.Sorted(maps.Keys(s.port.flags))))
 	}
 	return "  " + strings.Join(lines, "\n  ")
 }

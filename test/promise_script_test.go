@@ -255,6 +255,9 @@ func (tr *trial) flap() {
 		} else {
 			world.Flap(p.name, world.wiring, p.name)
 		}
+		if p.onChip {
+			world.chip.Sync()
+		}
 	}
 	p.openedAt = time.Now()
 	for _, s := range behind {
@@ -281,6 +284,9 @@ func (tr *trial) toggleFlag() {
 	for _, p := range ports {
 		if name == "locked" && tr.router != nil && tr.router.station.port == p {
 			continue // a router that is locked out is none
+		}
+		if p.onChip && !slices.Contains(chipFlags, name) {
+			continue
 		}
 		flag := portFlags[name]
 		if p.flags[name] {
@@ -313,7 +319,11 @@ type trialRule struct {
 
 func (tr *trial) addRule() {
 	d := tr.dice
-	p, other := tr.changeablePort().name, tr.changeablePort().name
+	first, second := tr.changeablePort(), tr.changeablePort()
+	if (first.onChip || second.onChip) && tr.kind.chip.Replicates {
+		return // the firewall sees one frame for all the chip's ports, at whichever comes first
+	}
+	p, other := first.name, second.name
 	listed := wire.MulticastMAC(oneOf(d, listedGroups...))
 	tr.enforce(oneOf(d,
 		trialRule{"bridge", "forward", fmt.Sprintf("oifname %s ether daddr 33:33:00:00:00:fb", p), "", ""},
@@ -342,7 +352,8 @@ func (tr *trial) enforce(r trialRule) {
 func (tr *trial) impersonate() {
 	d := tr.dice
 	s := oneThat(d, tr.stations, func(s *trialStation) bool {
-		return s.port.cabling == directCable && !s.port.pristine && s.stacking == ""
+		// A chip learns the forged address before any rule sees it.
+		return s.port.cabling == directCable && !s.port.pristine && s.stacking == "" && !s.port.onChip
 	})
 	if s == nil {
 		return

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 )
 
@@ -20,12 +21,12 @@ var (
 )
 
 func TestSnoopdIsNeverWorseThanSnoopingOff(t *testing.T) {
-	runTrials(t, false, 1, 2, 3, 4, 5, 6)
+	runTrials(t, trialKind{}, 1, 2, 3, 4, 5, 6)
 }
 
 func TestSnoopdIsNeverWorseThanSnoopingOffBesideVLANDevices(t *testing.T) {
 	labtest.Need(t, labtest.VLANFiltering)
-	runTrials(t, true, 1, 2)
+	runTrials(t, trialKind{vlanDevices: true}, 1, 2)
 }
 
 // forSeeds runs a test for the usual seeds, or for those of the flags.
@@ -42,7 +43,15 @@ func forSeeds(t *testing.T, seeds []uint64, test func(t *testing.T, seed uint64)
 	}
 }
 
-func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
+// A trialKind is what its networks have, whatever the seed.
+type trialKind struct {
+	vlanDevices bool
+	// chip, if not nil, has most of the ports, and offload is the line of configuration for it.
+	chip    *lab.ChipModel
+	offload string
+}
+
+func runTrials(t *testing.T, kind trialKind, seeds ...uint64) {
 	forSeeds(t, seeds, func(t *testing.T, seed uint64) {
 		t.Parallel()
 		// A machine that starves snoopd of its lease has tested something else.
@@ -50,7 +59,8 @@ func runTrials(t *testing.T, vlanDevices bool, seeds ...uint64) {
 			starved = false
 			t.Run(fmt.Sprint("attempt_", attempt), func(t *testing.T) {
 				tr := newTrial(t, seed)
-				tr.plan(vlanDevices)
+				tr.plan(kind.vlanDevices)
+				tr.planChip(kind)
 				tr.build()
 				tr.play()
 				if starved = len(tr.failures) > 0 && attempt < 3 && tr.daemon.counter("lease_lapses") > 0; starved {
@@ -82,6 +92,7 @@ type trial struct {
 	router   *trialRouter
 	// bridgeNetfilter has the bridge check IP headers, as it does wherever Docker runs.
 	bridgeNetfilter bool
+	kind            trialKind
 
 	worlds  [2]trialWorld
 	daemon  *daemon
@@ -107,11 +118,16 @@ func (tr *trial) conclude() {
 	if tr.tally[verdictSame] == 0 || tr.tally[verdictPruned] == 0 {
 		t.Error("the trial shows nothing unless snoopd both delivers and prunes")
 	}
+	target := "soak"
+	if tr.kind.chip != nil {
+		target = "test-chips"
+		tr.concludeChip()
+	}
 	for _, failure := range tr.failures {
 		t.Error(failure)
 	}
 	if t.Failed() {
-		t.Logf("to repeat: make soak FIRST_SEED=%d SEEDS=1\nnetwork:\n%s\nevents:\n  %s", tr.seed, tr.layout(), strings.Join(tr.history, "\n  "))
+		t.Logf("to repeat: make %s FIRST_SEED=%d SEEDS=1\nnetwork:\n%s\nevents:\n  %s", target, tr.seed, tr.layout(), strings.Join(tr.history, "\n  "))
 	}
 }
 

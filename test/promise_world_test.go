@@ -24,6 +24,20 @@ type trialWorld struct {
 	// wiring holds the hubs and neighbouring bridges, so that a station can move
 	// among them without losing its carrier.
 	wiring *lab.Namespace
+	chip   *lab.Chip
+}
+
+// A portMaker is a bridge, or a switch chip beside it.
+type portMaker interface {
+	Host(port string) *lab.Host
+	Connect(port string, other *lab.Bridge, otherPort string)
+}
+
+func (w trialWorld) makerOf(p *trialPort) portMaker {
+	if p.onChip {
+		return w.chip
+	}
+	return w.Bridge
 }
 
 const heartbeatType = 0x88b6 // for local experiments
@@ -33,7 +47,10 @@ var virtualRouterMAC = wire.MAC{0, 0, 0x5e, 0, 1, 0x33}
 func (tr *trial) build() {
 	for w := range tr.worlds {
 		l := labtest.New(tr.t)
-		tr.worlds[w] = trialWorld{l.Switch(), l.Namespace()}
+		tr.worlds[w] = trialWorld{Bridge: l.Switch(), wiring: l.Namespace()}
+		if tr.kind.chip != nil {
+			tr.worlds[w].chip = tr.worlds[w].Chip(*tr.kind.chip)
+		}
 		if _, err := os.Stat("/proc/sys/net/bridge"); err == nil && tr.bridgeNetfilter {
 			tr.worlds[w].Sysctl("bridge/bridge-nf-call-iptables", "1")
 			tr.worlds[w].Sysctl("bridge/bridge-nf-call-ip6tables", "1")
@@ -61,7 +78,7 @@ func (tr *trial) buildNeighbour(w int, p *trialPort) {
 	if p.cabling == viaHub {
 		b.Set(lab.AgeingTime, 0) // or it would learn in the moment that a station is plugged in
 	}
-	tr.worlds[w].Connect(p.name, b, p.name)
+	tr.worlds[w].makerOf(p).Connect(p.name, b, p.name)
 	p.neighbour[w] = b
 }
 
@@ -77,7 +94,7 @@ func (tr *trial) buildStation(w int, s *trialStation, number byte) {
 		// The bridge device has no wire: what counts is what its stack is given.
 		etherTypes = []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6, unix.ETH_P_ARP, unix.ETH_P_RARP, unix.ETH_P_802_EX1}
 	case s.port.cabling == directCable:
-		h = world.Host(s.port.name)
+		h = world.makerOf(s.port).Host(s.port.name)
 	default:
 		h = s.port.neighbour[w].Host(s.name)
 		if s.port.cabling != viaHub {
@@ -168,7 +185,7 @@ func (tr *trial) startSnoopd() {
 	if r := tr.router; r != nil && r.version != wire.IGMPv3 {
 		interval = r.interval // an older query does not tell its interval
 	}
-	tr.daemon = n.start(tomlScaled("query_interval", interval), tomlScaled("query_response_interval", briskInterval/2))
+	tr.daemon = n.start(tomlScaled("query_interval", interval), tomlScaled("query_response_interval", briskInterval/2), tr.kind.offload)
 	for _, p := range tr.ports {
 		p.openedAt = time.Now()
 	}

@@ -20,8 +20,12 @@ type ChipModel struct {
 	Traps bool
 	// Replicates has the bridge hand a frame over once, for all of the chip's ports.
 	Replicates bool
+	// LeavesFlooding sends what has no entry to the CPU alone, and never tells the bridge what it has forwarded.
+	LeavesFlooding bool
 	// NotDSA gives its ports another kind than "dsa", and Anonymous hides their switch ID.
 	NotDSA, Anonymous bool
+	// TakesNoEntries makes a port like that of a network card with a switch for its virtual functions.
+	TakesNoEntries bool
 	// Capacity is the size of its table of groups: 64 by default, and 256 at most.
 	Capacity uint32
 }
@@ -48,7 +52,7 @@ func (c *Chip) Cable(port string, peer *Namespace, peerName string) {
 
 func (c *Chip) createEnd(n *Namespace, name string, isFar uint32) {
 	var traits uint32
-	for bit, has := range []bool{c.model.Traps, c.model.Replicates, c.model.Anonymous} {
+	for bit, has := range []bool{c.model.Traps, c.model.Replicates, c.model.Anonymous, c.model.TakesNoEntries, c.model.LeavesFlooding} {
 		if has {
 			traits |= 1 << bit
 		}

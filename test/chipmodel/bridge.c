@@ -18,6 +18,8 @@ static int change_group(struct net_device *dev, const void *context, const struc
 
 	if (context && context != port) // a replay for another port of the bond
 		return 0;
+	if (port->chip->traits & TAKES_NO_ENTRIES)
+		return -EOPNOTSUPP;
 	if (object->id == SWITCHDEV_OBJ_ID_PORT_MDB && object->orig_dev == port->bridge_port)
 		bit = port_bit(port);
 	else if (object->id == SWITCHDEV_OBJ_ID_HOST_MDB && object->orig_dev == port->bridge)
@@ -85,7 +87,7 @@ static bool is_behind_cpu(struct chip *chip, struct net_device *dev)
 	return ours;
 }
 
-// The CPU port does not learn from frames. It gets the stations that the bridge finds elsewhere.
+// The CPU port learns nothing from frames for one port. It gets the stations that the bridge finds elsewhere.
 static int on_station(struct notifier_block *block, unsigned long event, void *info)
 {
 	const struct switchdev_notifier_fdb_info *fdb = container_of(info, struct switchdev_notifier_fdb_info, info);

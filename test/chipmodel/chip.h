@@ -18,6 +18,8 @@ enum {
 	TRAPS = 1,	// IGMP and MLD go to the CPU alone
 	REPLICATES = 2, // the bridge hands it a frame once for all its ports
 	ANONYMOUS = 4,	// only the bridge is told its switch id
+	TAKES_NO_ENTRIES = 8,
+	LEAVES_FLOODING = 16, // to the bridge, and marks no frame as forwarded
 };
 
 // A row of either table is free while it names no port.

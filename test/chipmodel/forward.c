@@ -97,6 +97,8 @@ static u32 destinations(struct chip *chip, const u8 *mac, u16 vid)
 	}
 	if (row)
 		return row->ports;
+	if (chip->traits & LEAVES_FLOODING)
+		return ports;
 	for_each_port(port, chip)
 		if (port->bridge && has_flag(port, flood))
 			ports |= port_bit(port);
@@ -146,7 +148,7 @@ void from_cable(struct port *port, struct sk_buff *skb)
 	ports = destinations(chip, header->h_dest, vid);
 	forward(chip, port->bridge, port, ports, skb, vid);
 	if (ports & BIT(CPU_PORT)) {
-		deliver(port->near, skb, true);
+		deliver(port->near, skb, !(chip->traits & LEAVES_FLOODING));
 		return;
 	}
 drop:
@@ -162,7 +164,9 @@ void from_cpu(struct port *port, struct sk_buff *skb)
 		deliver(port->far, skb, false);
 		return;
 	}
-	if (classify(port, skb, &vid))
+	if (classify(port, skb, &vid)) {
+		learn_station(port->chip, eth_hdr(skb)->h_source, vid, BIT(CPU_PORT));
 		forward(port->chip, port->bridge, NULL, destinations(port->chip, eth_hdr(skb)->h_dest, vid), skb, vid);
+	}
 	consume_skb(skb);
 }
