@@ -206,11 +206,12 @@ func (s *Stream) flooded() (Cause, bool) {
 
 func (s *Stream) judgePruned(p *StreamPort) Cause {
 	m, sent := p.Membership, s.kernelSends(p)
-	if p.OnChip {
+	switch {
+	case p.OnChip:
 		sent = m != nil || p.OperatorsEntry
-	} else if p.RouterPort && (m != nil || p.OperatorsEntry) {
+	case p.RouterPort && (m != nil || p.OperatorsEntry):
 		sent = true
-	} else if s.Observing && !p.OperatorsEntry {
+	case s.Observing && !p.OperatorsEntry:
 		sent = m != nil
 	}
 	switch {

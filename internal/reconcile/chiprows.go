@@ -169,7 +169,7 @@ func (r *Bridge) checkRows(given set[bpf.Key], offloaded []bpf.Key) {
 			whole, taken = whole && given[portKey(id, port)], taken && flagged[portKey(id, port)]
 		}
 		switch fresh := !have.last.Before(r.chipAskedAt); {
-		case fresh && !(whole && taken):
+		case fresh && (!whole || !taken):
 			r.checkChipSoon(offloadDelay)
 		case !whole:
 			r.giveUpRow(id, have)

@@ -238,11 +238,12 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 			r.Plan.Adopt(r.now, entry)
 		}
 		// A replacement would keep the MAC address that the kernel's entry has on a multicast-to-unicast port.
-		if learned && r.Plan.OnChip(key.Port) {
+		switch {
+		case learned && r.Plan.OnChip(key.Port):
 			return
-		} else if learned && r.canReplace && !r.Plan.Topology().Port(key.Port).MulticastToUnicast {
+		case learned && r.canReplace && !r.Plan.Topology().Port(key.Port).MulticastToUnicast:
 			r.taken = append(r.taken, takenEntry{key, anew})
-		} else if learned {
+		case learned:
 			r.Plan.Screen(portVLANOf(key))
 			r.learned = append(r.learned, key)
 		}
