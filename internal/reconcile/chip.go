@@ -23,6 +23,8 @@ type chip struct {
 	strays      set[bpf.Key]
 	// trials holds when each port that may be a chip's was first seen with an entry. It is zero once the port is cleared.
 	trials map[int]time.Time
+	// refreshed tells that the entries have been due for renewal.
+	refreshed bool
 	chipRows
 }
 
@@ -54,6 +56,18 @@ func (r *Bridge) tryPort(index int) {
 	if _, tried := r.trials[index]; !tried && r.Plan.MayBeChip(index) {
 		r.checkChipSoon(offloadDelay)
 	}
+}
+
+// mayRenewBox holds back a replacement of the box's entry while it can wait. A chip
+// that has not given itself away yet would count it, and keep the entry for ever.
+func (r *Bridge) mayRenewBox() bool {
+	ports := r.Plan.Topology().Ports
+	for i := 0; i < len(ports) && !r.refreshed; i++ {
+		if since, tried := r.trials[ports[i].Index]; r.Plan.MayBeChip(ports[i].Index) && (!tried || !since.IsZero()) {
+			return false
+		}
+	}
+	return true
 }
 
 func (r *Bridge) checkChipSoon(delay time.Duration) {

@@ -267,3 +267,18 @@ func TestAChipThatLeavesFloodingToTheBridgeIsGivenNoRow(t *testing.T) {
 	w.run(3 * learning)
 	w.expect(w.kernel.Chip.Rows() == 0, "the chip has %d rows", w.kernel.Chip.Rows())
 }
+
+func TestTheBoxsEntryIsNotLeftInAChipThatGivesItselfAwayLater(t *testing.T) {
+	w := newChipWorld(t, setup{flavour: fake.Newer}, fake.Chip{Size: 8}, false)
+	w.start()
+	w.run(learning)
+	w.process.Written = nil                    // until then the box's entry cuts the ports off
+	w.operator.Add(w.entry(fake.Index, radio)) // as the kernel does at the box's report
+	w.commit()
+	w.join(station{port: fake.Index, group: radio})
+	w.run(reaction)
+	w.expect(w.kernel.Chip.Rows() == 1, "the chip has not taken the box's entry")
+	w.join(station{port: lan1, group: tv})
+	w.run(reaction)
+	w.expect(w.kernel.Chip.Rows() == 0, "the chip keeps %d rows", w.kernel.Chip.Rows())
+}

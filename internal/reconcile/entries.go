@@ -110,7 +110,7 @@ func (r *Bridge) addEntry(entry mdb.Entry, static, replace bool) {
 	r.tryPort(entry.Port)
 	switch {
 	case entry.Port == r.index:
-		replace = true
+		replace = r.mayRenewBox()
 	case r.canReplace:
 		// No report would keep a static group alive after a crash.
 		entry.Protocol, entry.Permanent = dataplane.Protocol, static

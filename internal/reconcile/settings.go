@@ -178,6 +178,7 @@ func (r *Bridge) refresh() {
 	r.renewQueriers(false)
 	r.readSettingsSoon() // the writes above will ask for that too
 	if r.canReplace {
+		r.refreshed = true
 		r.startSweep()
 		r.renewRows()
 	}
