@@ -150,7 +150,8 @@ func (r *Bridge) lookUp(stations []snoop.Station) {
 	}
 	for _, s := range r.toRenew {
 		// It fails if the port has just stopped forwarding, and costs at worst some unicast flooding.
-		if index := r.renewed[s]; index != 0 {
+		// The bridge takes a renewed entry for the user's, and tells a switch chip no more of its moves.
+		if index := r.renewed[s]; index != 0 && len(r.Plan.ChipPorts()) == 0 {
 			_ = r.kernel.Renew(index, s.vlan, s.mac)
 		}
 	}
