@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/snoopd/snoopd/internal/lab"
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -38,6 +39,9 @@ func TestAChipThatDoesNotTrapIsNotMadeToPrune(t *testing.T) {
 func TestAChipThatTrapsPrunesByMACAddress(t *testing.T) {
 	chipScenarioOn(t, trappingChip, wire.IPv4, func(c *chipBox) {
 		d := c.serve(pruneInChip)
+		if c.family == wire.IPv6 { // status calls a port pruned only if it is in both families
+			c.source.Send(olderReport(labtest.Group(wire.IPv4, 99)))
+		}
 		twin := twinOf(c.flow)
 		first := c.tv.Join(c.flow.Group)
 		c.await(c.flow, c.tv, c.uplink)
