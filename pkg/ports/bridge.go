@@ -85,6 +85,8 @@ type VLAN struct {
 	State    State
 	// Router is mcast_router in this VLAN, as in Port.
 	Router mdb.RouterMode
+	// Tunnel is the VLAN's tunnel ID on a port with VLANTunnel, or 0 for none.
+	Tunnel uint32
 }
 
 // Interface is the presence of the box's own stack in one VLAN.

@@ -125,6 +125,10 @@ func (m *model) setLink(l link) {
 	if l.master != old.master && old.master != 0 {
 		d.vlans = nil
 	}
+	if old.port.tunnel && !l.port.tunnel {
+		// The kernel forgets the tunnel IDs unannounced.
+		d.vlans = withoutTunnels(d.vlans)
+	}
 	if l.master != old.master || l.parent != old.parent {
 		m.members.leave(old.master, l.index)
 		m.members.leave(old.parent, l.index)

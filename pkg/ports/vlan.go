@@ -19,12 +19,15 @@ const (
 	vlanEntryInfo   = 1
 	vlanEntryRange  = 2
 	vlanEntryState  = 3
+	vlanEntryTunnel = 4
 	vlanEntryRouter = 6
+
+	vlanTunnelID = 1
 
 	maxVLAN = 4094
 )
 
-// vlanRange is a run of memberships that differ only in their IDs.
+// vlanRange is a run of memberships that differ only in their IDs. Tunnel IDs count up with them.
 type vlanRange struct {
 	first VLAN
 	last  uint16
@@ -45,6 +48,8 @@ func parseVLANRange(entry nlattr.Value) (r vlanRange, ok bool) {
 			r.last = v.Uint16()
 		case vlanEntryState:
 			r.first.State = State(v.Uint8())
+		case vlanEntryTunnel:
+			r.first.Tunnel = uint32(v.Find(vlanTunnelID).Int())
 		case vlanEntryRouter:
 			r.first.Router = routerModeOf(v)
 		}
@@ -72,6 +77,9 @@ func (r vlanRange) add(vlans []VLAN) []VLAN {
 	for i := range run {
 		run[i] = r.first
 		run[i].ID += uint16(i)
+		if r.first.Tunnel != 0 {
+			run[i].Tunnel += uint32(i)
+		}
 	}
 	vlans, at := r.remove(vlans)
 	return slices.Insert(vlans, at, run...)
@@ -98,6 +106,11 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 		if !ok {
 			continue
 		}
+		if d.port.tunnel && r.len() > 1 && !removed && !m.loading {
+			// A change of flags is announced as one range, whatever the tunnel IDs in it.
+			m.staleVLANs[index] = true
+			continue
+		}
 		named += r.len()
 		if removed {
 			vlans, _ = r.remove(vlans)
@@ -119,6 +132,15 @@ func (m *model) setVLANs(d *device, vlans []VLAN, how change) {
 		m.touch(&d.link, how)
 		d.vlans = vlans
 	}
+}
+
+// withoutTunnels returns a copy of vlans.
+func withoutTunnels(vlans []VLAN) []VLAN {
+	vlans = slices.Clone(vlans)
+	for i := range vlans {
+		vlans[i].Tunnel = 0
+	}
+	return vlans
 }
 
 // suspectVLANStates asks for the VLANs of ports to be read again if their
