@@ -93,6 +93,7 @@ const (
 	tcLookupFlagLOOKUP_COUNT      tcLookupFlag = 8
 	tcLookupFlagLOOKUP_TRUE_MACS  tcLookupFlag = 16
 	tcLookupFlagLOOKUP_REPEATS    tcLookupFlag = 32
+	tcLookupFlagLOOKUP_OVERLAY    tcLookupFlag = 64
 )
 
 type tcLookupFlags struct {
@@ -139,7 +140,8 @@ type tcPort struct {
 	Missed        uint32
 	DataCame      bool
 	DataCrossed   bool
-	Pad           [6]uint8
+	Overlay       uint8
+	Pad           [5]uint8
 }
 
 type tcSourceKey struct {

@@ -30,7 +30,19 @@ type PortConfig struct {
 	// GroupForwardMask has a bit for each MAC 01:80:c2:00:00:0x that the bridge forwards from the device.
 	GroupForwardMask uint16
 	Chip             Chip
+	Overlay          Overlay
 }
+
+// Overlay says which frames follow the entries in a VXLAN port's own MDB.
+type Overlay uint8
+
+// The uses of those entries.
+const (
+	NoOverlay      Overlay = iota // all, as without the programs
+	SkippedOverlay                // none
+	// PrunedOverlay is for the bridge's data alone, except the flood list, and only under the lease.
+	PrunedOverlay
+)
 
 // Closure is the IP multicast that a port is not to send. The bridge heeds a
 // port's flood flags only when it floods, not when it sends to a router port.
@@ -59,6 +71,7 @@ const protocol8021Q = 0x8100
 type port struct {
 	vlanFiltering bool
 	trueMACs      bool
+	overlay       bool
 	toUnicast     bool
 	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
@@ -90,6 +103,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		TrueMacs:      config.TrueMACs,
 		Closure:       uint8(config.Closure),
 		Chip:          config.Chip.flags(),
+		Overlay:       uint8(config.Overlay),
 	}
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
@@ -112,6 +126,7 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 	state := p.port(ifindex)
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
 	set(&state.toUnicast, tcLookupFlagLOOKUP_REPEATS, config.MulticastToUnicast)
+	set(&state.overlay, tcLookupFlagLOOKUP_OVERLAY, config.Overlay != NoOverlay)
 	set(&state.trueMACs, tcLookupFlagLOOKUP_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
 }
 

@@ -102,7 +102,7 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 	restore(skb, &f);
 
 	// The bridge keeps its own tag out of line. One in the frame is payload to it.
-	if (f.ip != ETH_LEN || !(flags & ~(LOOKUP_VLANS | LOOKUP_REPEATS)))
+	if (f.ip != ETH_LEN || !(flags & ~(LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY)))
 		return NEXT;
 
 	bool snooped = !f.tag_vlan;
@@ -137,7 +137,7 @@ INLINE int egress(struct __sk_buff *skb)
 	u8 flags = port_lookups(skb);
 	u8 other_family = skb->protocol == htons(ETH_IPV6) ? LOOKUP_RULES_IPV4 : LOOKUP_RULES_IPV6;
 
-	if (!(flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS)) && !broadcast)
+	if (!(flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY)) && !broadcast)
 		return NEXT;
 
 	u64 tag = flow_tag(skb);

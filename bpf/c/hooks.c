@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "gap.h"
 #include "ingress.h"
+#include "overlay.h"
 #include "repeat.h"
 
 char licence[] SEC("license") = "MIT";
@@ -37,7 +38,12 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return DROP;
 	// A new value to clang, or it would share loads with is_repeat and spill them.
 	asm volatile("" : "+r"(skb));
-	return egress(skb);
+
+	int verdict = egress(skb);
+
+	if (verdict == NEXT && port_lookups(skb) & LOOKUP_OVERLAY)
+		leave_by_overlay(skb);
+	return verdict;
 }
 
 SEC("tc") int snoopd_br_out(struct __sk_buff *skb)

@@ -59,6 +59,7 @@ static long (*const bpf_map_update_elem)(void *map, const void *key, const void 
 static long (*const bpf_skb_store_bytes)(struct __sk_buff *, u32 at, const void *from, u32 n, u64 flags) = (void *)9;
 static long (*const bpf_clone_redirect)(struct __sk_buff *, u32 ifindex, u64 flags) = (void *)13;
 static long (*const bpf_skb_vlan_push)(struct __sk_buff *, u16 protocol, u16 tci) = (void *)18;
+static long (*const bpf_skb_vlan_pop)(struct __sk_buff *) = (void *)19;
 static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
 // Without CAP_PERFMON, Linux 7.3 lets a program read the buffer only if it was initialised before the call.
 static long (*const bpf_skb_load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 n) = (void *)26;

@@ -24,6 +24,7 @@ enum lookup_flag {
 	LOOKUP_COUNT = 8,
 	LOOKUP_TRUE_MACS = 16,
 	LOOKUP_REPEATS = 32,
+	LOOKUP_OVERLAY = 64,
 };
 
 // Lookup flags spare most frames every map lookup. A clear flag proves that the
@@ -56,6 +57,8 @@ enum chip_flag {
 	CHIP_COPIES = 64,
 };
 
+enum overlay { OVERLAY_NONE, OVERLAY_SKIPPED, OVERLAY_PRUNED };
+
 struct port {
 	u64 paid_until; // see within_rate
 	u32 message_gap; // in nanoseconds; zero for no limit
@@ -71,7 +74,8 @@ struct port {
 	u8 chip; // enum chip_flag
 	u32 missed;
 	bool data_came, data_crossed; // see note_data
-	u8 pad[6];
+	u8 overlay;                   // enum overlay
+	u8 pad[5];
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.

@@ -28,6 +28,8 @@ type Bridge struct {
 	Observe bool
 	// PruneChip has a switch chip prune its ports, where that is safe.
 	PruneChip bool
+	// FloodOverlay sends what leaves by a VXLAN port to every remote end.
+	FloodOverlay bool
 
 	ports   []portRule
 	static  []staticRule

@@ -75,6 +75,7 @@ func bridgeKeys(b *Bridge) keys {
 	k["name"] = one(&b.Name, bridgePattern)
 	k["exclude"] = list(&b.Exclude, bridgePattern)
 	k["mode"] = one(&b.Observe, either("snoop", "observe"))
+	k["overlay"] = one(&b.FloodOverlay, either("prune", "flood"))
 	k["offload"] = one(&b.PruneChip, either("flood", "prune"))
 	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
 	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))

@@ -105,7 +105,7 @@ func (d *Daemon) hearTable(events []mdb.Event) {
 	for _, event := range events {
 		var index int
 		if event.Entry != nil {
-			index = event.Entry.Bridge
+			index = d.kernel.BridgeOf(event.Entry.Bridge)
 		} else {
 			index = event.Router.Bridge
 		}

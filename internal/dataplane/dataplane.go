@@ -7,6 +7,7 @@
 package dataplane
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
@@ -41,6 +42,7 @@ const (
 	StationVLANs
 	Topology
 	Attachments
+	Remotes // and HasRemotes
 )
 
 // Reading is what the kernel said, at some time between the question and the answer.
@@ -60,6 +62,10 @@ type Reading struct {
 	// Partial tells that there were too many router ports for the kernel to finish.
 	Partial bool
 
+	// Remotes are the entries of all VXLAN devices, and HasRemotes tells that those of this bridge can have any.
+	Remotes    []mdb.Entry
+	HasRemotes bool
+
 	StationVLANs []uint16
 	Topology     *ports.Bridge
 	// Attachments has Pending for a port that has lost its programs.
@@ -78,6 +84,8 @@ type MDB interface {
 	Delete(mdb.Entry)
 	SetRouter(at plan.PortVLAN, mode mdb.RouterMode)
 	Commit() ([]mdb.Failure, error)
+	// SetRemote writes to a VXLAN port's own MDB, at once.
+	SetRemote(entry mdb.RemoteEntry, present bool) error
 }
 
 // Options writes the settings, and tells the kernel of a querier.
@@ -127,6 +135,7 @@ type Wire interface {
 // FDB is the forwarding database, as in ports.FDB.
 type FDB interface {
 	Locate(vlan uint16, mac wire.MAC) (port int, idle time.Duration, err error)
+	Remote(port int, vni uint32, mac wire.MAC) (netip.Addr, error)
 	Authorized(port int, vlan uint16, mac wire.MAC) (bool, error)
 	Renew(port int, vlan uint16, mac wire.MAC) error
 }

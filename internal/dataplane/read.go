@@ -19,7 +19,11 @@ const maxReaders = 4
 
 func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 	attached := map[int]bpf.Device{}
+	var all []int
 	for index, p := range b.ports {
+		if parts&Remotes != 0 && index != b.index {
+			all = append(all, index)
+		}
 		if parts&Attachments != 0 && p.socket != nil {
 			attached[index] = p.device()
 		}
@@ -27,14 +31,14 @@ func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 	b.kernel.loop.Go(func() {
 		b.kernel.readers <- struct{}{}
 		r := &Reading{Attachments: b.kernel.readAttachments(attached)}
-		err := r.read(b.kernel, b.index, parts)
+		err := r.read(b.kernel, b.index, all, parts)
 		<-b.kernel.readers
 		b.kernel.loop.Post(func() { done(r, err) })
 	})
 }
 
 // read has connections of its own, since a long dump must not hold up the loop's writes.
-func (r *Reading) read(k *Linux, bridge int, parts Part) error {
+func (r *Reading) read(k *Linux, bridge int, ports []int, parts Part) error {
 	conn, err := mdb.Open()
 	if err != nil {
 		return err
@@ -54,6 +58,8 @@ func (r *Reading) read(k *Linux, bridge int, parts Part) error {
 			}
 		case StationVLANs:
 			r.StationVLANs, err = readStationVLANs(bridge)
+		case Remotes:
+			err = r.readRemotes(conn, ports)
 		case Topology:
 			r.Topology, err = readTopology(bridge)
 		}

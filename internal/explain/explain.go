@@ -47,6 +47,7 @@ var words = [...]struct{ name, reason string }{
 	plan.BoxUnpruned:     {"unsnooped", "this box gets every group, because of "},
 	plan.Repair:          {"repair", "gets every group while snoopd writes its entries again"},
 	plan.OtherFamily:     {"other_family", "gets every group for the other address family's sake"},
+	plan.RemoteEnd:       {"remote_end", "nobody has joined, but a remote end may need it"},
 	plan.ChipFloods:      {"chip", "the switch chip's ports get every group, since "},
 	plan.NotInChip:       {"chip", "nobody has joined, and the switch chip floods such a group"},
 	plan.ChipFull:        {"chip", "the switch chip has no room for the group, and floods it"},
@@ -71,6 +72,8 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 		} else if incomplete {
 			reason = "no join was heard, but no querier has asked its hosts"
 		}
+		ends, wording := remoteEnds(s, p, cause)
+		reason += wording
 		if p.OnChip && cause.Unwanted() {
 			reason += "; pruned by the switch chip"
 		}
@@ -80,6 +83,7 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 		answers = append(answers, view.Answer{
 			Place:   view.Place{Bridge: s.Bridge.Name, VLAN: s.VLAN, Port: p.Name},
 			Forward: cause.Forwards(), Cause: words[cause].name, Reason: reason, Observing: s.Observing, Incomplete: incomplete,
+			RemoteEnds: ends,
 		})
 		answers[len(answers)-1].Stations = stations(p, cause)
 	}

@@ -44,7 +44,7 @@ const (
 
 // Bridge is the plan of one bridge.
 type Bridge struct {
-	// Engine takes the frames. The other inputs go through the plan.
+	// Engine is there to be read. Its inputs go through the plan, as a rule.
 	Engine *snoop.Engine
 
 	stage Stage
@@ -55,12 +55,14 @@ type Bridge struct {
 	box      Box
 	original *undo.State
 	topology *ports.Bridge
+	random   *rand.Rand
 
 	ports map[int]*port // with the box, under the bridge's own index
 	vlans map[uint16]*vlan
 	usage
 	flooding
 	chip
+	overlays
 	entries
 	localGroups map[uint16][]netip.Addr
 
@@ -81,9 +83,10 @@ type Changes struct {
 	PortVLANs []PortVLAN
 	Pruning   []Domain
 	// Rules are those that changed though the membership did not.
-	Rules      []bpf.Key
-	Registered []VLANGroup
-	ChipRows   []ChipRow
+	Rules        []bpf.Key
+	Registered   []VLANGroup
+	ChipRows     []ChipRow
+	RemoteGroups []RemoteGroup
 	// Chip tells that other devices are OnChip now.
 	Settings, FloodList, Chip bool
 
@@ -100,7 +103,7 @@ type Domain struct {
 // New returns a plan in the stage Reading.
 func New(now time.Time, topology *ports.Bridge, cfg *config.Bridge, box Box, random *rand.Rand) *Bridge {
 	return &Bridge{
-		Engine: snoop.New(now, cfg.Engine, random), config: cfg, box: box, topology: topology,
+		Engine: snoop.New(now, cfg.Engine, random), config: cfg, box: box, topology: topology, random: random,
 		ports: map[int]*port{}, vlans: map[uint16]*vlan{}, usage: usage{used: map[uint16]bool{}},
 	}
 }
@@ -154,6 +157,9 @@ func (b *Bridge) NextStage() Stage {
 func (b *Bridge) Enter(now time.Time, stage Stage) {
 	if b.stage == Snooping {
 		b.Engine.Stop(now)
+		for _, s := range b.byVNI {
+			b.dropSegment(PortVLAN{s.port, s.VLAN})
+		}
 	}
 	b.stage, b.changes.Settings = stage, true
 	switch stage {
@@ -201,6 +207,7 @@ func (b *Bridge) Advance(now time.Time) {
 	if b.Learns() {
 		b.Engine.Advance(now)
 		b.useWaiting(now)
+		b.advanceOverlays(now)
 	}
 }
 
@@ -209,11 +216,11 @@ func (b *Bridge) Deadline() time.Time {
 	if !b.Learns() {
 		return time.Time{}
 	}
-	deadline, ok := b.Engine.Deadline()
-	if len(b.waiting) > 0 && (!ok || b.nextUse.Before(deadline)) {
-		return b.nextUse
+	deadline, _ := b.Engine.Deadline()
+	if len(b.waiting) > 0 {
+		deadline = earliest(deadline, b.nextUse)
 	}
-	return deadline
+	return earliest(deadline, b.segmentsDue)
 }
 
 // Flush returns the changes since the last call. They are valid until the next.
@@ -237,6 +244,7 @@ func (b *Bridge) Flush() *Changes {
 	}
 	b.register(actions.Entries)
 	b.changeRows(actions.Entries)
+	b.flushOverlays(actions)
 	b.flushed, b.changes = b.changes, Changes{}
 	b.flushed.Actions = actions
 	b.withhold(&b.flushed)

@@ -18,6 +18,8 @@ type PortVLAN struct {
 type portVLAN struct {
 	policy   snoop.RouterMode
 	forwards bool
+	// overlay tells that it is pruned by remote end.
+	overlay bool
 	// By family, as the engine wants it.
 	flooded, router [2]bool
 	// held floods it while its entries may be missing from the kernel.
@@ -91,7 +93,7 @@ func (b *Bridge) routerMode(at PortVLAN, pv *portVLAN) mdb.RouterMode {
 		return pv.base
 	case b.trueMACs != "" && mayFlood:
 		return mdb.RouterPermanent
-	case pv.flooded == [2]bool{} && (!pv.forwards || !mayFlood || !pv.held && !pending):
+	case pv.flooded == [2]bool{} && (!pv.forwards || !mayFlood || !pv.held && !pv.overlay && !pending):
 		return min(pv.base, mdb.RouterAuto)
 	case pv.policy == snoop.RouterAlways, isBox, b.holdHard:
 		// A static router outlasts a crash, and the bridge device takes no temporary mode.
@@ -105,7 +107,9 @@ func (b *Bridge) filter(at PortVLAN, pv *portVLAN, family wire.Family) Filter {
 	case !b.Learns(), at.Port == b.topology.Index, b.ports[at.Port].attachment == Pending,
 		pv.flooded[family], !b.vlans[at.VLAN].pruning[family], !pv.forwards, b.chipFloods(at.Port, family):
 		return NoFilter
-	case pv.flooded[1-family], b.trueMACs != "", pv.screened:
+	case pv.overlay && b.segment(at).wide[family]:
+		return NoFilter
+	case pv.overlay, pv.flooded[1-family], b.trueMACs != "", pv.screened:
 		return MemberFilter
 	}
 	return SourceFilter

@@ -18,7 +18,7 @@ type Arrival struct {
 // Spares returns the ports that would get a stream with snooping off, and that the plan keeps it from.
 func (b *Bridge) Spares(a Arrival) (spared []int) {
 	s, from := b.stream(a.Group, a.Source, a.VLAN), b.ports[a.Port]
-	if _, flooded := s.flooded(); flooded || from == nil {
+	if _, flooded := s.Flooded(); flooded || from == nil {
 		return nil
 	}
 	for index, to := range b.ports {

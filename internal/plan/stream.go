@@ -56,6 +56,7 @@ func (b *Bridge) streamPort(p *port, vlan uint16, group netip.Addr) StreamPort {
 		Port: t, STP: t.State, Unattached: p.unsnooped(), Closure: b.closure(t),
 		OperatorsEntry: len(b.operators[bpf.Key{Port: t.Index, VLAN: vlan, Group: group}]) > 0,
 	}
+	facts.Ends = b.RemoteEnds(PortVLAN{t.Index, vlan}, group)
 	if facts.OnChip = slices.Contains(b.chipPorts, t.Index); facts.OnChip {
 		facts.ByChip = b.judgeChip(t.Index, vlan, group)
 	}

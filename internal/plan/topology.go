@@ -89,6 +89,7 @@ func (b *Bridge) review(now time.Time, all bool) {
 			b.Engine.RemovePort(now, snoop.PortID(index))
 			b.leaveVLANs(p, nil, joined)
 			delete(b.ports, index)
+			delete(b.ours, index)
 			b.changes.Ports = append(b.changes.Ports, index)
 		} else if p.stale {
 			b.leaveVLANs(p, b.vlansOf(p.topology), joined)
@@ -148,11 +149,12 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 		}
 		before, policy := *pv, b.policy(p, v.ID, pv.base)
 		pv.policy, pv.reported, pv.forwards = policy.Router, v.Router, t.State == ports.Forwarding && v.State == ports.Forwarding
+		pv.overlay = b.describeOverlay(now, p, v.ID, pv.forwards)
 		if *pv != before || joined[v.ID] {
 			b.changePortVLAN(PortVLAN{t.Index, v.ID})
 		}
 		if pv.forwards {
-			described.VLANs = append(described.VLANs, snoop.PortVLAN{ID: v.ID, Policy: policy})
+			described.VLANs = append(described.VLANs, snoop.PortVLAN{ID: v.ID, Policy: policy, Overlay: pv.overlay})
 		}
 	}
 	if b.Learns() && p.attachment != Pending {
@@ -199,6 +201,7 @@ func (b *Bridge) leaveVLANs(p *port, but []ports.VLAN, joined map[uint16]bool) {
 			continue
 		}
 		delete(p.vlans, id)
+		b.dropSegment(PortVLAN{p.topology.Index, id})
 		b.changePortVLAN(PortVLAN{p.topology.Index, id})
 		if b.vlans[id].ports--; b.vlans[id].ports == 0 {
 			delete(b.vlans, id)

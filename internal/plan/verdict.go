@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/internal/overlay"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -52,6 +53,7 @@ const (
 	BoxUnpruned
 	Repair
 	OtherFamily
+	RemoteEnd  // one of its remote ends needs more than was joined
 	ChipFloods // a switch chip does not prune
 	NotInChip  // it prunes, but floods what nobody has joined
 	ChipFull
@@ -116,6 +118,8 @@ type StreamPort struct {
 	RouterPort bool
 	Filter     Filter
 	Held       bool
+	// Ends is set on a VXLAN port that is pruned by remote end.
+	Ends []overlay.End
 	// OnChip tells that it is a port of a switch chip, and ByChip what that does unless the port has joined.
 	OnChip bool
 	ByChip Cause
@@ -150,10 +154,12 @@ func (s *Stream) judge(p *StreamPort) Cause {
 	case p.STP != ports.Forwarding:
 		return BlockedBySTP
 	}
-	if cause, flooded := s.flooded(); flooded {
+	if cause, flooded := s.Flooded(); flooded {
 		return cause
 	}
 	switch cause, flooded := Flooded(&p.State); {
+	case p.Ends != nil && !slices.ContainsFunc(p.Ends, func(e overlay.End) bool { return e.Need != overlay.None }):
+		return s.absence(p)
 	case cause == Router && p.VLANTunnel:
 		return Tunnel
 	case cause == Router && p.Unattached:
@@ -173,6 +179,8 @@ func (s *Stream) judge(p *StreamPort) Cause {
 		return cause
 	case p.OperatorsRouter:
 		return OperatorsRouter
+	case p.Ends != nil:
+		return RemoteEnd
 	case s.TrueMACs != "":
 		return BoxUnpruned
 	case p.Held:
@@ -181,8 +189,8 @@ func (s *Stream) judge(p *StreamPort) Cause {
 	return OtherFamily
 }
 
-// flooded covers the frames that the MDB has no say in.
-func (s *Stream) flooded() (Cause, bool) {
+// Flooded covers the frames that the MDB has no say in.
+func (s *Stream) Flooded() (Cause, bool) {
 	switch {
 	case s.VLAN != 0 && !s.Bridge.VLANFiltering:
 		return Tagged, true

@@ -64,7 +64,7 @@ func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 	if lost > 0 {
 		r.count(index, dropSocketFull, lost)
 		r.log.Warn("control frames were lost; flooding the port while its listeners are asked again", "port", have.written.Name, "frames", lost)
-		r.Plan.Engine.Relearn(r.now, snoop.PortID(index))
+		r.Plan.Relearn(r.now, index)
 		delete(r.unbroken, index)
 	}
 }
@@ -107,7 +107,13 @@ func (r *Bridge) hear(index int, p *ports.Port, frame ports.Frame) {
 			heard.NotTo = snoop.PortID(home)
 		}
 	}
-	if r.Plan.Engine.Receive(r.now, heard) && p != nil && p.Learning && r.Plan.Snoops(index) {
+	if vni, unplaced := r.Plan.Unplaced(plan.PortVLAN{Port: index, VLAN: vlan}, sender.mac); unplaced {
+		// Without an answer the sender counts as behind every remote end.
+		if remote, _ := r.kernel.Remote(index, vni, sender.mac); remote.IsValid() {
+			r.Plan.Move(r.now, &ports.Move{Port: index, VLAN: vlan, MAC: sender.mac, Remote: remote})
+		}
+	}
+	if r.Plan.Receive(r.now, heard) && p != nil && p.Learning && r.Plan.Snoops(index) {
 		r.renewLater(sender, index)
 	}
 }
@@ -145,7 +151,7 @@ func (r *Bridge) lookUp(stations []snoop.Station) {
 	for _, s := range stations {
 		if index, idle, _ := r.kernel.Locate(s.VLAN, s.MAC); index != 0 {
 			s.Port, r.again = snoop.PortID(index), true
-			r.Plan.Engine.Seen(r.now, s, r.now.Add(-idle))
+			r.Plan.Seen(r.now, s, r.now.Add(-idle))
 		}
 	}
 	for _, s := range r.toRenew {

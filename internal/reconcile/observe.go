@@ -6,7 +6,6 @@ import (
 
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/ports"
-	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 // relearnInterval is below the 8 s that the shortest STP timers give a topology change.
@@ -63,7 +62,7 @@ func (r *Bridge) passOnTopology() {
 // followTopologyChange asks again for as long as STP signals a change, since a further one only prolongs the signal.
 func (r *Bridge) followTopologyChange() {
 	if r.reported.TopologyChange && r.Started() {
-		r.Plan.Engine.RelearnAll(r.now)
+		r.Plan.Relearn(r.now, 0)
 		r.topologyTimer.stop()
 		r.within(relearnInterval, &r.topologyTimer, r.followTopologyChange)
 	}
@@ -76,8 +75,7 @@ func (r *Bridge) ObserveBox(box plan.Box) { r.Plan.SetBox(r.tick(), box) }
 func (r *Bridge) ObserveMove(move *ports.Move) {
 	if r.tick(); r.Plan.Learns() {
 		delete(r.renewed, station{move.VLAN, move.MAC})
-		r.Plan.UseSoon(r.now, move.VLAN)
-		r.Plan.Engine.Move(r.now, snoop.PortID(move.Port), move.VLAN, move.MAC)
+		r.Plan.Move(r.now, move)
 	}
 }
 
@@ -87,8 +85,9 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.count(r.index, netlinkOverruns, 1)
 	r.tableRead.outdated = true
 	r.resyncSoon()
+	r.readRemotesSoon()
 	if aboutPorts && r.Plan.Learns() {
-		r.Plan.Engine.RelearnAll(r.now)
+		r.Plan.Relearn(r.now, 0)
 	}
 }
 
@@ -96,7 +95,7 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 func (r *Bridge) ObserveLapse() {
 	if r.tick(); r.Started() && !r.Plan.LeavesAlone() {
 		r.count(r.index, leaseLapses, 1)
-		r.Plan.Engine.RelearnAll(r.now)
+		r.Plan.Relearn(r.now, 0)
 		r.refresh() // whatever was due meanwhile may have run out
 		r.resyncSoon()
 	}

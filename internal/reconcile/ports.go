@@ -66,7 +66,7 @@ func (r *Bridge) writePorts() {
 }
 
 func (r *Bridge) writePort(index int, have *port, want *plan.Port) bool {
-	if reflect.DeepEqual(want, &have.written) {
+	if want.Config.Overlay = r.overlayUse(index); reflect.DeepEqual(want, &have.written) {
 		return true
 	}
 	have.bucket.setRate(want.Config.MaxMessageRate)

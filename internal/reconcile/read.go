@@ -11,7 +11,7 @@ import (
 
 // readings are the questions to the kernel. One of each kind may be under way.
 type readings struct {
-	settingsRead, tableRead, topologyRead, attachmentsRead, queriersRead, chipRead reading
+	settingsRead, tableRead, topologyRead, attachmentsRead, queriersRead, chipRead, remotesRead reading
 }
 
 type reading struct {
@@ -36,6 +36,7 @@ func (r *Bridge) startReadings() {
 	r.start(&r.settingsRead, "cannot read the settings", dataplane.Settings, (*Bridge).haveSettings)
 	r.start(&r.tableRead, "cannot read the multicast database", table, (*Bridge).haveTable)
 	r.start(&r.chipRead, "cannot read what the switch chip has taken", dataplane.Table, (*Bridge).haveChipTable)
+	r.start(&r.remotesRead, "cannot read the VXLAN devices' multicast databases", dataplane.Remotes, (*Bridge).haveRemotes)
 	r.start(&r.topologyRead, "cannot read the router modes", dataplane.Topology, (*Bridge).haveRouterModes)
 	r.start(&r.attachmentsRead, "cannot look for the programs", dataplane.Attachments, (*Bridge).haveAttachments)
 	r.start(&r.queriersRead, "cannot read the kernel's queriers", dataplane.Queriers, (*Bridge).haveQueriers)

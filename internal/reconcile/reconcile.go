@@ -79,6 +79,7 @@ type Bridge struct {
 	entries
 	table
 	chip
+	overlays
 	querier
 	intake
 	topology
@@ -155,6 +156,9 @@ func (r *Bridge) want() *snoop.Actions {
 	for _, id := range changes.ChipRows {
 		r.dirtyRows.add(id)
 	}
+	for _, g := range changes.RemoteGroups {
+		r.wantRemotes(g)
+	}
 	if changes.Chip && r.Started() {
 		r.checkChipSoon(0)
 		r.awaitChipData()
@@ -175,7 +179,7 @@ func (r *Bridge) converge() {
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
 	filled := r.writeEntries()
 	prepared = prepared && r.writeChip()
-	if prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
+	if r.writeOverlays() && prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
 		r.settle()
 	}
 	if filled {

@@ -277,6 +277,10 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 		return
 	}
 	entry := event.Entry
+	if entry.Remote != nil {
+		r.observeRemote(entry)
+		return
+	}
 	key, from := dataplane.KeyOf(entry), r.originOf(entry)
 	if from == byOperator || event.Deleted && r.Plan.HasOperators(key, entry.Source) {
 		r.Plan.SetOperators(key, entry.Source, !event.Deleted)

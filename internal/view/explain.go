@@ -33,6 +33,8 @@ type Answer struct {
 	GroupName  string    `json:"group_name,omitempty"`
 	SourceName string    `json:"source_name,omitempty"`
 	Stations   []Station `json:"stations,omitempty"`
+	// RemoteEnds are those that get the stream, on a VXLAN port that is pruned by remote end.
+	RemoteEnds []netip.Addr `json:"remote_ends,omitempty"`
 
 	Forward bool `json:"forward"`
 	// Cause is a fixed word for scripts, and Reason is for people.

@@ -56,6 +56,12 @@ func (d *decoder) entry(bridge int, b []byte) (Entry, bool) {
 			e.Source = d.addr(v)
 		case mdbaEattrRtprot:
 			e.Protocol = d.uint8(v)
+		case mdbaEattrDst:
+			e.Remote = &RemoteEntry{Device: bridge, Group: e.Group, Remote: Remote{Address: d.addr(v)}}
+		default:
+			if e.Remote != nil {
+				d.remoteAttr(e.Remote, kind, v)
+			}
 		}
 	}
 	switch {

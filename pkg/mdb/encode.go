@@ -55,15 +55,7 @@ func (o *operation) encode(e *encoder, sources []netip.Addr) {
 		e.bridgeRequest(unix.RTM_DELMDB, 0, int(o.bridge))
 	}
 
-	entry := e.attr(mdbaSetEntry, entrySize)
-	native.PutUint32(entry, uint32(o.port))
-	native.PutUint16(entry[entryVID:], o.vlan)
-	putAddr(entry[entryAddr:], o.group)
-	proto := uint16(unix.ETH_P_IPV6)
-	if o.group.Is4() {
-		proto = unix.ETH_P_IP
-	}
-	binary.BigEndian.PutUint16(entry[entryProto:], proto)
+	entry := e.entry(int(o.port), o.vlan, o.group)
 	if o.isBare() {
 		return
 	}
@@ -71,6 +63,20 @@ func (o *operation) encode(e *encoder, sources []netip.Addr) {
 		entry[entryState] = mdbPermanent
 	}
 	o.encodeAttrs(e, sources)
+}
+
+// entry appends a struct br_mdb_entry and returns it, to be completed at once.
+func (e *encoder) entry(port int, vlan uint16, group netip.Addr) []byte {
+	entry := e.attr(mdbaSetEntry, entrySize)
+	native.PutUint32(entry, uint32(port))
+	native.PutUint16(entry[entryVID:], vlan)
+	putAddr(entry[entryAddr:], group)
+	proto := uint16(unix.ETH_P_IPV6)
+	if group.Is4() {
+		proto = unix.ETH_P_IP
+	}
+	binary.BigEndian.PutUint16(entry[entryProto:], proto)
+	return entry
 }
 
 // encodeAttrs leaves out the defaults, since Linux 6.1 rejects these attributes.

@@ -68,6 +68,8 @@ type Entry struct {
 	Expires time.Duration
 	// Offloaded tells that a switch chip has taken the entry. It is read only, and never set on a host entry.
 	Offloaded bool
+	// Remote is set on an entry of a VXLAN device, which is then its Bridge. It is read only.
+	Remote *RemoteEntry
 }
 
 // RouterMode tells when a port gets all multicast.

@@ -10,6 +10,11 @@ const (
 	mdbeAttrSrcList    = 2
 	mdbeAttrGroupMode  = 3
 	mdbeAttrRtprot     = 4
+	mdbeAttrDst        = 5
+	mdbeAttrDstPort    = 6
+	mdbeAttrVNI        = 7
+	mdbeAttrIfindex    = 8
+	mdbeAttrSrcVNI     = 9
 	mdbeSrcListEntry   = 1
 	mdbeSrcattrAddress = 1
 
@@ -23,6 +28,11 @@ const (
 	mdbaEattrGroupMode = 3
 	mdbaEattrSource    = 4
 	mdbaEattrRtprot    = 5
+	mdbaEattrDst       = 6
+	mdbaEattrDstPort   = 7
+	mdbaEattrVNI       = 8
+	mdbaEattrIfindex   = 9
+	mdbaEattrSrcVNI    = 10
 	mdbaSrclistEntry   = 1
 	mdbaSrcattrAddress = 1
 	mdbaSrcattrTimer   = 2

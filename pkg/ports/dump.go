@@ -90,7 +90,7 @@ func load(conn *netlink.Conn) (*model, error) {
 		}
 	}
 	m.loading = false
-	return m, nil
+	return m, m.readVXLANs(conn)
 }
 
 // dump applies a dump to m. One that a change interrupts may skip objects, and
@@ -121,9 +121,13 @@ func execute(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFl
 // linkRequest asks for one link, or with index 0 for all.
 func linkRequest(index int) []byte {
 	const skipStatistics = 1 << 3 // RTEXT_FILTER_SKIP_STATS
-	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	return slices.Concat(linkHeader(unix.AF_UNSPEC, index), nl.NewRtAttr(unix.IFLA_EXT_MASK, nl.Uint32Attr(skipStatistics)).Serialize())
+}
+
+func linkHeader(family, index int) []byte {
+	header := nl.NewIfInfomsg(family)
 	header.Index = int32(index)
-	return slices.Concat(header.Serialize(), nl.NewRtAttr(unix.IFLA_EXT_MASK, nl.Uint32Attr(skipStatistics)).Serialize())
+	return header.Serialize()
 }
 
 // vlanRequest asks for the VLANs of one device, or with index 0 of all.

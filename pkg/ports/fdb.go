@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 
 // From linux/neighbour.h.
 const (
+	neighbourFlags         = 10     // the offset of ndm_flags
 	neighbourExtendedFlags = 15     // NDA_FLAGS_EXT
 	neighbourLocked        = 1 << 1 // NTF_EXT_LOCKED
 )
@@ -28,6 +30,8 @@ type Move struct {
 	Bridge, Port int
 	VLAN         uint16
 	MAC          wire.MAC
+	// Remote is set if it was not the bridge that learned it, but a port with Overlays, behind this remote end.
+	Remote netip.Addr
 }
 
 type fdbEntry struct {
@@ -67,7 +71,7 @@ func parseFDBEntry(body nlattr.Value) (e fdbEntry, ok bool) {
 // applyNeighbour applies an RTM_NEWNEIGH message.
 func (m *model) applyNeighbour(body nlattr.Value) {
 	e, ok := parseFDBEntry(body)
-	if !ok || e.local || e.static || e.locked {
+	if !ok || e.local || e.static || e.locked || m.loading {
 		return
 	}
 	// An entry added without a VLAN is copied to every VLAN of its port, but

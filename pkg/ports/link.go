@@ -43,6 +43,7 @@ type link struct {
 	bond, activeSlave int
 
 	bridge bridgeOptions
+	vxlan  vxlanOptions
 }
 
 type portOptions struct {
@@ -129,6 +130,8 @@ func (l *link) parseInfo(info nlattr.Value) (masterKind string, isPort bool) {
 			l.parseVLANDevice(v)
 		case kind == unix.IFLA_INFO_DATA && l.kind == kindBond:
 			l.parseBond(v)
+		case kind == unix.IFLA_INFO_DATA && l.kind == kindVXLAN:
+			l.vxlan = parseVXLANOptions(v)
 		case kind == unix.IFLA_INFO_SLAVE_KIND:
 			masterKind = v.Text()
 		case kind == unix.IFLA_INFO_SLAVE_DATA && masterKind == kindBridge:

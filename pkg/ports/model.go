@@ -26,6 +26,8 @@ type model struct {
 	loading bool
 	// staleVLANs holds the ports whose VLANs have to be read again.
 	staleVLANs map[int]bool
+	// staleVXLANs does the same for the FDBs of VXLAN devices.
+	staleVXLANs map[int]bool
 
 	// sawSTP tells that a bridge may run STP, and so spares each event a walk over all of them.
 	sawSTP bool
@@ -41,6 +43,7 @@ type device struct {
 	vlans                  []VLAN
 	addresses              []address
 	routesIPv4, routesIPv6 bool
+	vxlanFDB
 }
 
 // change is the way in which a device changed.
@@ -54,13 +57,14 @@ const (
 
 func newModel() *model {
 	return &model{
-		devices:    map[int]*device{},
-		members:    lists{},
-		slaves:     lists{},
-		published:  map[int]*Bridge{},
-		touched:    map[int]change{},
-		dirty:      map[int]bool{},
-		staleVLANs: map[int]bool{},
+		devices:     map[int]*device{},
+		members:     lists{},
+		slaves:      lists{},
+		published:   map[int]*Bridge{},
+		touched:     map[int]change{},
+		dirty:       map[int]bool{},
+		staleVLANs:  map[int]bool{},
+		staleVXLANs: map[int]bool{},
 	}
 }
 
@@ -79,6 +83,9 @@ func (m *model) apply(kind uint16, body nlattr.Value) {
 	switch kind {
 	case unix.RTM_NEWNEIGH:
 		m.applyNeighbour(body)
+		m.applyVXLANEntry(body, false)
+	case unix.RTM_DELNEIGH:
+		m.applyVXLANEntry(body, true)
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
 		m.applyLink(body, kind == unix.RTM_DELLINK)
 	case unix.RTM_NEWVLAN, unix.RTM_DELVLAN:
@@ -134,6 +141,9 @@ func (m *model) setLink(l link) {
 		m.members.leave(old.parent, l.index)
 		m.members.join(l.master, l.index)
 		m.members.join(l.parent, l.index)
+	}
+	if l.learnsRemotes() && !old.learnsRemotes() {
+		d.vxlanFDB, m.staleVXLANs[l.index] = vxlanFDB{}, true
 	}
 	m.slaves.leave(old.bond, l.index)
 	m.slaves.join(l.bond, l.index)

@@ -67,6 +67,7 @@ func (m *model) asPort(d *device, master *link) Port {
 	if master.bridge.filtering {
 		p.VLANs = d.vlans
 	}
+	p.Overlays = d.overlays(&p, master.bridge.filtering)
 	if !d.up || !d.running || !master.up {
 		p.State = Disabled
 	} else if master.bridge.mst && master.bridge.filtering {

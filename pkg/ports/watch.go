@@ -113,7 +113,7 @@ func (w *Watcher) subscribe() error {
 	return nil
 }
 
-// notificationFilter leaves ARP, neighbour discovery and ageing in the kernel.
+// notificationFilter leaves ARP, neighbour discovery and the bridge's ageing in the kernel.
 func notificationFilter() []bpf.Instruction {
 	// The filter loads in network order what netlink stores in the host's.
 	loaded := func(kind uint16) uint32 {
@@ -121,8 +121,10 @@ func notificationFilter() []bpf.Instruction {
 	}
 	return []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 4, Size: 2}, // nlmsg_type
-		bpf.JumpIf{Val: loaded(unix.RTM_DELNEIGH), SkipTrue: 4},
-		bpf.JumpIf{Val: loaded(unix.RTM_NEWNEIGH), SkipFalse: 2},
+		bpf.JumpIf{Val: loaded(unix.RTM_NEWNEIGH), SkipTrue: 3},
+		bpf.JumpIf{Val: loaded(unix.RTM_DELNEIGH), SkipFalse: 4},
+		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr + neighbourFlags, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: unix.NTF_SELF | unix.NTF_EXT_LEARNED, SkipFalse: 3},
 		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr, Size: 1}, // ndm_family
 		bpf.JumpIf{Val: unix.AF_BRIDGE, SkipFalse: 1},
 		bpf.RetConstant{Val: wholePacket},
@@ -172,6 +174,9 @@ func (w *Watcher) advance() error {
 	}
 	if err == nil {
 		err = w.rereadVLANs()
+	}
+	if err == nil {
+		err = w.model.readVXLANs(w.requests)
 	}
 	w.model.publish()
 	return err

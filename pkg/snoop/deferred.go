@@ -70,7 +70,7 @@ func (d *domain) deferChange(message *wire.Message, from *portContext, frame Fra
 			continue
 		}
 		until := to.answersDueUntil(message)
-		excluded := to.router || to == from || from != nil && (to.port.Local || !from.port.reaches(to.port))
+		excluded := to.router || to.overlay || to == from || from != nil && (to.port.Local || !from.port.reaches(to.port))
 		if until == stopped || excluded || len(to.deferred) == maxDeferredJoins || slices.ContainsFunc(to.deferred, same) {
 			continue
 		}

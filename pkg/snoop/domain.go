@@ -36,6 +36,7 @@ type domain struct {
 
 	portContexts []*portContext
 	routers      []*portContext
+	overlays     []*portContext
 	local        *portContext
 	groups       int
 	pruning      bool

@@ -60,8 +60,10 @@ func (e *Engine) SetPort(now time.Time, described Port) {
 			pc := p.portContexts[key]
 			if pc == nil {
 				added = append(added, e.domain(key).addPortContext(p, vlan.Policy))
+				p.portContexts[key].setOverlay(vlan.Overlay)
 				continue
 			}
+			pc.setOverlay(vlan.Overlay)
 			pc.setPolicy(vlan.Policy)
 			if before.Unicast != p.Unicast {
 				pc.touchAll()

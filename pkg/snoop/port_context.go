@@ -20,8 +20,8 @@ type portContext struct {
 	statics map[netip.Addr]filter
 	groups  int
 
-	evidence []evidence
-	router   bool
+	evidence        []evidence
+	router, overlay bool
 	learning
 	answerCheck
 	newcomerQueries
@@ -74,7 +74,7 @@ func (pc *portContext) remove() {
 	delete(pc.port.portContexts, d.domainKey)
 	isThis := func(other *portContext) bool { return other == pc }
 	d.portContexts = slices.DeleteFunc(d.portContexts, isThis)
-	d.routers = slices.DeleteFunc(d.routers, isThis)
+	d.routers, d.overlays = slices.DeleteFunc(d.routers, isThis), slices.DeleteFunc(d.overlays, isThis)
 	if d.local == pc {
 		d.local = nil
 	}

@@ -102,13 +102,13 @@ func (d *domain) reportTargets(change bool) []*portContext {
 	if d.settings.Reports == ReportsFlood || change && d.searching() {
 		return d.portContexts
 	}
-	return d.routers
+	return d.withOverlays(d.routers)
 }
 
 // takes narrows the reportTargets. An older report would suppress the very answer
 // that a port is waiting for, and the Leave of an older listener.
 func (pc *portContext) takes(message *wire.Message) bool {
-	if pc.router {
+	if pc.router || pc.overlay {
 		return true
 	}
 	flood := pc.domain.settings.Reports == ReportsFlood

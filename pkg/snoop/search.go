@@ -140,7 +140,7 @@ func (d *domain) runSearch() {
 	}
 	for _, pc := range d.portContexts {
 		// What is behind the only router port has nobody else to tell.
-		if !pc.router || len(d.routers) > 1 {
+		if !pc.router || len(d.withOverlays(d.routers)) > 1 {
 			pc.ask()
 		}
 	}

@@ -49,6 +49,8 @@ const (
 type PortVLAN struct {
 	ID     uint16
 	Policy Policy
+	// Overlay sends the port every report, as to a router, for the sake of the other hosts of an overlay.
+	Overlay bool
 }
 
 // Policy is what the operator wants of a port in one VLAN.

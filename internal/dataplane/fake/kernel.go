@@ -7,6 +7,7 @@ package fake
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // Flavour is a generation of kernels.
@@ -46,8 +48,11 @@ type Kernel struct {
 	// listeners has the process that last opened a socket on each device.
 	listeners map[int]*Process
 	stations  map[station]sighting
-	loaded    uint32
-	news      News
+	// remotes is replaced, never changed: forks share it.
+	remotes []mdb.Entry
+	behind  map[wire.MAC]netip.Addr
+	loaded  uint32
+	news    News
 }
 
 // News is what the watchers have to tell.
@@ -64,7 +69,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 	k := &Kernel{
 		Transmit: func(int, uint16, []byte) {}, Files: map[string][]byte{}, flavour: flavour, now: time.Unix(1e9, 0),
 		contexts: map[uint16]context{}, entries: map[plan.VLANGroup]map[int]entry{}, routers: map[plan.PortVLAN]router{},
-		hooks: map[int]hooks{}, listeners: map[int]*Process{}, stations: map[station]sighting{},
+		hooks: map[int]hooks{}, listeners: map[int]*Process{}, stations: map[station]sighting{}, behind: map[wire.MAC]netip.Addr{},
 	}
 	k.bridge = bridge
 	settings := defaults
@@ -81,7 +86,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 func (k *Kernel) Fork() *Kernel {
 	k.Topology()
 	fork := *k
-	fork.Chip = k.Chip.clone()
+	fork.Chip, fork.behind = k.Chip.clone(), maps.Clone(k.behind)
 	fork.Files, fork.contexts, fork.routers, fork.stations = maps.Clone(k.Files), maps.Clone(k.contexts), maps.Clone(k.routers), maps.Clone(k.stations)
 	fork.entries, fork.hooks, fork.listeners, fork.news = maps.Clone(k.entries), map[int]hooks{}, map[int]*Process{}, News{}
 	for g, members := range k.entries {
@@ -168,6 +173,9 @@ func (k *Kernel) Read(parts dataplane.Part) *dataplane.Reading {
 		}
 		slices.Sort(r.StationVLANs)
 		r.StationVLANs = slices.Compact(r.StationVLANs)
+	}
+	if parts&dataplane.Remotes != 0 {
+		r.Remotes, r.HasRemotes = k.remotes, k.flavour == Newer
 	}
 	if parts&dataplane.Topology != 0 {
 		r.Topology = k.Topology()

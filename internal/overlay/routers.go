@@ -1,0 +1,98 @@
+package overlay
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/snoopd/snoopd/pkg/wire"
+)
+
+// The bridge's engine decides who is a router. This file only remembers behind which end each address was heard.
+
+const (
+	// maxRouters is the most that the engine lists for a port, so it may have left some out.
+	maxRouters   = 16
+	maxSightings = 8 * maxRouters
+)
+
+var allPIMRouters = [...]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustParseAddr("ff02::d")}
+
+type routers struct {
+	addresses []netip.Addr
+	sightings []sighting
+}
+
+type sighting struct {
+	address     netip.Addr
+	end         *end
+	first, last time.Time
+}
+
+func (s *Segment) noteRouter(from *end, m *wire.Message) {
+	pim := func(r wire.Record) bool { return r.Group == allPIMRouters[m.Family] }
+	switch m.Type {
+	case wire.Query, wire.Hello, wire.Advertisement, wire.DVMRPProbe:
+	case wire.Report:
+		if m.Group != allPIMRouters[m.Family] && !slices.ContainsFunc(m.Records, pim) {
+			return
+		}
+	default:
+		return
+	}
+	f := &s.families[m.Family]
+	// Many share 0.0.0.0, and one that has fallen silent must not live on the others' evidence.
+	f.sightings = slices.DeleteFunc(f.sightings, func(old sighting) bool {
+		return old.address == m.Source && s.now.Sub(old.last) > s.life(m.Family)
+	})
+	switch i := slices.IndexFunc(f.sightings, func(old sighting) bool { return old.address == m.Source && old.end == from }); {
+	case i >= 0:
+		f.sightings[i].last = s.now
+	case len(f.sightings) < maxSightings || f.forgetSighting():
+		f.sightings = append(f.sightings, sighting{m.Source, from, s.now, s.now})
+	default:
+		f.sightings[0] = sighting{m.Source, s.anywhere, s.now, s.now}
+	}
+	s.routersDue = true
+}
+
+// forgetSighting drops one that bears on nothing, if there is one.
+func (f *routers) forgetSighting() bool {
+	i := slices.IndexFunc(f.sightings, func(old sighting) bool { return !slices.Contains(f.addresses, old.address) || old.isDeclared() })
+	if i >= 0 {
+		f.sightings = slices.Delete(f.sightings, i, i+1)
+	}
+	return i >= 0
+}
+
+// isDeclared reports whether the end's snoopd has spoken since, and so has said whether it needs every group.
+func (t *sighting) isDeclared() bool {
+	return !t.end.families[wire.FamilyOf(t.address)].helloAt.Before(t.first)
+}
+
+// SetRouters gives the addresses of the routers that the bridge knows behind the VXLAN port. The zero address is one that could be anywhere.
+func (s *Segment) SetRouters(now time.Time, family wire.Family, addresses []netip.Addr) {
+	s.now, s.families[family].addresses, s.routersDue = now, addresses, false
+	s.review(family)
+}
+
+// RoutersDue reports whether something was heard that SetRouters should follow.
+func (s *Segment) RoutersDue() bool { return s.routersDue }
+
+func (s *Segment) hasRouter(e *end, family wire.Family) bool {
+	f := &s.families[family]
+	for _, address := range f.addresses {
+		seen := false
+		for i := range f.sightings {
+			t := &f.sightings[i]
+			if t.address == address && t.end == e && !t.isDeclared() {
+				return true
+			}
+			seen = seen || t.address == address
+		}
+		if e == s.anywhere && (!seen || len(f.addresses) >= maxRouters) {
+			return true
+		}
+	}
+	return false
+}
