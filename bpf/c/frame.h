@@ -267,14 +267,19 @@ INLINE void forget(struct frame *f)
 	asm volatile("" : : "r"(f) : "memory");
 }
 
-// parse fills a frame, and reports whether it claims to be IP, under at most one tag.
-INLINE bool parse(struct __sk_buff *skb, struct frame *f)
+INLINE void clear_frame(struct frame *f)
 {
 	u64 zero = nought, *slots = (u64 *)f;
 
 #pragma unroll
 	for (u32 i = 0; i < sizeof(*f) / sizeof(zero); i++)
 		slots[i] = zero;
+}
+
+// parse fills a frame, and reports whether it claims to be IP, under at most one tag.
+INLINE bool parse(struct __sk_buff *skb, struct frame *f)
+{
+	clear_frame(f);
 	if (!parse_headers(skb, f))
 		return false;
 	forget(f);

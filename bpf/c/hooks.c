@@ -41,9 +41,12 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 
 	int verdict = egress(skb);
 
-	if (verdict == NEXT && port_lookups(skb) & LOOKUP_OVERLAY)
+	if (verdict != NEXT)
+		return verdict;
+	asm volatile("" : "+r"(skb));
+	if (port_lookups(skb) & LOOKUP_OVERLAY)
 		leave_by_overlay(skb);
-	return verdict;
+	return NEXT;
 }
 
 SEC("tc") int snoopd_br_out(struct __sk_buff *skb)

@@ -46,10 +46,10 @@ type segment struct {
 
 func (s *segment) key(group netip.Addr) RemoteGroup { return RemoteGroup{s.port, s.VNI, group} }
 
-// SetOverlayOurs tells whether snoopd may write to a VXLAN port's own MDB.
+// SetOverlayOurs tells whether snoopd may write to a VXLAN port's own MDB. All its groups count as changed.
 func (b *Bridge) SetOverlayOurs(now time.Time, index int, ours bool) {
 	p := b.ports[index]
-	if p == nil || b.ours[index] == ours {
+	if p == nil {
 		return
 	}
 	if b.ours == nil {

@@ -60,9 +60,6 @@ func (r *Bridge) wantRemotes(g plan.RemoteGroup) {
 func (r *Bridge) haveRemotes(found *dataplane.Reading) {
 	foreign := set[int]{}
 	for _, v := range r.vxlans {
-		for g := range v.written {
-			r.wantRemotes(g)
-		}
 		v.read, v.written = true, map[plan.RemoteGroup][]mdb.Remote{}
 	}
 	for i := range found.Remotes {
@@ -111,7 +108,7 @@ func (r *Bridge) writeOverlays() bool {
 			delete(r.skipped, index)
 			r.tellOverlayUse(index)
 		}
-		if len(v.written) == 0 && r.Plan.Topology().Port(index) == nil {
+		if v.read && len(v.written) == 0 && r.Plan.Topology().Port(index) == nil {
 			delete(r.vxlans, index)
 		}
 	}
@@ -183,7 +180,7 @@ func (r *Bridge) changeRemotes(g plan.RemoteGroup, have, want, always []mdb.Remo
 
 // lostRemotes has the entries skipped until they have been read again.
 func (r *Bridge) lostRemotes(g plan.RemoteGroup, v *vxlan, err error) {
-	v.read, v.written[g] = false, nil // the key has it written again
+	v.read = false
 	r.skipped.add(g.Port)
 	r.dirtyPorts.add(g.Port)
 	r.again = true
