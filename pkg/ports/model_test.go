@@ -30,11 +30,11 @@ func bridgeMessage() []byte {
 	return linkMessage(testBridge, info)
 }
 
-func portMessage(index int, state State, more ...*nl.RtAttr) []byte {
+func portMessage(index int, state State) []byte {
 	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
 	info.AddRtAttr(unix.IFLA_INFO_SLAVE_KIND, nl.ZeroTerminated(kindBridge))
 	info.AddRtAttr(unix.IFLA_INFO_SLAVE_DATA, nil).AddRtAttr(unix.IFLA_BRPORT_STATE, []byte{byte(state)})
-	return linkMessage(index, append(more, nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(testBridge)), info)...)
+	return linkMessage(index, nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(testBridge)), info)
 }
 
 func vlanMessage(index int, first, last, flags uint16) []byte {
