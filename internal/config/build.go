@@ -47,7 +47,7 @@ func (s *section) conflict(blamed []string, format string, args ...any) error {
 	return errorAt(s.line, blamed[0], format, args...)
 }
 
-var bridgeChildren = []string{"mrd", "vlan", "port", "static"}
+var bridgeChildren = []string{"mrd", "vlan", "port", "static", "ssm_map"}
 
 func buildBridge(s *section) (*Bridge, error) {
 	b := &Bridge{Engine: Defaults()}
@@ -72,7 +72,7 @@ func buildBridge(s *section) (*Bridge, error) {
 			return nil, err
 		}
 	}
-	return b, nil
+	return b, b.addSSMMaps(s.all("ssm_map"))
 }
 
 // finishSettings applies the mrd section of a bridge or VLAN and what its keys

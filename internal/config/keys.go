@@ -131,10 +131,11 @@ func staticKeys(r *staticRule) keys {
 // keysByKind lists every key, for suggestions.
 func keysByKind() map[string]keys {
 	return map[string]keys{
-		"bridge": bridgeKeys(&Bridge{}),
-		"vlan":   vlanKeys(new(uint16), &snoop.Settings{}),
-		"mrd":    mrdKeys(&snoop.Settings{}),
-		"port":   portKeys(&portRule{}),
-		"static": staticKeys(&staticRule{}),
+		"bridge":  bridgeKeys(&Bridge{}),
+		"vlan":    vlanKeys(new(uint16), &snoop.Settings{}),
+		"mrd":     mrdKeys(&snoop.Settings{}),
+		"port":    portKeys(&portRule{}),
+		"static":  staticKeys(&staticRule{}),
+		"ssm_map": ssmMapKeys(&ssmMapRule{}),
 	}
 }

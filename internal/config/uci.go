@@ -7,7 +7,7 @@ import (
 	"github.com/snoopd/snoopd/internal/spelling"
 )
 
-var uciKinds = []string{"bridge", "vlan", "mrd", "port", "static"}
+var uciKinds = []string{"bridge", "vlan", "mrd", "port", "static", "ssm_map"}
 
 func readUCI(text string) (*section, error) {
 	statements, err := scanUCI(text)

@@ -74,6 +74,7 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 		}
 		ends, wording := remoteEnds(s, p, cause)
 		reason += wording
+		reason += iptvNotes(s, p, cause)
 		if p.OnChip && cause.Unwanted() {
 			reason += "; pruned by the switch chip"
 		}

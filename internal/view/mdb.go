@@ -21,6 +21,8 @@ type Membership struct {
 	Listeners int    `json:"listeners"`
 	Static    bool   `json:"static"`
 	Adopted   bool   `json:"adopted"`
+	// Mapped tells that ssm_map gave it sources.
+	Mapped    bool   `json:"mapped,omitempty"`
 	GroupName string `json:"group_name,omitempty"`
 }
 
@@ -43,6 +45,7 @@ var MDB = &Table[Membership]{
 				Listeners: len(m.Listeners),
 				Static:    m.Static,
 				Adopted:   m.Adopted,
+				Mapped:    m.Mapped,
 			}
 		})
 	},
@@ -53,6 +56,7 @@ var MDB = &Table[Membership]{
 		n.addIf(isOld(m.Version), m.Version)
 		n.addIf(m.Static, "static")
 		n.addIf(m.Adopted, "adopted")
+		n.addIf(m.Mapped, "ssm_map")
 		return Line{[]string{m.Group.String(), m.Port, numberOrNothing(m.Listeners), expiryText(m.Expires)}, n}
 	},
 }

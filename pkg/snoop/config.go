@@ -51,6 +51,9 @@ type Settings struct {
 	// MaxVLANGroups refuses joins past this many memberships in the VLAN. Zero is no limit.
 	MaxVLANGroups int
 
+	// SSMMap turns older hosts' joins into source-specific ones, towards routers too.
+	SSMMap []SSMMapping
+
 	// The defences of RFC 2236 section 10.
 	IgnoreIGMPv1, RequireRouterAlert, RequireLocalSource bool
 	// LocalNetworks are on the link, beside the networks of the Interface.

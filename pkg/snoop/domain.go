@@ -98,6 +98,7 @@ func (d *domain) configure(maxGroupsChanged bool) {
 				m.renewListeners()
 			}
 		}
+		pc.remap(&before)
 		if listsChanged {
 			// Listeners of a group that was flooded or ignored may be unknown.
 			pc.learn()

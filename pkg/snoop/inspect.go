@@ -91,6 +91,7 @@ func (m *membership) describe() Membership {
 	d, e := m.portContext.domain, m.portContext.domain.engine
 	sticky := m.portContext.policy.Sticky && len(m.listeners) > 0
 	described := Membership{Entry: m.entry(nil), Version: m.version(), Adopted: m.adopted}
+	described.Mapped = m.hasOlderHost() && d.settings.maps(m.group)
 	if !m.static && !sticky {
 		last := m.groupTimer
 		for _, s := range m.sources {

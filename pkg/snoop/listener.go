@@ -69,6 +69,8 @@ func (l *listener) after(kind wire.RecordType, sources []netip.Addr) filter {
 	switch {
 	case kind == wire.ModeIsInclude && l.filter().equal(only(sources)), kind == wire.ModeIsExclude && l.filter().equal(allBut(sources)):
 		return l.filter() // the usual report, which needs no new list
+	case kind == wire.ModeIsInclude && l.version != wire.IGMPv3:
+		return filter{}.union(only(sources)) // a mapped join, which is never a part
 	case kind == wire.BlockOldSources:
 		return l.filter().intersect(allBut(sources))
 	case kind == wire.ModeIsExclude, kind == wire.ChangeToExclude:

@@ -135,7 +135,7 @@ func (pc *portContext) recheckKeptAlive() {
 // spokenFor returns what the reporter has to say for listeners that do not answer.
 func (m *membership) spokenFor() filter {
 	var f filter
-	if m.portContext.router && !m.portContext.port.Local {
+	if m.portContext.facesRouter() {
 		return f
 	}
 	for i := range m.listeners {

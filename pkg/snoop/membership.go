@@ -112,7 +112,7 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	}
 
 	// RFC 9776 sections 7.3.1 and 7.3.2.
-	if kind == wire.ModeIsExclude {
+	if kind <= wire.ModeIsExclude {
 		m.noteVersion(host.version, m.now().add(m.timers().olderHostPresentInterval()))
 	}
 	switch older := m.version() != wire.IGMPv3 || m.slow(); {

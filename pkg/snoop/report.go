@@ -48,7 +48,7 @@ func (pc *portContext) hearReport(message *wire.Message, frame Frame) {
 	e.passed = e.passed[:0]
 	for _, record := range records {
 		pc.anticipateHello(message.Source, record)
-		outcome := pc.hearRecord(message, record)
+		outcome := pc.hearMapped(message, record)
 		if outcome == withheld {
 			continue
 		}
@@ -190,7 +190,7 @@ func (pc *portContext) hearRecord(message *wire.Message, record wire.Record) ver
 		return unlearned
 	case alwaysFlooded(group), group.IsInterfaceLocalMulticast():
 		return learned // there is nothing to keep, and no router needs it
-	case (anySource || message.Type == wire.Leave) && covers(d.settings.SSM, group):
+	case (anySource || message.Type == wire.Leave && !d.settings.maps(group)) && covers(d.settings.SSM, group):
 		if !d.settings.AnySourceInSSM { // RFC 4604 section 3
 			pc.refuse(DropAnySourceInSSM, message, Event{Group: group})
 			return unlearned

@@ -22,7 +22,7 @@ const (
 
 // reporter is the host side of the protocols (RFC 9776 section 5), facing the
 // router ports. It speaks for the static groups, for the listeners that are
-// kept alive and, as a proxy, for all hosts.
+// kept alive or mapped and, as a proxy, for all hosts.
 type reporter struct {
 	slot
 	domain *domain
@@ -50,7 +50,7 @@ type reported struct {
 	asked filter
 
 	isChanged, isRepeating bool
-	// handedBack tells that the latest part went while its port still has listeners.
+	// handedBack tells that the latest part went while listeners on its port still want it.
 	handedBack bool
 }
 
@@ -58,7 +58,7 @@ type reported struct {
 func (r *reporter) update(m *membership) {
 	pc := m.portContext
 	proxy := r.domain.settings.Reports == ReportsProxy
-	part := m.spokenFor()
+	part := m.spokenFor().union(m.mapped())
 	if !proxy && !m.static && part.empty() && len(r.groups) == 0 {
 		return
 	}
@@ -78,7 +78,7 @@ func (r *reporter) update(m *membership) {
 		g = &reported{group: m.group, parts: map[*membership]filter{}}
 		r.groups[m.group] = g
 	}
-	g.handedBack = !proxy && part.empty() && len(m.listeners) > 0
+	g.handedBack = !proxy && part.empty() && !g.parts[m].intersect(m.listenersWant()).empty()
 	if part.empty() {
 		delete(g.parts, m)
 	} else {

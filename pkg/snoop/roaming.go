@@ -157,6 +157,9 @@ func (pc *portContext) doubtMove(mac wire.MAC, group netip.Addr, answer bool) {
 // addWithoutReport adds a listener that has sent no report here, for the time that it has left.
 func (pc *portContext) addWithoutReport(gl groupListener) {
 	d := pc.domain
+	if gl.version != wire.IGMPv3 {
+		gl.setFilter(d.settings.olderJoin(gl.group)) // the mappings may have changed since
+	}
 	if gl.expires.due(d.engine.now) || gl.mode == Exclude && !gl.has(assumed) && d.settings.refusesAnySource(gl.group) {
 		return
 	}

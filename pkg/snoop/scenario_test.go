@@ -7,6 +7,7 @@ func TestTimersEndMemberships(t *testing.T)                   { play(t, "timers"
 func TestSpecificQueriesAskBeforeCutting(t *testing.T)        { play(t, "specific") }
 func TestOlderHostsSetTheCompatibilityMode(t *testing.T)      { play(t, "older") }
 func TestOnlySourceSpecificJoinsCountInSSM(t *testing.T)      { play(t, "ssm") }
+func TestOlderJoinsAreMappedToSources(t *testing.T)           { play(t, "ssmmap") }
 func TestRouterPortsLastAsTheirEvidence(t *testing.T)         { play(t, "routers") }
 func TestControlFramesReachWhoNeedsThem(t *testing.T)         { play(t, "relay") }
 func TestPortsAreFloodedUntilLearned(t *testing.T)            { play(t, "learning") }

@@ -294,6 +294,11 @@ func (p *player) set(s *Settings, key, value string) {
 		*flags[key] = true
 	case lists[key] != nil:
 		*lists[key] = p.prefixes(value)
+	case key == "map" && value == "":
+		s.SSMMap = nil
+	case key == "map":
+		group, sources, _ := strings.Cut(value, ",")
+		s.SSMMap = append(slices.Clip(s.SSMMap), SSMMapping{p.prefixes(group)[0], p.list(strings.Split(sources, ","))})
 	case key == "active":
 		p.settings.Passive = false
 	case key == "querier":

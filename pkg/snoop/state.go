@@ -15,7 +15,9 @@ type Membership struct {
 	// Expires is zero for a membership that does not expire.
 	Expires time.Time
 	// Adopted tells that it was handed to the engine and no report has confirmed it.
-	Adopted   bool
+	Adopted bool
+	// Mapped tells that an older host's join was given the sources of the SSMMap.
+	Mapped    bool
 	Listeners []Listener
 }
 

@@ -158,7 +158,8 @@ func (p *player) show(what string, args []string) {
 		p.showListeners(what == "standing")
 	case "memberships":
 		for m := range p.Memberships() {
-			p.say(nameOfPlace(m.Port, m.VLAN), p.spellEntry(m.Entry), fmt.Sprintf("v%d", m.Version), p.left(m.Expires), when(m.Adopted, "adopted"))
+			p.say(nameOfPlace(m.Port, m.VLAN), p.spellEntry(m.Entry), fmt.Sprintf("v%d", m.Version), p.left(m.Expires), when(m.Adopted, "adopted"),
+				when(m.Mapped, "mapped"))
 		}
 	case "routers":
 		for r := range p.Routers() {

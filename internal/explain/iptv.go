@@ -1,0 +1,20 @@
+package explain
+
+import (
+	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/view"
+)
+
+// iptvNotes says what ssm_map has to do with a verdict.
+func iptvNotes(s *plan.Stream, p *plan.StreamPort, cause plan.Cause) (notes string) {
+	switch m := p.Membership; cause {
+	case plan.NoListener, plan.NoSourceSpecific:
+		return view.Addresses("; ssm_map would give an older host's join", s.Settings.MappedSources(s.Group))
+	case plan.SourceFiltered, plan.ChipSources, plan.Member, plan.Static:
+		if m.Mapped {
+			notes += "; ssm_map chose the sources for an older host"
+		}
+	default:
+	}
+	return notes
+}
