@@ -55,6 +55,8 @@ func settingsKeys(s *snoop.Settings) keys {
 		"flood":        list(&s.Flood, groupPrefix),
 		"ssm_range":    list(&s.SSM, groupPrefix),
 
+		"rejoin_interval": one(&s.RejoinInterval, orZero("none", duration(time.Second, time.Hour))),
+
 		"ignore_igmpv1":        one(&s.IgnoreIGMPv1, boolean),
 		"require_router_alert": one(&s.RequireRouterAlert, boolean),
 		"require_local_source": one(&s.RequireLocalSource, boolean),

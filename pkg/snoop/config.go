@@ -53,6 +53,8 @@ type Settings struct {
 
 	// SSMMap turns older hosts' joins into source-specific ones, towards routers too.
 	SSMMap []SSMMapping
+	// RejoinInterval, unless zero, is how often all memberships are reported upstream unasked.
+	RejoinInterval time.Duration
 
 	// The defences of RFC 2236 section 10.
 	IgnoreIGMPv1, RequireRouterAlert, RequireLocalSource bool

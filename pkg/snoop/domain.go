@@ -47,6 +47,7 @@ type domain struct {
 	roaming
 	discovery *mrd.Engine
 	reporter  reporter
+	rejoiner  rejoiner
 
 	// lists is the digestLists of the settings.
 	lists   uint32
@@ -67,6 +68,7 @@ func (e *Engine) domain(key domainKey) *domain {
 	d.readSettings()
 	e.domains[key] = d
 	d.reporter.domain = d
+	d.rejoiner.restart(d)
 	d.discovery = mrd.New(key.family, d.settings.MRD, e.random)
 	d.probeGroup = e.probeGroup(key.family)
 	d.starting, d.nextQuery = true, e.now.add(probeWait)
@@ -111,6 +113,9 @@ func (d *domain) configure(maxGroupsChanged bool) {
 			pc.touchAll()
 		}
 		pc.reviewApart()
+	}
+	if before.RejoinInterval != d.settings.RejoinInterval {
+		d.rejoiner.restart(d)
 	}
 	if before.Reports != d.settings.Reports {
 		d.reporter.restart()
@@ -174,6 +179,7 @@ func (d *domain) remove() {
 	d.setPruning(false)
 	d.engine.timers.cancel(d)
 	d.reporter.restart()
+	d.rejoiner.stop()
 	delete(d.engine.domains, d.domainKey)
 }
 

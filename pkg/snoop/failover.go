@@ -41,7 +41,7 @@ func (pc *portContext) runFailoverReports() {
 	}
 	if len(pc.unreported) == 0 {
 		pc.reportRounds--
-		pc.unreported = pc.wantedElsewhere()
+		pc.unreported = pc.wantedElsewhere(func(*membership) bool { return true })
 	}
 	n := min(len(pc.unreported), answerBurst)
 	for report := range d.reports(pc.unreported[:n]) {
@@ -60,14 +60,17 @@ func (pc *portContext) runFailoverReports() {
 	}
 }
 
-// wantedElsewhere merges the memberships of the ports whose reports can reach this one.
-func (pc *portContext) wantedElsewhere() []wire.Record {
+// wantedElsewhere merges the chosen memberships of the ports whose reports can reach this one.
+func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Record {
 	merged := map[netip.Addr]filter{}
 	for _, other := range pc.domain.portContexts {
 		if other == pc || !other.port.reaches(pc.port) {
 			continue
 		}
 		for group, m := range other.members {
+			if !chosen(m) {
+				continue
+			}
 			if wanted := m.announced().union(other.statics[group]); !wanted.empty() {
 				merged[group] = merged[group].union(wanted)
 			}

@@ -32,21 +32,25 @@ func (pc *portContext) sendReport(report wire.Message) {
 
 // reports yields the messages that carry records in the version in force.
 func (d *domain) reports(records []wire.Record) iter.Seq[wire.Message] {
+	return d.reportsIn(d.version, records)
+}
+
+func (d *domain) reportsIn(version wire.Version, records []wire.Record) iter.Seq[wire.Message] {
 	return func(yield func(wire.Message) bool) {
-		if d.version == wire.IGMPv3 {
+		if version == wire.IGMPv3 {
 			for _, part := range packRecords(records, d.family, d.mtu) {
-				if !yield(wire.Message{Type: wire.Report, Version: d.version, Records: part}) {
+				if !yield(wire.Message{Type: wire.Report, Version: version, Records: part}) {
 					return
 				}
 			}
 			return
 		}
 		for _, record := range records {
-			message := wire.Message{Type: wire.Report, Version: d.version, Group: record.Group}
+			message := wire.Message{Type: wire.Report, Version: version, Group: record.Group}
 			if record.Type == wire.ChangeToInclude && len(record.Sources) == 0 {
 				message.Type = wire.Leave
 			}
-			if (message.Type == wire.Report || d.version != wire.IGMPv1) && !yield(message) {
+			if (message.Type == wire.Report || version != wire.IGMPv1) && !yield(message) {
 				return
 			}
 		}

@@ -8,6 +8,7 @@ func TestSpecificQueriesAskBeforeCutting(t *testing.T)        { play(t, "specifi
 func TestOlderHostsSetTheCompatibilityMode(t *testing.T)      { play(t, "older") }
 func TestOnlySourceSpecificJoinsCountInSSM(t *testing.T)      { play(t, "ssm") }
 func TestOlderJoinsAreMappedToSources(t *testing.T)           { play(t, "ssmmap") }
+func TestMembershipsAreRepeatedUpstream(t *testing.T)         { play(t, "rejoin") }
 func TestRouterPortsLastAsTheirEvidence(t *testing.T)         { play(t, "routers") }
 func TestControlFramesReachWhoNeedsThem(t *testing.T)         { play(t, "relay") }
 func TestPortsAreFloodedUntilLearned(t *testing.T)            { play(t, "learning") }
