@@ -56,6 +56,7 @@ func settingsKeys(s *snoop.Settings) keys {
 		"ssm_range":    list(&s.SSM, groupPrefix),
 
 		"rejoin_interval": one(&s.RejoinInterval, orZero("none", duration(time.Second, time.Hour))),
+		"leave_delay":     one(&s.LeaveDelay, orZero("none", duration(0, time.Hour))),
 
 		"ignore_igmpv1":        one(&s.IgnoreIGMPv1, boolean),
 		"require_router_alert": one(&s.RequireRouterAlert, boolean),

@@ -180,6 +180,8 @@ func membership(m *snoop.Membership) string {
 		reason = "a static group"
 	case m.Adopted:
 		reason = "adopted from the kernel, until its hosts answer"
+	case reason == "" && m.LeaveDelayed:
+		reason = "its last listener has left"
 	case reason == "":
 		reason = "joined; no listener is known by name"
 	}

@@ -21,9 +21,10 @@ type Membership struct {
 	Listeners int    `json:"listeners"`
 	Static    bool   `json:"static"`
 	Adopted   bool   `json:"adopted"`
-	// Mapped tells that ssm_map gave it sources.
-	Mapped    bool   `json:"mapped,omitempty"`
-	GroupName string `json:"group_name,omitempty"`
+	// Mapped tells that ssm_map gave it sources, and LeaveDelayed that leave_delay keeps some or all of it.
+	Mapped       bool   `json:"mapped,omitempty"`
+	LeaveDelayed bool   `json:"leave_delayed,omitempty"`
+	GroupName    string `json:"group_name,omitempty"`
 }
 
 // Key implements Row.
@@ -36,16 +37,17 @@ var MDB = &Table[Membership]{
 	rows: func(b *Bridge) iter.Seq[Membership] {
 		return mapped(b.Engine.Memberships(), func(m snoop.Membership) Membership {
 			return Membership{
-				Place:     b.Place(m.Port, m.VLAN),
-				Group:     m.Group,
-				Mode:      modeName(m.Mode),
-				Sources:   orEmpty(m.Sources),
-				Expires:   b.secondsLeft(m.Expires),
-				Version:   versionName(m.Version, wire.FamilyOf(m.Group)),
-				Listeners: len(m.Listeners),
-				Static:    m.Static,
-				Adopted:   m.Adopted,
-				Mapped:    m.Mapped,
+				Place:        b.Place(m.Port, m.VLAN),
+				Group:        m.Group,
+				Mode:         modeName(m.Mode),
+				Sources:      orEmpty(m.Sources),
+				Expires:      b.secondsLeft(m.Expires),
+				Version:      versionName(m.Version, wire.FamilyOf(m.Group)),
+				Listeners:    len(m.Listeners),
+				Static:       m.Static,
+				Adopted:      m.Adopted,
+				Mapped:       m.Mapped,
+				LeaveDelayed: m.LeaveDelayed,
 			}
 		})
 	},
@@ -57,6 +59,7 @@ var MDB = &Table[Membership]{
 		n.addIf(m.Static, "static")
 		n.addIf(m.Adopted, "adopted")
 		n.addIf(m.Mapped, "ssm_map")
+		n.addIf(m.LeaveDelayed, "leave_delay")
 		return Line{[]string{m.Group.String(), m.Port, numberOrNothing(m.Listeners), expiryText(m.Expires)}, n}
 	},
 }

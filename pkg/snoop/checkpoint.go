@@ -156,13 +156,16 @@ func (m *membership) appendLine(text line) (_ line, exists bool) {
 	pc := m.portContext
 	text = text.begin('m', pc.domain).number(int64(pc.port.ID)).address(m.group)
 	wanted := m.wanted(pc.domain.engine.sorted[:0])
-	if wanted.empty() || m.isAssumed() {
+	leave := m.delayed()
+	if leave == nil && (wanted.empty() || m.isAssumed()) {
 		return text, false
 	}
 	text = text.flag(m.rare != nil && m.rare.untracked != stopped).number(int64(m.version())).filter(wanted)
 	for i := range m.listeners {
-		l := &m.listeners[i]
-		text = text.mac(l.mac).address(pc.domain.unpack(l.address)).number(int64(l.version)).number(int64(l.traits & savedTraits)).filter(l.filter())
+		text = text.listener(pc.domain, &m.listeners[i], m.listeners[i].traits&savedTraits)
+	}
+	if leave != nil {
+		text = text.listener(pc.domain, &leave.listener, hasLeft)
 	}
 	return text, true
 }
@@ -190,6 +193,10 @@ func (l line) address(a netip.Addr) line {
 		return append(l, " -"...)
 	}
 	return a.AppendTo(append(l, ' '))
+}
+
+func (l line) listener(d *domain, host *listener, t traits) line {
+	return l.mac(host.mac).address(d.unpack(host.address)).number(int64(host.version)).number(int64(t)).filter(host.filter())
 }
 
 func (l line) filter(f filter) line {

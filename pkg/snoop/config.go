@@ -55,6 +55,8 @@ type Settings struct {
 	SSMMap []SSMMapping
 	// RejoinInterval, unless zero, is how often all memberships are reported upstream unasked.
 	RejoinInterval time.Duration
+	// LeaveDelay keeps a port's stream, and holds the leave back, for this long. A port keeps only the last few.
+	LeaveDelay time.Duration
 
 	// The defences of RFC 2236 section 10.
 	IgnoreIGMPv1, RequireRouterAlert, RequireLocalSource bool

@@ -101,6 +101,7 @@ func (d *domain) configure(maxGroupsChanged bool) {
 			}
 		}
 		pc.remap(&before)
+		pc.endDelaysBy(d.engine.now.add(d.settings.LeaveDelay))
 		if listsChanged {
 			// Listeners of a group that was flooded or ignored may be unknown.
 			pc.learn()

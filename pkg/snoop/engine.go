@@ -133,12 +133,15 @@ func (e *Engine) Clear(now time.Time) {
 	}
 }
 
-// Stop sends the Terminations that are due when the engine goes out of service.
+// Stop sends the Terminations and delayed leaves that are due when the engine goes out of service.
 func (e *Engine) Stop(now time.Time) {
 	e.Advance(now)
 	e.stopping = true
 	for _, d := range e.sortedDomains() {
 		d.configureDiscovery()
+		for _, pc := range d.portContexts {
+			pc.endDelaysBy(e.now)
+		}
 	}
 }
 

@@ -71,7 +71,7 @@ func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Rec
 			if !chosen(m) {
 				continue
 			}
-			if wanted := m.announced().union(other.statics[group]); !wanted.empty() {
+			if wanted := m.announced().union(other.statics[group]).union(m.kept()); !wanted.empty() {
 				merged[group] = merged[group].union(wanted)
 			}
 		}

@@ -33,6 +33,10 @@ func (f filter) intersect(g filter) filter {
 	return f.combine(g, func(a, b bool) bool { return a && b })
 }
 
+func (f filter) without(g filter) filter {
+	return f.combine(g, func(a, b bool) bool { return a && !b })
+}
+
 // differences returns the sources that just one of two filters of the same mode passes.
 func (f filter) differences(g filter) []netip.Addr {
 	return f.combine(g, func(a, b bool) bool { return a != b }).sources

@@ -91,9 +91,12 @@ func (m *membership) describe() Membership {
 	d, e := m.portContext.domain, m.portContext.domain.engine
 	sticky := m.portContext.policy.Sticky && len(m.listeners) > 0
 	described := Membership{Entry: m.entry(nil), Version: m.version(), Adopted: m.adopted}
-	described.Mapped = m.hasOlderHost() && d.settings.maps(m.group)
+	described.Mapped, described.LeaveDelayed = m.hasOlderHost() && d.settings.maps(m.group), m.delayed() != nil
 	if !m.static && !sticky {
 		last := m.groupTimer
+		if leave := m.delayed(); leave != nil {
+			last = max(last, leave.expires)
+		}
 		for _, s := range m.sources {
 			last = max(last, s.timer)
 		}

@@ -47,6 +47,7 @@ func (pc *portContext) learn() {
 // clear begins a round with which the memberships end that nobody confirms.
 func (pc *portContext) clear() {
 	pc.queried, pc.doubting = false, true
+	pc.endDelaysBy(pc.domain.engine.now)
 	pc.startLearning()
 	for _, m := range pc.members {
 		if pc.domain.passive() {

@@ -32,6 +32,7 @@ const (
 	followed                           // it came from another port, and has not reported on this one
 	assumed                            // it is known only from the box's list
 	mayRejoin                          // it has moved or lost its carrier, so its next report may be a join
+	hasLeft                            // in a checkpoint, it stands for a delayedLeave
 )
 
 func (l *listener) has(t traits) bool { return l.traits&t != 0 }

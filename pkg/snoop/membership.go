@@ -312,6 +312,7 @@ func (m *membership) changed() {
 
 // forget drops all that was learned.
 func (m *membership) forget() {
+	m.dropDelayed()
 	m.dropListeners(func(*listener) bool { return true })
 	m.groupTimer, m.sources = stopped, nil
 	m.changed()

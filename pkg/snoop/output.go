@@ -144,7 +144,7 @@ func (m *membership) flush() {
 		e.out.Entries = append(e.out.Entries, entry)
 	}
 	pc.domain.reporter.update(m)
-	if !m.learned() && !m.static {
+	if !m.learned() && !m.static && m.delayed() == nil {
 		delete(pc.members, m.group)
 		if len(pc.members) == 0 {
 			pc.members = nil // a map never gives its memory back
@@ -157,6 +157,9 @@ func (m *membership) entry(buffer []netip.Addr) Entry {
 	wanted := m.wanted(buffer)
 	if m.static {
 		wanted = wanted.union(pc.statics[m.group])
+	}
+	if leave := m.delayed(); leave != nil {
+		wanted = wanted.union(leave.filter())
 	}
 	entry := Entry{Port: pc.port.ID, VLAN: pc.domain.vlan, Group: m.group, Mode: wanted.mode, Sources: wanted.sources, Static: m.static}
 	if !wanted.empty() {

@@ -19,6 +19,7 @@ type portContext struct {
 	members map[netip.Addr]*membership
 	statics map[netip.Addr]filter
 	groups  int
+	leaves  []delayedLeave // oldest first
 
 	evidence        []evidence
 	router, overlay bool
@@ -172,6 +173,7 @@ func (pc *portContext) wake() {
 	pc.runFailoverReports()
 	pc.runDeferredJoins()
 	pc.runRadio()
+	pc.runDelays()
 	pc.schedule()
 }
 
@@ -179,7 +181,7 @@ func (pc *portContext) schedule() {
 	pc.resave()
 	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
 	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
-	at = earliest(at, earliest(pc.deferredUntil, pc.slowUntil))
+	at = earliest(earliest(at, pc.nextLeave()), earliest(pc.deferredUntil, pc.slowUntil))
 	for i := range pc.evidence {
 		at = earliest(at, pc.evidence[i].expires)
 	}

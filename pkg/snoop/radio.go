@@ -84,6 +84,9 @@ func (m *membership) unicast() (macs []wire.MAC) {
 	if m.rare != nil && m.rare.leaverUntil != stopped {
 		macs = append(macs, m.rare.leaver)
 	}
+	if leave := m.delayed(); leave != nil && !slices.Contains(macs, leave.mac) {
+		macs = append(macs, leave.mac) // as multicast, the stream would take far more airtime
+	}
 	for i := range m.listeners {
 		if mac := m.listeners[i].mac; !slices.Contains(macs, mac) {
 			macs = append(macs, mac)

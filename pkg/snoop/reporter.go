@@ -22,7 +22,7 @@ const (
 
 // reporter is the host side of the protocols (RFC 9776 section 5), facing the
 // router ports. It speaks for the static groups, for the listeners that are
-// kept alive or mapped and, as a proxy, for all hosts.
+// kept alive, mapped or have just left and, as a proxy, for all hosts.
 type reporter struct {
 	slot
 	domain *domain
@@ -58,7 +58,7 @@ type reported struct {
 func (r *reporter) update(m *membership) {
 	pc := m.portContext
 	proxy := r.domain.settings.Reports == ReportsProxy
-	part := m.spokenFor().union(m.mapped())
+	part := m.spokenFor().union(m.mapped()).union(m.kept())
 	if !proxy && !m.static && part.empty() && len(r.groups) == 0 {
 		return
 	}

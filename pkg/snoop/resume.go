@@ -168,7 +168,7 @@ func (r *resumption) resumeMembership(kind string, d *domain, f *fields) {
 	now := d.engine.now
 	expires := now.add(d.timers.groupMembershipInterval())
 	for f.more() {
-		l := listener{mac: f.mac(), address: pack(f.address()), version: f.version(), traits: traits(f.number(0, math.MaxUint8)) & savedTraits, heard: now - 1, expires: expires}
+		l := listener{mac: f.mac(), address: pack(f.address()), version: f.version(), traits: traits(f.number(0, math.MaxUint8)) & (savedTraits | hasLeft), heard: now - 1, expires: expires}
 		if l.setFilter(f.filter()); !f.damaged && (resumed || l.has(keptAlive)) {
 			pc.resumeListener(groupListener{group, l})
 		}
@@ -179,6 +179,10 @@ func (r *resumption) resumeMembership(kind string, d *domain, f *fields) {
 }
 
 func (pc *portContext) resumeListener(gl groupListener) {
+	if gl.has(hasLeft) {
+		pc.resumeDelayed(gl)
+		return
+	}
 	pc.addWithoutReport(gl)
 	if h := pc.host(gl.mac); h != nil && gl.has(answered) {
 		h.answersOlder = h.answersOlder || gl.version != wire.IGMPv3

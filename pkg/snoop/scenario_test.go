@@ -9,6 +9,7 @@ func TestOlderHostsSetTheCompatibilityMode(t *testing.T)      { play(t, "older")
 func TestOnlySourceSpecificJoinsCountInSSM(t *testing.T)      { play(t, "ssm") }
 func TestOlderJoinsAreMappedToSources(t *testing.T)           { play(t, "ssmmap") }
 func TestMembershipsAreRepeatedUpstream(t *testing.T)         { play(t, "rejoin") }
+func TestStreamsOutlastTheirLeaves(t *testing.T)              { play(t, "leavedelay") }
 func TestRouterPortsLastAsTheirEvidence(t *testing.T)         { play(t, "routers") }
 func TestControlFramesReachWhoNeedsThem(t *testing.T)         { play(t, "relay") }
 func TestPortsAreFloodedUntilLearned(t *testing.T)            { play(t, "learning") }

@@ -274,7 +274,7 @@ func (p *player) set(s *Settings, key, value string) {
 	durations := map[string]*time.Duration{
 		"interval": &s.Timers.QueryInterval, "response": &s.Timers.QueryResponseInterval,
 		"startup_interval": &s.Timers.StartupQueryInterval, "last_interval": &s.Timers.LastMemberQueryInterval,
-		"unsolicited": &s.Timers.UnsolicitedReportInterval, "rejoin": &s.RejoinInterval,
+		"unsolicited": &s.Timers.UnsolicitedReportInterval, "rejoin": &s.RejoinInterval, "leave_delay": &s.LeaveDelay,
 	}
 	numbers := map[string]*int{
 		"robustness": &s.Timers.Robustness, "startup_count": &s.Timers.StartupQueryCount, "last_count": &s.Timers.LastMemberQueryCount,

@@ -44,12 +44,12 @@ func (s *Settings) olderJoin(group netip.Addr) filter {
 func (pc *portContext) hearMapped(message *wire.Message, record wire.Record) verdict {
 	settings := &pc.domain.settings
 	if message.Version == wire.IGMPv3 || !settings.maps(record.Group) {
-		return pc.hearRecord(message, record)
+		return pc.hearDelaying(message, record)
 	}
 	if message.Type == wire.Report {
 		record.Type, record.Sources = wire.ModeIsInclude, settings.MappedSources(record.Group)
 	}
-	outcome := pc.hearRecord(message, record)
+	outcome := pc.hearDelaying(message, record)
 	if outcome == learned && !pc.facesRouter() {
 		return withheld
 	}

@@ -17,8 +17,10 @@ type Membership struct {
 	// Adopted tells that it was handed to the engine and no report has confirmed it.
 	Adopted bool
 	// Mapped tells that an older host's join was given the sources of the SSMMap.
-	Mapped    bool
-	Listeners []Listener
+	Mapped bool
+	// LeaveDelayed tells that some or all of it has been left, and is kept for the LeaveDelay.
+	LeaveDelayed bool
+	Listeners    []Listener
 }
 
 // Listener is a host that reported a group.

@@ -159,7 +159,7 @@ func (p *player) show(what string, args []string) {
 	case "memberships":
 		for m := range p.Memberships() {
 			p.say(nameOfPlace(m.Port, m.VLAN), p.spellEntry(m.Entry), fmt.Sprintf("v%d", m.Version), p.left(m.Expires), when(m.Adopted, "adopted"),
-				when(m.Mapped, "mapped"))
+				when(m.Mapped, "mapped"), when(m.LeaveDelayed, "delayed"))
 		}
 	case "routers":
 		for r := range p.Routers() {
