@@ -127,6 +127,7 @@ func (p *Programs) RemoveBridge(bridge int) error {
 
 	err := cmp.Or(
 		p.replaceFloods(bridge, floodTable{entries: make(map[tcGroupKey]tcFlooding), flags: new(floodFlags)}),
+		p.removeCopies(bridge),
 		removeKeys(p.maps.Registered, func(key *tcGroupKey) bool { return key.Ifindex == uint32(bridge) }),
 	)
 	return describe(err, "forget the groups of", bridge)

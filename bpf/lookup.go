@@ -41,9 +41,9 @@ func (f *lookupFlags) use(ifindex int, flag tcLookupFlag, on bool) {
 }
 
 func (f *lookupFlags) set(slot int, flag tcLookupFlag, on bool) {
-	f.wanted.Port[slot] &^= uint8(flag)
+	f.wanted.Port[slot] &^= uint16(flag)
 	if on {
-		f.wanted.Port[slot] |= uint8(flag)
+		f.wanted.Port[slot] |= uint16(flag)
 	}
 }
 

@@ -34,6 +34,19 @@ const (
 	tcClosureCLOSED_TO_ALL    tcClosure = 3
 )
 
+type tcCopies struct {
+	_    structs.HostLayout
+	Port [128]uint32
+	Vlan [128]uint16
+}
+
+type tcCopyConstant uint32
+
+const (
+	tcCopyConstantMAX_COPIES  tcCopyConstant = 128
+	tcCopyConstantCOPY_TAGGED tcCopyConstant = 4096
+)
+
 type tcFlooding uint32
 
 const (
@@ -94,12 +107,13 @@ const (
 	tcLookupFlagLOOKUP_TRUE_MACS  tcLookupFlag = 16
 	tcLookupFlagLOOKUP_REPEATS    tcLookupFlag = 32
 	tcLookupFlagLOOKUP_OVERLAY    tcLookupFlag = 64
+	tcLookupFlagLOOKUP_COPIES     tcLookupFlag = 256
 )
 
 type tcLookupFlags struct {
 	_     structs.HostLayout
 	Epoch uint64
-	Port  [1024]uint8
+	Port  [1024]uint16
 	Flood [256]uint8
 }
 
@@ -124,24 +138,27 @@ type tcMissedFrame struct {
 }
 
 type tcPort struct {
-	_             structs.HostLayout
-	PaidUntil     uint64
-	MessageGap    uint32
-	Bridge        uint32
-	VlanProtocol  uint16
-	Pvid          uint16
-	VlanFiltering bool
-	Transparent   bool
-	TrueMacs      bool
-	Closure       uint8
-	GroupFwdMask  uint16
-	MissedMore    bool
-	Chip          uint8
-	Missed        uint32
-	DataCame      bool
-	DataCrossed   bool
-	Overlay       uint8
-	Pad           [5]uint8
+	_               structs.HostLayout
+	PaidUntil       uint64
+	MessageGap      uint32
+	Bridge          uint32
+	VlanProtocol    uint16
+	Pvid            uint16
+	VlanFiltering   bool
+	Transparent     bool
+	TrueMacs        bool
+	Closure         uint8
+	GroupFwdMask    uint16
+	MissedMore      bool
+	Chip            uint8
+	Missed          uint32
+	DataCame        bool
+	DataCrossed     bool
+	Overlay         uint8
+	Pad             uint8
+	SourceVlan      uint16
+	CopiesNeedRules bool
+	Isolated        bool
 }
 
 type tcSourceKey struct {
@@ -161,30 +178,32 @@ type tcTally struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	tcMapFloods         = "floods"
-	tcMapGuards         = "guards"
-	tcMapJoined         = "joined"
-	tcMapLeases         = "leases"
-	tcMapMissed         = "missed"
-	tcMapOwner          = "owner"
-	tcMapPorts          = "ports"
-	tcMapRegistered     = "registered"
-	tcMapRules          = "rules"
-	tcMapTraffic        = "traffic"
-	tcMapUnicast        = "unicast"
-	tcMapVlanDevices    = "vlan_devices"
-	tcProgSnoopdBrIn    = "snoopd_br_in"
-	tcProgSnoopdBrOut   = "snoopd_br_out"
-	tcProgSnoopdPortIn  = "snoopd_port_in"
-	tcProgSnoopdPortOut = "snoopd_port_out"
-	tcVarBlankFrame     = "blank_frame"
-	tcVarDescribed      = "described"
-	tcVarLastRollCall   = "last_roll_call"
-	tcVarLookups        = "lookups"
-	tcVarNought         = "nought"
-	tcVarParkedMacs     = "parked_macs"
-	tcVarPassed         = "passed"
-	tcVarRollCalls      = "roll_calls"
+	tcMapCopies                = "copies"
+	tcMapFloods                = "floods"
+	tcMapGuards                = "guards"
+	tcMapJoined                = "joined"
+	tcMapLeases                = "leases"
+	tcMapMissed                = "missed"
+	tcMapOwner                 = "owner"
+	tcMapPorts                 = "ports"
+	tcMapRegistered            = "registered"
+	tcMapRules                 = "rules"
+	tcMapTraffic               = "traffic"
+	tcMapUnicast               = "unicast"
+	tcMapVlanDevices           = "vlan_devices"
+	tcProgSnoopdBrIn           = "snoopd_br_in"
+	tcProgSnoopdBrOut          = "snoopd_br_out"
+	tcProgSnoopdPortIn         = "snoopd_port_in"
+	tcProgSnoopdPortOut        = "snoopd_port_out"
+	tcVarBlankFrame            = "blank_frame"
+	tcVarDescribed             = "described"
+	tcVarDescribedCopyConstant = "described_copy_constant"
+	tcVarLastRollCall          = "last_roll_call"
+	tcVarLookups               = "lookups"
+	tcVarNought                = "nought"
+	tcVarParkedMacs            = "parked_macs"
+	tcVarPassed                = "passed"
+	tcVarRollCalls             = "roll_calls"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -239,6 +258,7 @@ type tcProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcMapSpecs struct {
+	Copies      *ebpf.MapSpec `ebpf:"copies"`
 	Floods      *ebpf.MapSpec `ebpf:"floods"`
 	Guards      *ebpf.MapSpec `ebpf:"guards"`
 	Joined      *ebpf.MapSpec `ebpf:"joined"`
@@ -257,14 +277,15 @@ type tcMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcVariableSpecs struct {
-	BlankFrame   *ebpf.VariableSpec `ebpf:"blank_frame"`
-	Described    *ebpf.VariableSpec `ebpf:"described"`
-	LastRollCall *ebpf.VariableSpec `ebpf:"last_roll_call"`
-	Lookups      *ebpf.VariableSpec `ebpf:"lookups"`
-	Nought       *ebpf.VariableSpec `ebpf:"nought"`
-	ParkedMacs   *ebpf.VariableSpec `ebpf:"parked_macs"`
-	Passed       *ebpf.VariableSpec `ebpf:"passed"`
-	RollCalls    *ebpf.VariableSpec `ebpf:"roll_calls"`
+	BlankFrame            *ebpf.VariableSpec `ebpf:"blank_frame"`
+	Described             *ebpf.VariableSpec `ebpf:"described"`
+	DescribedCopyConstant *ebpf.VariableSpec `ebpf:"described_copy_constant"`
+	LastRollCall          *ebpf.VariableSpec `ebpf:"last_roll_call"`
+	Lookups               *ebpf.VariableSpec `ebpf:"lookups"`
+	Nought                *ebpf.VariableSpec `ebpf:"nought"`
+	ParkedMacs            *ebpf.VariableSpec `ebpf:"parked_macs"`
+	Passed                *ebpf.VariableSpec `ebpf:"passed"`
+	RollCalls             *ebpf.VariableSpec `ebpf:"roll_calls"`
 }
 
 // tcObjects contains all objects after they have been loaded into the kernel.
@@ -287,6 +308,7 @@ func (o *tcObjects) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcMaps struct {
+	Copies      *ebpf.Map `ebpf:"copies"`
 	Floods      *ebpf.Map `ebpf:"floods"`
 	Guards      *ebpf.Map `ebpf:"guards"`
 	Joined      *ebpf.Map `ebpf:"joined"`
@@ -303,6 +325,7 @@ type tcMaps struct {
 
 func (m *tcMaps) Close() error {
 	return _TcClose(
+		m.Copies,
 		m.Floods,
 		m.Guards,
 		m.Joined,
@@ -322,14 +345,15 @@ func (m *tcMaps) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcVariables struct {
-	BlankFrame   *ebpf.Variable `ebpf:"blank_frame"`
-	Described    *ebpf.Variable `ebpf:"described"`
-	LastRollCall *ebpf.Variable `ebpf:"last_roll_call"`
-	Lookups      *ebpf.Variable `ebpf:"lookups"`
-	Nought       *ebpf.Variable `ebpf:"nought"`
-	ParkedMacs   *ebpf.Variable `ebpf:"parked_macs"`
-	Passed       *ebpf.Variable `ebpf:"passed"`
-	RollCalls    *ebpf.Variable `ebpf:"roll_calls"`
+	BlankFrame            *ebpf.Variable `ebpf:"blank_frame"`
+	Described             *ebpf.Variable `ebpf:"described"`
+	DescribedCopyConstant *ebpf.Variable `ebpf:"described_copy_constant"`
+	LastRollCall          *ebpf.Variable `ebpf:"last_roll_call"`
+	Lookups               *ebpf.Variable `ebpf:"lookups"`
+	Nought                *ebpf.Variable `ebpf:"nought"`
+	ParkedMacs            *ebpf.Variable `ebpf:"parked_macs"`
+	Passed                *ebpf.Variable `ebpf:"passed"`
+	RollCalls             *ebpf.Variable `ebpf:"roll_calls"`
 }
 
 // tcPrograms contains all programs after they have been loaded into the kernel.

@@ -31,6 +31,12 @@ type PortConfig struct {
 	GroupForwardMask uint16
 	Chip             Chip
 	Overlay          Overlay
+	// SourceVLAN, unless zero, is the VLAN whose frames from this device are copied as SetCopies says.
+	SourceVLAN uint16
+	// CopiesNeedRules stops those copies when no Rule holds any more.
+	CopiesNeedRules bool
+	// Isolated is the port's flag. No copy passes between two such ports.
+	Isolated bool
 }
 
 // Overlay says which frames follow the entries in a VXLAN port's own MDB.
@@ -73,6 +79,7 @@ type port struct {
 	trueMACs      bool
 	overlay       bool
 	toUnicast     bool
+	feeds         bool
 	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
 	scopes        map[scopeID]*scope
@@ -105,6 +112,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Chip:          config.Chip.flags(),
 		Overlay:       uint8(config.Overlay),
 	}
+	value.SourceVlan, value.CopiesNeedRules, value.Isolated = config.SourceVLAN, config.CopiesNeedRules, config.Isolated
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
 	}
@@ -125,6 +133,7 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 	}
 	state := p.port(ifindex)
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
+	set(&state.feeds, tcLookupFlagLOOKUP_COPIES, config.SourceVLAN != 0)
 	set(&state.toUnicast, tcLookupFlagLOOKUP_REPEATS, config.MulticastToUnicast)
 	set(&state.overlay, tcLookupFlagLOOKUP_OVERLAY, config.Overlay != NoOverlay)
 	set(&state.trueMACs, tcLookupFlagLOOKUP_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -49,6 +50,7 @@ type Programs struct {
 	mu       sync.Mutex
 	ports    map[int]*port
 	floods   map[int]floodTable
+	copied   map[Key][]netip.Addr // by bridge and group, the sources that have copies of their own
 	flags    lookupFlags
 	counting bool
 	owner    owner
@@ -77,6 +79,7 @@ func load(assign func(objects any) error) (*Programs, error) {
 		attacher: chooseAttacher(),
 		ports:    make(map[int]*port),
 		floods:   make(map[int]floodTable),
+		copied:   make(map[Key][]netip.Addr),
 	}
 	if err := p.identifyHooks(); err != nil {
 		return nil, cmp.Or(err, p.Close())

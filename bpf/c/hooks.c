@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "gap.h"
 #include "ingress.h"
+#include "mvr.h"
 #include "overlay.h"
 #include "repeat.h"
 
@@ -21,6 +22,7 @@ SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 		return NEXT;
 	if (skb->mark == MARK_DIVERTED)
 		return DROP;
+	send_copies(skb);
 	return ingress(skb, false);
 }
 
@@ -32,6 +34,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return NEXT;
 	if (skb->mark == MARK_RECALL)
 		return recall(skb);
+	if (is_copy(skb) && !finish_copy(skb))
+		return DROP;
 	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
 		return DROP;
 	if (port_lookups(skb) & LOOKUP_REPEATS && is_repeat(skb))
@@ -55,6 +59,7 @@ SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
 		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 	if (skb->mark == MARK_KERNEL_ONLY)
 		return NEXT;
+	send_copies(skb);
 	return ingress(skb, true);
 }
 

@@ -93,6 +93,31 @@ INLINE bool is_unsnooped(const struct frame *f, const struct port *port)
 	return f->kind == OPAQUE || (f->tag_vlan && !port->vlan_filtering);
 }
 
+// must_flood forgets after each question, or the verifier would try every mix of the answers.
+INLINE bool must_flood(struct __sk_buff *skb, struct frame *f, const struct port *port)
+{
+	if (keep_from_chip(skb, f, port))
+		return true;
+	forget(f);
+	if (port->true_macs)
+		return false;
+	if (is_unsnooped(f, port))
+		return true;
+	forget(f);
+	// The bridge prunes by IP destination, even one that is no group.
+	if (!is_to_group(f))
+		return true;
+	forget(f);
+	// To the bridge an IPv6 Hello is data, which it would prune.
+	if (f->kind != DATA && (f->kind != HELLO || f->key.to.family != IPV6))
+		return false;
+	forget(f);
+	if (is_to_everyone(f))
+		return false;
+	forget(f);
+	return wants_flooding(skb, f, port);
+}
+
 INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 {
 	if (needs_nothing(skb, from_stack))
@@ -134,13 +159,7 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 	}
 
 	forget(&f);
-
-	// To the bridge an IPv6 Hello is data, which it would prune.
-	bool data = f.kind == DATA || (f.kind == HELLO && f.key.to.family == IPV6);
-
-	// The bridge prunes by IP destination, even one that is no group.
-	if (keep_from_chip(skb, &f, port) ||
-	    (!port->true_macs && (is_unsnooped(&f, port) || !is_to_group(&f) || (data && !is_to_everyone(&f) && wants_flooding(skb, &f, port)))))
+	if (must_flood(skb, &f, port))
 		flood(skb, &f, port);
 	forget(&f);
 	if (from_stack)

@@ -36,6 +36,7 @@ struct __sk_buff {
 	u32 ingress_ifindex;
 	u32 ifindex;
 	u32 tc_index;
+	u32 cb[5];
 };
 
 // Verdicts that mean the same to TCX and to clsact.

@@ -25,14 +25,16 @@ enum lookup_flag {
 	LOOKUP_TRUE_MACS = 16,
 	LOOKUP_REPEATS = 32,
 	LOOKUP_OVERLAY = 64,
+	// Egress reads only the low byte.
+	LOOKUP_COPIES = 256,
 };
 
 // Lookup flags spare most frames every map lookup. A clear flag proves that the
 // maps hold nothing for the frame; a set one proves nothing.
 struct lookup_flags {
-	u64 epoch;           // random, and new after each change to the rules or ports; see passed.h
-	u8 port[PORT_SLOTS]; // enum lookup_flag, by ifindex modulo PORT_SLOTS
-	u8 flood[256];       // a bit for each family, by the second byte of the group
+	u64 epoch;            // random, and new after each change to the rules or ports; see passed.h
+	u16 port[PORT_SLOTS]; // enum lookup_flag, by ifindex modulo PORT_SLOTS
+	u8 flood[256];        // a bit for each family, by the second byte of the group
 };
 
 // In a section of its own, which the daemon writes whole.
@@ -75,7 +77,9 @@ struct port {
 	u32 missed;
 	bool data_came, data_crossed; // see note_data
 	u8 overlay;                   // enum overlay
-	u8 pad[5];
+	u8 pad;
+	u16 source_vlan; // see mvr.h
+	bool copies_need_rules, isolated;
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.
@@ -165,7 +169,7 @@ TRIE(unicast, struct group_key, struct listeners);
 // By port.
 MAP(traffic, MAP_PERCPU_HASH, struct group_key, struct tally, 65536, BPF_F_NO_PREALLOC);
 
-INLINE u8 port_lookups(struct __sk_buff *skb)
+INLINE u16 port_lookups(struct __sk_buff *skb)
 {
 	return lookups.port[skb->ifindex % PORT_SLOTS];
 }

@@ -114,6 +114,9 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 		PortName:  func(id snoop.PortID) string { return topology.PortName(int(id)) },
 		Observing: b.Plan.LeavesAlone(),
 		ChipFacts: view.ChipFacts{Ports: b.Plan.ChipPorts(), Use: b.Plan.ChipUse(), Refused: b.Plan.RefusedRows()},
+		MVRFacts: func() view.MVRFacts {
+			return view.MVRFacts{Fed: b.Plan.Fed(), Firewalled: b.Plan.Firewalled(), Crowded: b.Plan.Crowded()}
+		},
 		Config:    b.Plan.Config(),
 		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
 		Counts:    counts,

@@ -57,6 +57,9 @@ func buildBridge(s *section) (*Bridge, error) {
 	if err := finishSettings(s, &b.Engine.Settings); err != nil {
 		return nil, err
 	}
+	if err := checkMVR(s, &b.Engine.MVR); err != nil {
+		return nil, err
+	}
 	b.record(0, s)
 	for _, child := range s.children {
 		var err error

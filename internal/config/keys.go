@@ -82,6 +82,7 @@ func bridgeKeys(b *Bridge) keys {
 	k["offload"] = one(&b.PruneChip, either("flood", "prune"))
 	k["max_groups"] = one(&b.Engine.MaxGroups, auto(upTo(maxLimit)))
 	k["max_groups_per_vlan"] = one(&b.Engine.MaxVLANGroups, orZero("none", upTo(maxLimit)))
+	addMVRKeys(k, &b.Engine.MVR)
 	return k
 }
 

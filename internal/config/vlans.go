@@ -5,9 +5,12 @@ import (
 	"slices"
 )
 
-// NamedVLANs returns the VLANs that have settings or static groups of their own, in no order.
+// NamedVLANs returns the VLANs that the configuration names, in no order.
 func (b *Bridge) NamedVLANs() []uint16 {
 	named := slices.Collect(maps.Keys(b.Engine.VLANs))
+	if mvr := &b.Engine.MVR; mvr.SourceVLAN != 0 {
+		named = append(append(named, mvr.SourceVLAN), mvr.ReceiverVLANs...)
+	}
 	for i := range b.static {
 		named = append(named, b.static[i].vlans...)
 	}

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"errors"
+	"net/netip"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -112,6 +113,10 @@ func (b *linuxBridge) SetFlood(bridge bpf.FloodPolicy, vlans map[uint16]bpf.Floo
 
 func (b *linuxBridge) SetRegistered(g plan.VLANGroup, on bool) error {
 	return b.kernel.Programs.SetRegistered(b.index, g.VLAN, g.Group, on)
+}
+
+func (b *linuxBridge) SetCopies(group netip.Addr, copies []bpf.Copy) error {
+	return b.kernel.Programs.SetCopies(b.index, group, copies)
 }
 
 func (b *linuxBridge) Locate(vlan uint16, mac wire.MAC) (int, time.Duration, error) {

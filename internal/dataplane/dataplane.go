@@ -110,6 +110,7 @@ type Programs interface {
 	Inherit(index int, programs []uint32, done func(attachment plan.Attachment, unbroken bool))
 	SetFlood(bridge bpf.FloodPolicy, vlans map[uint16]bpf.FloodPolicy) error
 	SetRegistered(g plan.VLANGroup, on bool) error
+	SetCopies(group netip.Addr, copies []bpf.Copy) error
 	ChipSigns(index int) (bpf.ChipSigns, error)
 }
 

@@ -59,6 +59,7 @@ func ExamineEngine(b *view.Bridge) Served {
 	x.checkWrites()
 	x.noteObserving()
 	x.noteChip()
+	x.checkMVR()
 	served := Served{Bridge: b.Name, Findings: finish(x.findings), Observed: b.Observing}
 	for d, queriers := range x.queriers {
 		if d.Family == wire.IPv4 && queriers[0].Self && !x.config.Engine.For(d.VLAN).QuerierIPv4.IsValid() {

@@ -56,6 +56,8 @@ var words = [...]struct{ name, reason string }{
 	plan.ChipSources:     {"chip", "the switch chip cannot tell sources apart: "},
 }
 
+const isolated = "; isolated, so not from another isolated port"
+
 // Answers says of each port whether it gets the stream, and why. Those outside the VLAN are left out unless asked for.
 func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 	var answers []view.Answer
@@ -79,7 +81,7 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 			reason += "; pruned by the switch chip"
 		}
 		if cause.Forwards() && p.Isolated {
-			reason += "; isolated, so not from another isolated port"
+			reason += isolated
 		}
 		answers = append(answers, view.Answer{
 			Place:   view.Place{Bridge: s.Bridge.Name, VLAN: s.VLAN, Port: p.Name},
@@ -87,6 +89,7 @@ func Answers(s *plan.Stream, absentToo bool) []view.Answer {
 			RemoteEnds: ends,
 		})
 		answers[len(answers)-1].Stations = stations(p, cause)
+		addCopying(&answers[len(answers)-1], s, p)
 	}
 	return answers
 }

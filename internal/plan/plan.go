@@ -64,6 +64,7 @@ type Bridge struct {
 	chip
 	overlays
 	entries
+	registration
 	localGroups map[uint16][]netip.Addr
 
 	changes, flushed Changes
@@ -87,6 +88,8 @@ type Changes struct {
 	Registered   []VLANGroup
 	ChipRows     []ChipRow
 	RemoteGroups []RemoteGroup
+	// Copies are the groups whose copies for other VLANs changed.
+	Copies []netip.Addr
 	// Chip tells that other devices are OnChip now.
 	Settings, FloodList, Chip bool
 
@@ -245,6 +248,7 @@ func (b *Bridge) Flush() *Changes {
 	b.register(actions.Entries)
 	b.changeRows(actions.Entries)
 	b.flushOverlays(actions)
+	b.changeCopies(actions.Entries)
 	b.flushed, b.changes = b.changes, Changes{}
 	b.flushed.Actions = actions
 	b.withhold(&b.flushed)

@@ -76,6 +76,7 @@ func (b *Bridge) Port(index int) Port {
 		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
 		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index), MulticastToUnicast: t.MulticastToUnicast,
 	}
+	b.describeFeed(p, &wanted.Config)
 	if !b.topology.STP {
 		wanted.Config.GroupForwardMask |= 1 // the address of STP
 	}

@@ -22,6 +22,7 @@ func (b *Bridge) Streams(group, source netip.Addr, vlans []uint16) []*Stream {
 			s.Ports = append(s.Ports, b.streamPort(p, id, group))
 			byPort[PortVLAN{index, id}] = &s.Ports[len(s.Ports)-1]
 		}
+		b.judgeCopies(s)
 		streams[i], byVLAN[id] = s, s
 	}
 	for state := range b.Engine.Ports() {

@@ -98,6 +98,8 @@ type Stream struct {
 	// KernelFilters tells that the bridge heeds their sources. The caller sets both.
 	Kernel        []mdb.Entry
 	KernelFilters bool
+	// SourceVLAN is the VLAN from which listeners get the group too, or zero.
+	SourceVLAN uint16
 
 	Ports []StreamPort
 }
@@ -113,6 +115,7 @@ type StreamPort struct {
 	State      snoop.PortState
 	Routers    []snoop.Router
 	Membership *snoop.Membership
+	Copying    Copying
 
 	// RouterPort tells that the kernel sends the port everything, which the Filter may take back.
 	RouterPort bool

@@ -2,6 +2,7 @@ package reconcile
 
 import (
 	"fmt"
+	"net/netip"
 	"reflect"
 	"time"
 
@@ -27,6 +28,7 @@ type attachments struct {
 
 	floodListDirty bool
 	dirtyGroups    set[plan.VLANGroup]
+	dirtyCopies    set[netip.Addr]
 }
 
 type port struct {

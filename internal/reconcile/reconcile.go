@@ -147,6 +147,9 @@ func (r *Bridge) want() *snoop.Actions {
 	for _, g := range changes.Registered {
 		r.dirtyGroups.add(g)
 	}
+	for _, group := range changes.Copies {
+		r.dirtyCopies.add(group)
+	}
 	for i := range changes.Entries {
 		r.queue = append(r.queue, entryWrite{changes.Entries[i], asChanged})
 	}
@@ -177,7 +180,7 @@ func (r *Bridge) converge() {
 	r.writePorts()
 	wide := r.writeRegistered(false) && r.widen() && !r.blocked
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
-	filled := r.writeEntries()
+	filled := r.writeEntries() && r.writeCopies()
 	prepared = prepared && r.writeChip()
 	if r.writeOverlays() && prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
 		r.settle()

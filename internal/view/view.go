@@ -35,12 +35,19 @@ type Bridge struct {
 	// The rest may be left out.
 	Observing bool
 	ChipFacts ChipFacts
+	MVRFacts  func() MVRFacts
 	Config    *config.Bridge
 	PortVLANs func() []PortVLAN
 	Counts    []Count
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time
+}
+
+// MVRFacts is how multicast VLAN registration stands, as in plan.Bridge.
+type MVRFacts struct {
+	Fed, Firewalled bool
+	Crowded         int
 }
 
 // PortVLAN is a port's part in a VLAN as the kernel has it. The engine knows only

@@ -28,6 +28,7 @@ type Config struct {
 	// switches remember each for minutes, so many engines at the edge of one network should share
 	// them. One that lies between another and the querier would keep the other's answers from it.
 	ProbeSeed uint64
+	MVR       MVR
 }
 
 // Settings are what can differ from one VLAN to the next.

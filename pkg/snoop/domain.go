@@ -73,6 +73,7 @@ func (e *Engine) domain(key domainKey) *domain {
 	d.probeGroup = e.probeGroup(key.family)
 	d.starting, d.nextQuery = true, e.now.add(probeWait)
 	d.readInterface()
+	d.gatherReceivers()
 	return d
 }
 

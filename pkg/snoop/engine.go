@@ -58,11 +58,13 @@ func (e *Engine) Configure(now time.Time, config Config) {
 	e.Advance(now)
 	maxGroupsChanged := config.MaxGroups != e.config.MaxGroups
 	roleChanged := config.Passive != e.config.Passive
+	mvr := e.config.MVR
 	e.config = config
 	for _, d := range e.sortedDomains() {
 		if d.configure(maxGroupsChanged); roleChanged {
 			d.changeRole()
 		}
+		d.configureMVR(&mvr)
 	}
 }
 

@@ -143,7 +143,7 @@ func (m *membership) flush() {
 		entry.Sources = append([]netip.Addr(nil), entry.Sources...)
 		e.out.Entries = append(e.out.Entries, entry)
 	}
-	pc.domain.reporter.update(m)
+	m.report()
 	if !m.learned() && !m.static && m.delayed() == nil {
 		delete(pc.members, m.group)
 		if len(pc.members) == 0 {

@@ -49,7 +49,7 @@ func (pc *portContext) hearReport(message *wire.Message, frame Frame) {
 	for _, record := range records {
 		pc.anticipateHello(message.Source, record)
 		outcome := pc.hearMapped(message, record)
-		if outcome == withheld {
+		if outcome == withheld || pc.registers(record.Group) {
 			continue
 		}
 		e.passed = append(e.passed, record)

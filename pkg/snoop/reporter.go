@@ -67,6 +67,10 @@ func (r *reporter) update(m *membership) {
 	if proxy && !pc.router {
 		part = part.union(m.announced())
 	}
+	r.setPart(m, part, !proxy)
+}
+
+func (r *reporter) setPart(m *membership, part filter, mayHandBack bool) {
 	g := r.groups[m.group]
 	if g == nil && part.empty() || g != nil && g.parts[m].equal(part) {
 		return
@@ -78,7 +82,7 @@ func (r *reporter) update(m *membership) {
 		g = &reported{group: m.group, parts: map[*membership]filter{}}
 		r.groups[m.group] = g
 	}
-	g.handedBack = !proxy && part.empty() && !g.parts[m].intersect(m.listenersWant()).empty()
+	g.handedBack = mayHandBack && part.empty() && !g.parts[m].intersect(m.listenersWant()).empty()
 	if part.empty() {
 		delete(g.parts, m)
 	} else {

@@ -28,3 +28,4 @@ func TestTheBoxKeepsTheGroupsThatItLists(t *testing.T)        { play(t, "local")
 func TestAPassiveEngineOnlyListens(t *testing.T)              { play(t, "passive") }
 func TestFailoverTellsTheNewNeighbour(t *testing.T)           { play(t, "failover") }
 func TestARestartCarriesOnFromTheCheckpoint(t *testing.T)     { play(t, "restart") }
+func TestOneVLANReportsForTheOthers(t *testing.T)             { play(t, "mvr") }

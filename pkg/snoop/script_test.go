@@ -299,6 +299,12 @@ func (p *player) set(s *Settings, key, value string) {
 	case key == "map":
 		group, sources, _ := strings.Cut(value, ",")
 		s.SSMMap = append(slices.Clip(s.SSMMap), SSMMapping{p.prefixes(group)[0], p.list(strings.Split(sources, ","))})
+	case key == "mvr":
+		p.settings.MVR.SourceVLAN = uint16(p.number(value))
+	case key == "mvr_groups":
+		p.settings.MVR.Groups = p.prefixes(value)
+	case key == "mvr_receivers":
+		p.settings.MVR.ReceiverVLANs = []uint16{uint16(p.number(value))}
 	case key == "active":
 		p.settings.Passive = false
 	case key == "querier":
@@ -323,7 +329,7 @@ func (p *player) describeInterface(options []string) {
 		p.iface.Addresses = []netip.Prefix{netip.PrefixFrom(addresses["box"][wire.IPv4], 24), netip.PrefixFrom(addresses["box"][wire.IPv6], 64)}
 	}
 	p.iface.Routes[p.family] = slices.Contains(options, "routes")
-	for _, vlan := range []uint16{0, 10, 20} {
+	for _, vlan := range []uint16{0, 10, 20, 30} {
 		p.SetInterface(p.clock, vlan, p.iface)
 	}
 }

@@ -99,6 +99,9 @@ func (d *domain) noteListenerAddress(latest listenerAddress) {
 // reportSource is sourceOn for the reporter. FRR does not act on reports from
 // 0.0.0.0, and a router, which reports groups too, drops those from its own address.
 func (d *domain) reportSource(to *portContext) netip.Addr {
+	if source, ok := d.receiversSource(to); ok {
+		return source
+	}
 	source := d.sourceOn(to)
 	for _, listenerAddress := range d.listenerAddresses {
 		if source == anonymous[d.family] && listenerAddress.address.IsValid() && listenerAddress.port != to.port.ID {

@@ -28,6 +28,7 @@ type programs struct {
 	flood      bpf.FloodPolicy
 	vlanFloods map[uint16]bpf.FloodPolicy
 	registered map[plan.VLANGroup]bool
+	copies     map[netip.Addr][]bpf.Copy
 }
 
 type scope struct {
@@ -42,7 +43,7 @@ func scopeOf(key bpf.Key) scope {
 func newPrograms(id uint32) *programs {
 	return &programs{
 		id: id, ports: map[int]plan.Port{}, rules: map[bpf.Key]bpf.Rule{}, membersOnly: map[scope]bool{},
-		unwritten: map[bpf.Key]bool{}, registered: map[plan.VLANGroup]bool{},
+		unwritten: map[bpf.Key]bool{}, registered: map[plan.VLANGroup]bool{}, copies: map[netip.Addr][]bpf.Copy{},
 	}
 }
 
@@ -50,6 +51,7 @@ func (p *programs) clone() *programs {
 	c := *p
 	c.lease, c.ports, c.rules, c.membersOnly = p.lease.clone(), maps.Clone(p.ports), maps.Clone(p.rules), maps.Clone(p.membersOnly)
 	c.unwritten, c.registered = maps.Clone(p.unwritten), maps.Clone(p.registered)
+	c.copies = maps.Clone(p.copies)
 	return &c
 }
 
