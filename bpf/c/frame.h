@@ -54,6 +54,24 @@ struct frame {
 	bool missed; // it is for a daemon that has ended
 } __attribute__((aligned(8)));
 
+// The verifier goes through a program once for each set of values that it knows, and on Linux 6.1 for each
+// that is in a register. So a frame's zeros are ones that it does not know, and clang is often made to forget the fields.
+volatile u64 nought;
+
+INLINE void forget(struct frame *f)
+{
+	asm volatile("" : : "r"(f) : "memory");
+}
+
+INLINE void clear_frame(struct frame *f)
+{
+	u64 zero = nought, *slots = (u64 *)f;
+
+#pragma unroll
+	for (u32 i = 0; i < sizeof(*f) / sizeof(zero); i++)
+		slots[i] = zero;
+}
+
 INLINE bool same_mac(const struct mac *a, const struct mac *b)
 {
 	return !((a->half[0] ^ b->half[0]) | (a->half[1] ^ b->half[1]) | (a->half[2] ^ b->half[2]));
@@ -180,7 +198,7 @@ INLINE bool parse_ipv4(struct __sk_buff *skb, struct frame *f, u32 at)
 		// The bridge drops short IGMP, but would take a Hello from the padding.
 		f->kind = protocol == PROTO_PIM ? OPAQUE : TRUNCATED;
 	else if (protocol == PROTO_PIM)
-		f->kind = classify_pim(skb, at);
+		f->kind = nought + classify_pim(skb, at);
 	else
 		f->kind = classify_igmp(skb, at, end - at);
 	return true;
@@ -222,7 +240,7 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, struct frame *f, u32 at)
 		if (end > skb->len || at + MIN_MESSAGE_LEN > end)
 			f->kind = TRUNCATED;
 		else
-			f->kind = next == PROTO_PIM ? classify_pim(skb, at) : classify_icmpv6(skb, at, end - at);
+			f->kind = nought + (next == PROTO_PIM ? classify_pim(skb, at) : classify_icmpv6(skb, at, end - at));
 	} else if (first == PROTO_HOP_BY_HOP && (is_option_header(next) || next == PROTO_FRAGMENT || next == PROTO_AUTH)) {
 		// After a hop-by-hop header the bridge looks for MLD behind any chain.
 		f->kind = OPAQUE;
@@ -256,24 +274,6 @@ INLINE bool parse_headers(struct __sk_buff *skb, struct frame *f)
 	if (!(type == ETH_IPV4 ? parse_ipv4(skb, f, at) : parse_ipv6(skb, f, at)))
 		f->kind = OPAQUE;
 	return true;
-}
-
-// The verifier goes through a program once for each set of values that it knows, and on Linux 6.1 for each
-// that is in a register. So a frame starts with a zero that it does not know, and clang is often made to forget the fields.
-volatile u64 nought;
-
-INLINE void forget(struct frame *f)
-{
-	asm volatile("" : : "r"(f) : "memory");
-}
-
-INLINE void clear_frame(struct frame *f)
-{
-	u64 zero = nought, *slots = (u64 *)f;
-
-#pragma unroll
-	for (u32 i = 0; i < sizeof(*f) / sizeof(zero); i++)
-		slots[i] = zero;
 }
 
 // parse fills a frame, and reports whether it claims to be IP, under at most one tag.
