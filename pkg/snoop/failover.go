@@ -68,7 +68,7 @@ func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Rec
 			continue
 		}
 		for group, m := range other.members {
-			if !chosen(m) {
+			if !chosen(m) || other.registers(group) {
 				continue
 			}
 			if wanted := m.announced().union(other.statics[group]).union(m.kept()); !wanted.empty() {
@@ -76,6 +76,7 @@ func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Rec
 			}
 		}
 	}
+	pc.domain.addReceivers(merged, chosen)
 	var records []wire.Record
 	for _, group := range slices.SortedFunc(maps.Keys(merged), netip.Addr.Compare) {
 		records = append(records, record(group, merged[group], wire.ModeIsInclude, wire.ModeIsExclude))

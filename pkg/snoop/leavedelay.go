@@ -165,7 +165,7 @@ func (pc *portContext) passOnLeave() {
 
 	message := wire.Message{Type: wire.Report, Family: d.family, Version: leave.version, SourceMAC: leave.mac, Source: d.unpack(leave.address)}
 	switch rest, older := leave.filter().without(m.listenersWant()), leave.version != wire.IGMPv3; {
-	case d.settings.Reports == ReportsProxy, rest.empty(), older && d.settings.maps(m.group):
+	case d.settings.Reports == ReportsProxy, pc.registers(m.group), rest.empty(), older && d.settings.maps(m.group):
 		return
 	case !older && rest.mode == Include:
 		message.Records = []wire.Record{{Type: wire.BlockOldSources, Group: m.group, Sources: rest.sources}}

@@ -43,7 +43,7 @@ func (m *membership) report() {
 	d, mvr := m.portContext.domain, &m.portContext.domain.engine.config.MVR
 	var registered filter
 	if m.portContext.registers(m.group) {
-		registered = m.announced().union(m.portContext.statics[m.group])
+		registered = m.announced().union(m.portContext.statics[m.group]).union(m.kept())
 		d.reporter.setPart(m, filter{}, false)
 	} else {
 		d.reporter.update(m)
@@ -51,6 +51,17 @@ func (m *membership) report() {
 	if mvr.Receives(d.vlan) {
 		if source := d.engine.domains[domainKey{mvr.SourceVLAN, d.family}]; source != nil {
 			source.reporter.setPart(m, registered, false)
+		}
+	}
+}
+
+// addReceivers adds what the chosen memberships of other VLANs want of this one.
+func (d *domain) addReceivers(merged map[netip.Addr]filter, chosen func(*membership) bool) {
+	for group, g := range d.reporter.groups {
+		for m, part := range g.parts {
+			if m.portContext.domain != d && chosen(m) {
+				merged[group] = merged[group].union(part)
+			}
 		}
 	}
 }

@@ -71,7 +71,7 @@ func (pc *portContext) rejoins() (reports []wire.Message) {
 		return nil
 	}
 	for version := wire.IGMPv1; version <= wire.IGMPv3; version++ {
-		chosen := func(m *membership) bool { return m.rejoinVersion() == version && !m.group.IsLinkLocalMulticast() }
+		chosen := func(m *membership) bool { return m.rejoinVersion(pc.domain) == version && !m.group.IsLinkLocalMulticast() }
 		for report := range pc.domain.reportsIn(version, pc.wantedElsewhere(chosen)) {
 			reports = append(reports, report)
 		}
@@ -80,9 +80,8 @@ func (pc *portContext) rejoins() (reports []wire.Message) {
 }
 
 // rejoinVersion is that of the join which went upstream. A router that never queries shows its own in no other way.
-func (m *membership) rejoinVersion() wire.Version {
-	d := m.portContext.domain
-	if d.settings.Reports == ReportsProxy || d.settings.maps(m.group) {
+func (m *membership) rejoinVersion(d *domain) wire.Version {
+	if d != m.portContext.domain || d.settings.Reports == ReportsProxy || d.settings.maps(m.group) {
 		return d.version
 	}
 	return min(d.version, m.version())
