@@ -133,7 +133,7 @@ func (d *device) overlays(p *Port, filtering bool) (found []Overlay) {
 	}
 	add := func(vlan uint16, vni uint32) {
 		remotes := d.floods[vni]
-		if len(remotes) > 1 && !slices.ContainsFunc(remotes, func(r mdb.Remote) bool { return r.Address.IsMulticast() || r.Address.IsUnspecified() }) {
+		if len(remotes) > 1 && haveOwnAddresses(remotes) {
 			found = append(found, Overlay{vlan, vni, remotes})
 		}
 	}
@@ -149,6 +149,18 @@ func (d *device) overlays(p *Port, filtering bool) (found []Overlay) {
 		add(own, 0)
 	}
 	return found
+}
+
+// haveOwnAddresses reports whether the device's MDB, which knows a remote end by its address alone, can name each.
+func haveOwnAddresses(remotes []mdb.Remote) bool {
+	seen := make(map[netip.Addr]bool, len(remotes))
+	for _, r := range remotes {
+		if seen[r.Address] || r.Address.IsMulticast() || r.Address.IsUnspecified() {
+			return false
+		}
+		seen[r.Address] = true
+	}
+	return true
 }
 
 func sameOverlay(a, b Overlay) bool {
