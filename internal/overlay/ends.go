@@ -58,8 +58,8 @@ type family struct {
 	greeting
 }
 
-// SetEnds gives the segment's flood list.
-func (s *Segment) SetEnds(now time.Time, addresses []netip.Addr) {
+// SetEnds gives the segment's flood list, and reports whether an end is new.
+func (s *Segment) SetEnds(now time.Time, addresses []netip.Addr) bool {
 	s.now = now
 	before, added := s.byAddress, false
 	s.ends, s.byAddress = nil, make(map[netip.Addr]*end, len(addresses))
@@ -74,7 +74,7 @@ func (s *Segment) SetEnds(now time.Time, addresses []netip.Addr) {
 		}
 	}
 	if !added && len(before) == 0 {
-		return
+		return false
 	}
 	for _, gone := range before {
 		s.engine.RemovePort(now, gone.port)
@@ -88,6 +88,7 @@ func (s *Segment) SetEnds(now time.Time, addresses []netip.Addr) {
 			s.greet(family, true)
 		}
 	}
+	return added
 }
 
 // Relearn has every end get every group until it has been asked again. Call it when frames may have been lost.
@@ -106,8 +107,10 @@ func (s *Segment) Relearn(now time.Time) {
 func (s *Segment) beginRound(query *wire.Message) {
 	s.families[query.Family].queryInterval, s.routersDue = query.QueryInterval, true
 	for _, e := range s.ends {
-		st := &e.families[query.Family]
-		st.answeredAt = earliest(st.answeredAt, s.now.Add(query.MaxResponse+answerSlack))
+		// A snoopd that has been asked keeps its askTime.
+		if st := &e.families[query.Family]; st.helloAt.IsZero() || st.answeredAt.IsZero() {
+			st.answeredAt = earliest(st.answeredAt, s.now.Add(query.MaxResponse+answerSlack))
+		}
 	}
 	s.review(query.Family)
 	s.greet(query.Family, false)

@@ -18,8 +18,9 @@ const (
 
 	// helloGap bounds their rate, and helloRepeat is the time to the repetition of one that matters.
 	helloGap, helloRepeat = 100 * time.Millisecond, time.Second
-	// askTime is what a snoopd needs to ask its hosts, if it has just done so: two rounds of 1.9 s.
-	askTime = 4 * time.Second
+	// askTime is what a snoopd needs to ask its hosts, if it has just done so: two rounds of 1.9 s, and
+	// then the check of those that missed the query, after which it speaks for them.
+	askTime = 5500 * time.Millisecond
 )
 
 var (
@@ -101,8 +102,8 @@ func (s *Segment) hearHello(from *end, hello *wire.Message) {
 		s.out.All[family] = s.out.All[family] || f.olderGroups > 0
 	}
 	st.helloAt, st.declared = s.now, hello.Label&needsAllFlag != 0
-	if answers := !f.asks && s.now.Sub(f.askedAt) < helloRepeat; answers {
-		st.answeredAt = earliest(st.answeredAt, s.now.Add(askTime+answerSlack))
+	if answers := !f.asks && s.now.Sub(f.askedAt) < helloRepeat; answers && !isDue(st.answeredAt, s.now) {
+		st.answeredAt = s.now.Add(askTime + answerSlack)
 		s.reviewLater(family, st.answeredAt)
 	}
 	s.reviewEnd(from, family)

@@ -104,7 +104,9 @@ func (b *Bridge) describeOverlay(now time.Time, p *port, vlan uint16, forwards b
 	}
 	s.Overlay = *found
 	s.Configure(now, b.config.Engine.For(vlan), b.config.Engine.SafetyLimit, b.topology.MAC)
-	s.SetEnds(now, addresses)
+	if s.SetEnds(now, addresses) {
+		b.Engine.Extend(now, snoop.PortID(at.Port), vlan)
+	}
 	b.touch(now, s)
 	b.describeRouters(s)
 	b.describeNeeds(s)
@@ -178,6 +180,19 @@ func (b *Bridge) RemoteEnds(at PortVLAN, group netip.Addr) []overlay.End {
 		return s.Ends(group)
 	}
 	return nil
+}
+
+// Receivers returns those of the RemoteEnds that get a group, unless it is flooded anyway.
+func (b *Bridge) Receivers(at PortVLAN, group netip.Addr) (addresses []netip.Addr) {
+	if settings := b.config.Engine.For(at.VLAN); b.segment(at) == nil || settings.Floods(group) || !b.Prunes(Domain{at.VLAN, wire.FamilyOf(group)}) {
+		return nil
+	}
+	for _, e := range b.RemoteEnds(at, group) {
+		if e.Need != overlay.None {
+			addresses = append(addresses, e.Address)
+		}
+	}
+	return addresses
 }
 
 func (b *Bridge) describeRouters(s *segment) {

@@ -15,6 +15,25 @@ func (e *Engine) AskAll(now time.Time, vlan uint16, family wire.Family) {
 	}
 }
 
+// Extend tells the engine that a port leads to further stations in a VLAN, among which may be a router.
+// The port is learned afresh, and its queries cannot take the role from a querier there.
+func (e *Engine) Extend(now time.Time, id PortID, vlan uint16) {
+	e.Advance(now)
+	for _, family := range families {
+		pc := e.portContext(id, vlan, family)
+		if pc == nil {
+			continue
+		}
+		pc.openedAt, pc.queried = e.now, false
+		pc.startLearning()
+		if d := pc.domain; !d.discovery.HasNeighbor(uint32(id)) {
+			d.discovery.RemovePort(uint32(id))
+			d.discovery.AddPort(d.time(), uint32(id))
+			d.drainDiscovery()
+		}
+	}
+}
+
 func (pc *portContext) setOverlay(on bool) {
 	d := pc.domain
 	if on == pc.overlay {
