@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"os"
 	"sync"
 	"time"
@@ -120,7 +121,10 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 		Config:    b.Plan.Config(),
 		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
 		Counts:    counts,
-		Failure:   failure.Err, FailingSince: failure.Since,
+		RemoteEnds: func(port snoop.PortID, vlan uint16, group netip.Addr) []netip.Addr {
+			return b.Plan.Receivers(plan.PortVLAN{Port: int(port), VLAN: vlan}, group)
+		},
+		Failure: failure.Err, FailingSince: failure.Since,
 	}
 }
 

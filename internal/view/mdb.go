@@ -25,6 +25,8 @@ type Membership struct {
 	Mapped       bool   `json:"mapped,omitempty"`
 	LeaveDelayed bool   `json:"leave_delayed,omitempty"`
 	GroupName    string `json:"group_name,omitempty"`
+	// RemoteEnds are those that get the group, on a VXLAN port.
+	RemoteEnds []netip.Addr `json:"remote_ends,omitempty"`
 }
 
 // Key implements Row.
@@ -36,7 +38,7 @@ var MDB = &Table[Membership]{
 	Noun: "memberships",
 	rows: func(b *Bridge) iter.Seq[Membership] {
 		return mapped(b.Engine.Memberships(), func(m snoop.Membership) Membership {
-			return Membership{
+			row := Membership{
 				Place:        b.Place(m.Port, m.VLAN),
 				Group:        m.Group,
 				Mode:         modeName(m.Mode),
@@ -49,12 +51,17 @@ var MDB = &Table[Membership]{
 				Mapped:       m.Mapped,
 				LeaveDelayed: m.LeaveDelayed,
 			}
+			if b.RemoteEnds != nil {
+				row.RemoteEnds = b.RemoteEnds(m.Port, m.VLAN, m.Group)
+			}
+			return row
 		})
 	},
 	compare: func(a, b Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
 	columns: []string{"GROUP", "PORT", "HOSTS", "EXPIRES"},
 	line: func(m *Membership) Line {
 		n := groupNotes(m.Group, m.GroupName, m.Mode, m.Sources)
+		addList(&n, "sent to", m.RemoteEnds)
 		n.addIf(isOld(m.Version), m.Version)
 		n.addIf(m.Static, "static")
 		n.addIf(m.Adopted, "adopted")

@@ -5,6 +5,7 @@ package view
 import (
 	"cmp"
 	"iter"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -39,6 +40,8 @@ type Bridge struct {
 	Config    *config.Bridge
 	PortVLANs func() []PortVLAN
 	Counts    []Count
+	// RemoteEnds gives those of a VXLAN port that get a group, or none unless snoopd chooses among them.
+	RemoteEnds func(port snoop.PortID, vlan uint16, group netip.Addr) []netip.Addr
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time

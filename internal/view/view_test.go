@@ -229,6 +229,28 @@ func TestHostsSayHowAListenerTreatsQueries(t *testing.T) {
 	}
 }
 
+func TestMDBNamesAFewRemoteEndsAndItsJSONAll(t *testing.T) {
+	var ends []netip.Addr
+	for i := range byte(10) {
+		ends = append(ends, netip.AddrFrom4([4]byte{203, 0, 113, i + 1}))
+	}
+	b := bridges(t)[1]
+	b.RemoteEnds = func(port snoop.PortID, _ uint16, group netip.Addr) []netip.Addr {
+		if port == lan2 && group == addr("239.1.1.9") {
+			return ends
+		}
+		return nil
+	}
+	text, encoded := render(t, MDB, slices.Collect(MDB.Rows(b, Filter{})))
+	text = strings.Join(strings.Fields(text), " ")
+	if strings.Count(text, "sent to") != 1 || !strings.Contains(text, "sent to 203.0.113.1 203.0.113.2 ") || !strings.Contains(text, "203.0.113.8 and 2 more") {
+		t.Errorf("the table is %s", text)
+	}
+	if strings.Count(encoded, `"remote_ends":["203.0.113.1",`) != 1 || strings.Count(encoded, "remote_ends") != 1 || !strings.Contains(encoded, `"203.0.113.10"]`) {
+		t.Errorf("the JSON is %s", encoded)
+	}
+}
+
 func TestFiltersSelectRows(t *testing.T) {
 	for _, tc := range []struct {
 		filter       Filter

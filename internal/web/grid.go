@@ -50,6 +50,8 @@ type cell struct {
 	Joined    string  `json:"joined"`
 	Listeners int     `json:"listeners"`
 	Bits      float64 `json:"bits"`
+	// RemoteEnds counts those of a VXLAN port that get the group.
+	RemoteEnds int `json:"remote_ends"`
 }
 
 // A selection is the groups and ports of a bridge that pass a query's filters.
@@ -145,13 +147,14 @@ func (s *selection) filter(q *query) func(*group) bool {
 	}
 }
 
-// search takes a prefix of groups, or a part of the address or name of a group or of one of its listeners.
+// search takes a prefix of groups, or a part of the address or name of a group or of one of its listeners or remote ends.
 func (s *selection) search(text string) func(*group) bool {
 	if prefix, err := netip.ParsePrefix(text); err == nil {
 		return func(g *group) bool { return prefix.Contains(g.group) }
 	}
 	listens := func(m *member) bool {
-		return slices.ContainsFunc(m.listeners, func(l *station) bool { return strings.Contains(l.text, text) })
+		return slices.ContainsFunc(m.listeners, func(l *station) bool { return strings.Contains(l.text, text) }) ||
+			slices.ContainsFunc(m.remoteEnds, func(end netip.Addr) bool { return strings.Contains(end.String(), text) })
 	}
 	return func(g *group) bool { return strings.Contains(g.text, text) || slices.ContainsFunc(g.members, listens) }
 }
@@ -219,6 +222,7 @@ func (s *selection) fill(groups []*group, ports []port) []row {
 			c.Bits = stream.byPort[p.Name]
 			if m := s.members[cellKey{g.groupKey, p.Name}]; m != nil {
 				c.Joined, c.Listeners = map[bool]string{false: "any", true: "some"}[m.filtered], len(m.listeners)
+				c.RemoteEnds = len(m.remoteEnds)
 			}
 		}
 	}

@@ -60,7 +60,7 @@ func TestALargeDaemonIsPagedAndFilteredOnTheServer(t *testing.T) {
 	picture := p.Bridge.Picture
 	r := slices.IndexFunc(picture.Rows, func(r row) bool { return r.Group == nthGroup(1234) })
 	c := slices.IndexFunc(picture.Ports, func(p port) bool { return p.Name == "lan34" })
-	if r < 0 || c < 0 || picture.Ports[0].Role != "router" || picture.Rows[r].Cells[c] != (cell{"any", 1, 8e6}) {
+	if r < 0 || c < 0 || picture.Ports[0].Role != "router" || picture.Rows[r].Cells[c] != (cell{"any", 1, 8e6, 0}) {
 		t.Errorf("the picture lacks the router or the busiest stream: %+v", picture)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/snoopd/snoopd/internal/view"
@@ -12,11 +13,13 @@ import (
 
 const listedListeners = 20
 
-// A reason is what explain says of one cell, with the listeners there.
+// A reason is what explain says of one cell, with the listeners and remote ends there.
 type reason struct {
 	view.Answer
-	Listeners     []*station `json:"listeners"`
-	MoreListeners int        `json:"more_listeners"`
+	Listeners      []*station   `json:"listeners"`
+	MoreListeners  int          `json:"more_listeners"`
+	RemoteEnds     []netip.Addr `json:"remote_ends"`
+	MoreRemoteEnds int          `json:"more_remote_ends"`
 }
 
 func (s *site) explain(ctx context.Context, q *query) (*reason, error) {
@@ -45,11 +48,13 @@ func (s *site) explain(ctx context.Context, q *query) (*reason, error) {
 	if i < 0 {
 		return nil, badRequestError{fmt.Errorf("%s has no port named %q", q.bridge, q.port)}
 	}
-	r := &reason{Answer: answers.value[i], Listeners: []*station{}}
+	r := &reason{Answer: answers.value[i], Listeners: []*station{}, RemoteEnds: []netip.Addr{}}
 	if members.exists() {
 		if m := members.value.members[cellKey{groupKey{asked.vlan, q.group}, q.port}]; m != nil {
 			r.Listeners, _ = pageOf(slices.SortedFunc(slices.Values(m.listeners), compareStations), 0, listedListeners)
 			r.Listeners, r.MoreListeners = append([]*station{}, r.Listeners...), len(m.listeners)-len(r.Listeners)
+			r.RemoteEnds = append(r.RemoteEnds, m.remoteEnds[:min(len(m.remoteEnds), listedListeners)]...)
+			r.MoreRemoteEnds = len(m.remoteEnds) - len(r.RemoteEnds)
 		}
 	}
 	return r, nil

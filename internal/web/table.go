@@ -38,8 +38,9 @@ type group struct {
 type member struct {
 	port string
 	// filtered tells that it wants some sources and not others.
-	filtered  bool
-	listeners []*station
+	filtered   bool
+	listeners  []*station
+	remoteEnds []netip.Addr
 }
 
 type stationKey struct {
@@ -89,7 +90,7 @@ func (t *table) addMembership(row view.Membership) error {
 		g = t.newGroup(key.groupKey)
 		t.byKey[key.groupKey], t.groups = g, append(t.groups, g)
 	}
-	m := &member{port: row.Port, filtered: len(row.Sources) > 0}
+	m := &member{port: row.Port, filtered: len(row.Sources) > 0, remoteEnds: row.RemoteEnds}
 	t.members[key], g.members = m, append(g.members, m)
 	return nil
 }

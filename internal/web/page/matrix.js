@@ -1,7 +1,7 @@
 // The table of groups by port, and moving through it with the keyboard.
 
 import { div, html, printable, span } from "./dom.js";
-import { bitRate, shortRate } from "./format.js";
+import { bitRate, plural, shortRate } from "./format.js";
 import { hue, portNote, rowKey, rowNote } from "./picture.js";
 import { pager } from "./place.js";
 
@@ -52,14 +52,15 @@ export function matrix({ matrix: grid, picture, age }, chosen, filtered) {
 
 /** @type {(row: Row, port: Port, cell: Cell | undefined, chosen: boolean, tabStop: boolean) => Element} */
 function cellButton(row, port, cell, chosen, tabStop) {
-  const { joined = "", bits = 0 } = cell ?? {};
+  const { joined = "", bits = 0, remote_ends: ends = 0 } = cell ?? {};
   const facts = [{ any: "joined", some: "joined for some sources", "": "not joined" }[joined], bits ? bitRate(bits) : "no traffic"];
+  if (ends > 0) facts.push(`sent to ${plural(ends, "remote end")}`);
   return html("button", {
     class: `cell ${joined && "joined"} ${bits ? "flowing" : ""}`,
     "data-vlan": row.vlan, "data-group": row.group, "data-port": port.name,
     "aria-label": printable(`${row.group} on ${port.name}: ${facts.join(", ")}`), "aria-expanded": String(chosen), "aria-controls": "reason",
     tabindex: tabStop ? 0 : -1,
-  }, (joined || !bits) && span(`mark ${joined}`), bits > 0 && span("", shortRate(bits)));
+  }, (joined || !bits) && span(`mark ${joined}`), bits > 0 && span("", shortRate(bits)), ends > 0 && span("muted", `×${ends}`));
 }
 
 /** @param {KeyboardEvent} event */

@@ -31,7 +31,7 @@
 /** @typedef {{ports: Port[], rows: Row[], port_paging: Paging, row_paging: Paging}} Grid */
 /** @typedef {{name: string, role: string, box: boolean, hosts: string[], more_hosts: number, bits: number, spared: number}} Port */
 /** @typedef {{vlan: number, group: string, name: string, joined: boolean, bits: number, cells: Cell[]}} Row */
-/** @typedef {{joined: "any" | "some" | "", listeners: number, bits: number}} Cell */
+/** @typedef {{joined: "any" | "some" | "", listeners: number, bits: number, remote_ends: number}} Cell */
 
 /** @typedef {{findings: Finding[], more: number, problems: number, error: string}} Checkup */
 
@@ -44,7 +44,7 @@
 
 /** @typedef {{id: number, time: string, kind: string, vlan: number, port: string, text: string, host: string, name: string}} FeedEvent */
 
-/** @typedef {{forward: boolean, reason: string, listeners: Station[], more_listeners: number}} Reason */
+/** @typedef {{forward: boolean, reason: string, listeners: Station[], more_listeners: number, remote_ends: string[], more_remote_ends: number}} Reason */
 /** @typedef {{name: string, address: string, mac: string, version: string}} Station */
 
 /** @typedef {{vlan: number, group: string, port: string}} Spot where a cell of the matrix is */
