@@ -57,6 +57,15 @@ var promiseExceptions = []struct {
 		m := x.lostMembership()
 		return m != nil && m.unheard && !x.at.onBox() && (x.at.deaf() || x.at.foreign && x.at.fussy && x.destination.Is4())
 	}},
+	{"Deaf at a remote end", func(_ *trial, x discrepancy) bool {
+		m, home := x.lostMembership(), x.at.port.home
+		return m != nil && m.missedAfar && x.at.deaf() && (!home.snoops || home.killed() || x.at.movedAt.After(m.joinedAt))
+	}},
+	{"Restarts", func(tr *trial, x discrepancy) bool {
+		lentMAC := len(x.on) == 1 && len(x.off) == 1 && bytes.Equal(x.on[0], slices.Concat(everyonesMAC[:], x.off[0][6:]))
+		oddMAC := !x.destination.IsMulticast() || x.to != wire.MulticastMAC(x.destination)
+		return tr.inOutage(x.sentAt) && (x.report != nil && len(x.on) > len(x.off) || lentMAC && oddMAC)
+	}},
 	{"Late answers", func(_ *trial, x discrepancy) bool {
 		if x.lostMembership() == nil {
 			return false

@@ -37,6 +37,8 @@ type trialPort struct {
 	pristine  bool
 	onChip    bool
 	neighbour [2]*lab.Bridge
+	// home is nil unless the trial is of an overlay.
+	home *trialMachine
 	// openedAt is when snoopd last began to learn the port.
 	openedAt time.Time
 }
@@ -134,8 +136,10 @@ func (s *trialStation) membership(group netip.Addr) *trialMembership {
 type trialMembership struct {
 	group, only, except netip.Addr
 	// unheard tells that snoopd cannot have heard the join, and must ask for it.
-	unheard  bool
-	joinedAt time.Time
+	unheard bool
+	// missedAfar tells the same of a snoopd on another machine.
+	missedAfar bool
+	joinedAt   time.Time
 	// lockedOut and untraced tell that it has been on a port that refused its frames, or did not learn from them.
 	lockedOut, untraced bool
 	listeners           [2]*lab.Listener
@@ -274,6 +278,9 @@ func (tr *trial) layout() string {
 	if r := tr.router; r != nil {
 		lines = append(lines, fmt.Sprintf("%s queries in %v: %s, every %v, label %#x, aloof: %v",
 			r.station.name, r.families, r.version.Name(wire.IPv4), r.interval, r.label, r.aloof))
+	}
+	for _, m := range tr.machines {
+		lines = append(lines, tr.describe(m))
 	}
 	for _, s := range tr.stations {
 		lines = append(lines, fmt.Sprintf("%v; %v; on the chip: %v; port flags %q", s, s.mac(), s.port.onChip, slices.Sorted(maps.Keys(s.port.flags))))

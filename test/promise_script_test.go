@@ -39,7 +39,7 @@ func (tr *trial) play() {
 	}
 
 	tr.note("snoopd starts")
-	tr.startSnoopd()
+	tr.startSnoopd(tr.worlds[withSnoopd].Bridge)
 	tr.announceAll() // until now a backup's reports took the shared MAC address
 	tr.watch(2)
 	for range 6 {
@@ -219,11 +219,13 @@ func (tr *trial) roam() {
 	d := tr.dice
 	mobile := func(p *trialPort) bool { return p.cabling == viaHub }
 	s := oneThat(d, tr.stations, func(s *trialStation) bool { return mobile(s.port) })
-	to := oneThat(d, tr.ports, func(p *trialPort) bool { return mobile(p) && p != s.port })
-	if to == nil {
-		return
+	if to := oneThat(d, tr.ports, func(p *trialPort) bool { return mobile(p) && p != s.port }); to != nil {
+		tr.move(s, to)
 	}
-	byReport := s.silent && d.oneIn(3)
+}
+
+func (tr *trial) move(s *trialStation, to *trialPort) {
+	byReport := s.silent && tr.dice.oneIn(3)
 	tr.note("%s moves from %s to %s; reports in place of announcing itself: %v", s.name, s.port.name, to.name, byReport)
 	s.port, s.unannounced, s.movedAt = to, true, time.Now()
 	for _, hub := range to.neighbour {

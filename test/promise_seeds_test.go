@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
@@ -29,6 +30,11 @@ func TestSnoopdIsNeverWorseThanSnoopingOffBesideVLANDevices(t *testing.T) {
 	runTrials(t, trialKind{vlanDevices: true}, 1, 2)
 }
 
+func TestSnoopdIsNeverWorseThanSnoopingOffInAnOverlay(t *testing.T) {
+	needVXLANMDB(t)
+	runTrials(t, trialKind{overlay: true}, 1, 2)
+}
+
 // forSeeds runs a test for the usual seeds, or for those of the flags.
 func forSeeds(t *testing.T, seeds []uint64, test func(t *testing.T, seed uint64)) {
 	t.Parallel()
@@ -45,7 +51,7 @@ func forSeeds(t *testing.T, seeds []uint64, test func(t *testing.T, seed uint64)
 
 // A trialKind is what its networks have, whatever the seed.
 type trialKind struct {
-	vlanDevices bool
+	vlanDevices, overlay bool
 	// chip, if not nil, has most of the ports, and offload is the line of configuration for it.
 	chip    *lab.ChipModel
 	offload string
@@ -59,11 +65,8 @@ func runTrials(t *testing.T, kind trialKind, seeds ...uint64) {
 			starved = false
 			t.Run(fmt.Sprint("attempt_", attempt), func(t *testing.T) {
 				tr := newTrial(t, seed)
-				tr.plan(kind.vlanDevices)
-				tr.planChip(kind)
-				tr.build()
-				tr.play()
-				if starved = len(tr.failures) > 0 && attempt < 3 && tr.daemon.counter("lease_lapses") > 0; starved {
+				tr.run(kind)
+				if starved = len(tr.failures) > 0 && attempt < 3 && tr.leaseLapsed(); starved {
 					t.Logf("trying again, since the lease lapsed; the first failure was: %s", tr.failures[0])
 					return
 				}
@@ -71,6 +74,24 @@ func runTrials(t *testing.T, kind trialKind, seeds ...uint64) {
 			})
 		}
 	})
+}
+
+func (tr *trial) run(kind trialKind) {
+	if kind.overlay {
+		tr.planOverlay()
+		tr.buildOverlay()
+		tr.playOverlay()
+		return
+	}
+	tr.plan(kind.vlanDevices)
+	tr.planChip(kind)
+	tr.build()
+	tr.play()
+}
+
+func (tr *trial) leaseLapsed() bool {
+	lapsed := func(d *daemon) bool { return d != nil && !d.Exited() && d.counter("lease_lapses") > 0 }
+	return lapsed(tr.daemon) || slices.ContainsFunc(tr.machines, func(m *trialMachine) bool { return lapsed(m.daemon) })
 }
 
 // The two worlds of a trial, as indexes.
@@ -86,6 +107,7 @@ type trial struct {
 	seed uint64
 	dice dice
 
+	machines []*trialMachine
 	ports    []*trialPort
 	stations []*trialStation
 	rules    []trialRule

@@ -55,15 +55,28 @@ func (tr *trial) build() {
 			tr.worlds[w].Sysctl("bridge/bridge-nf-call-iptables", "1")
 			tr.worlds[w].Sysctl("bridge/bridge-nf-call-ip6tables", "1")
 		}
-		for _, p := range tr.ports {
-			tr.buildNeighbour(w, p)
-		}
-		for i, s := range tr.stations {
-			tr.buildStation(w, s, byte(i))
-			tr.restrictStation(w, s, byte(i))
-		}
-		tr.startRouter(w)
+		tr.populate(w)
 	}
+}
+
+func (tr *trial) populate(w int) {
+	for _, p := range tr.ports {
+		tr.buildNeighbour(w, p)
+	}
+	for i, s := range tr.stations {
+		tr.buildStation(w, s, byte(i))
+		tr.restrictStation(w, s, byte(i))
+	}
+	tr.startRouter(w)
+}
+
+// worldOf returns a world as a port sees it, with its own machine's bridge.
+func (tr *trial) worldOf(w int, p *trialPort) trialWorld {
+	world := tr.worlds[w]
+	if p.home != nil {
+		world.Bridge = p.home.worlds[w].Bridge
+	}
+	return world
 }
 
 func (tr *trial) buildNeighbour(w int, p *trialPort) {
@@ -78,12 +91,12 @@ func (tr *trial) buildNeighbour(w int, p *trialPort) {
 	if p.cabling == viaHub {
 		b.Set(lab.AgeingTime, 0) // or it would learn in the moment that a station is plugged in
 	}
-	tr.worlds[w].makerOf(p).Connect(p.name, b, p.name)
+	tr.worldOf(w, p).makerOf(p).Connect(p.name, b, p.name)
 	p.neighbour[w] = b
 }
 
 func (tr *trial) buildStation(w int, s *trialStation, number byte) {
-	world := tr.worlds[w]
+	world := tr.worldOf(w, s.port)
 	var h *lab.Host
 	var etherTypes []uint16
 	switch {
@@ -179,13 +192,17 @@ func (tr *trial) startRouter(w int) {
 	}
 }
 
-func (tr *trial) startSnoopd() {
-	n := &network{Bridge: tr.worlds[withSnoopd].Bridge, t: tr.t}
+func (tr *trial) startSnoopd(bridge *lab.Bridge) {
+	n := &network{Bridge: bridge, t: tr.t}
 	interval := briskInterval
 	if r := tr.router; r != nil && r.version != wire.IGMPv3 {
 		interval = r.interval // an older query does not tell its interval
 	}
 	tr.daemon = n.start(tomlScaled("query_interval", interval), tomlScaled("query_response_interval", briskInterval/2), tr.kind.offload)
+	tr.reopenPorts()
+}
+
+func (tr *trial) reopenPorts() {
 	for _, p := range tr.ports {
 		p.openedAt = time.Now()
 	}

@@ -39,10 +39,8 @@ func (d *daemon) restart(signal syscall.Signal, meanwhile func()) {
 func (n *network) awaitTakeover(before kernelState) {
 	n.t.Helper()
 	n.eventually(func() error {
-		for name, programs := range n.kernelState().Programs {
-			if slices.ContainsFunc(before.Programs[name], func(id ebpf.ProgramID) bool { return slices.Contains(programs, id) }) {
-				return fmt.Errorf("%s still has a program of the old snoopd", name)
-			}
+		if err := n.programsReplaced(before); err != nil {
+			return err
 		}
 		for _, e := range n.kernelMDB() {
 			if e.Port != n.Name && e.Protocol != "93" && e.State != "permanent" {
@@ -51,6 +49,15 @@ func (n *network) awaitTakeover(before kernelState) {
 		}
 		return nil
 	})
+}
+
+func (n *network) programsReplaced(before kernelState) error {
+	for name, programs := range n.kernelState().Programs {
+		if slices.ContainsFunc(before.Programs[name], func(id ebpf.ProgramID) bool { return slices.Contains(programs, id) }) {
+			return fmt.Errorf("%s still has a program of the old snoopd", name)
+		}
+	}
+	return nil
 }
 
 // expectExactly stops a stream, and asserts that its audience got all of it and the other hosts none.
