@@ -20,7 +20,7 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-var snapshotOptions = cmp.Options{cmpopts.EquateComparable(netip.Prefix{}), cmpopts.EquateEmpty()}
+var snapshotOptions = cmp.Options{cmpopts.EquateComparable(netip.Prefix{}, netip.Addr{}), cmpopts.EquateEmpty()}
 
 // watched is a bridge with a Watcher that reads only when the test asks.
 type watched struct {
