@@ -64,11 +64,21 @@ func (b *Bridge) ChipRow(row ChipRow) (members []int, wanted bool) {
 		p := b.ports[index]
 		joined := func(group netip.Addr) bool { return b.isMember(index, row.VLAN, group) }
 		if pv := p.vlans[row.VLAN]; pv != nil && pv.forwards && b.mayEnterRow(p) &&
-			(pv.flooded[family] || p.attachment == Pending || slices.ContainsFunc(b.rows[row], joined)) {
+			(pv.flooded[family] || p.attachment == Pending || slices.ContainsFunc(b.rows[row], joined) || b.hasOperatorsIn(row, index)) {
 			members = append(members, index)
 		}
 	}
 	return members, true
+}
+
+// hasOperatorsIn reports whether a port has an entry of the operator's with a row's MAC, which leaving the row would undo.
+func (b *Bridge) hasOperatorsIn(row ChipRow, index int) bool {
+	for key := range b.operators {
+		if key.Port == index && RowOf(key.VLAN, key.Group) == row {
+			return true
+		}
+	}
+	return false
 }
 
 // mayEnterRow keeps a port's flags in force, which a chip applies only when it floods.
@@ -94,12 +104,11 @@ func (b *Bridge) isMember(index int, vlan uint16, group netip.Addr) bool {
 
 // changeRows names the rows that the other changes bear on.
 func (b *Bridge) changeRows(changed []snoop.Entry) {
-	all := b.recountRows || slices.ContainsFunc(b.changes.PortVLANs, func(at PortVLAN) bool { return b.OnChip(at.Port) })
-	for row := range b.rows {
-		if !all {
-			break
+	if b.recountRows || slices.ContainsFunc(b.changes.Ports, b.OnChip) ||
+		slices.ContainsFunc(b.changes.PortVLANs, func(at PortVLAN) bool { return b.OnChip(at.Port) }) {
+		for row := range b.rows {
+			b.changes.ChipRows = append(b.changes.ChipRows, row)
 		}
-		b.changes.ChipRows = append(b.changes.ChipRows, row)
 	}
 	if b.recountRows {
 		b.rows, b.recountRows = nil, false

@@ -139,14 +139,16 @@ func (r *Bridge) observeChipEntry(key bpf.Key, from origin, deleted bool) {
 	switch {
 	case deleted && r.isInRow(key):
 		r.checkChipSoon(offloadDelay) // it may be the echo of an earlier deletion
-	case !deleted && from != byOperator:
+	case deleted:
+		r.restoreInRow(key)
+	case from != byOperator:
 		r.strays.add(key)
 	}
 }
 
 func (r *Bridge) writeChip() bool {
 	through := drain(r, &r.strays, entryCost, func(key bpf.Key) {
-		if r.Plan.OnChip(key.Port) && !r.isInRow(key) && !r.Plan.IsOperators(key) {
+		if r.Plan.OnChip(key.Port) && !r.isInRow(key) && !r.Plan.IsOperators(key) && !r.predatesFiltering(key) {
 			r.journal.Release(key)
 			r.kernel.Delete(r.entryAt(key))
 			r.uncommitted = true

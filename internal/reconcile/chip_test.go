@@ -45,9 +45,11 @@ func (w *world) unwatched(span time.Duration) {
 	w.process.Written = written
 }
 
-func pruningChip(t *testing.T, chip fake.Chip) *world {
+func pruningChip(t *testing.T, chip fake.Chip) *world { return pruningChipIn(t, 0, chip) }
+
+func pruningChipIn(t *testing.T, vlan uint16, chip fake.Chip) *world {
 	chip.Traps = true
-	w := newChipWorld(t, setup{flavour: fake.Newer}, chip, true)
+	w := newChipWorld(t, setup{flavour: fake.Newer, vlan: vlan}, chip, true)
 	w.configure(pruneChip)
 	w.join(station{port: lan1, group: tv})
 	w.join(station{port: wan})

@@ -196,6 +196,15 @@ func (r *Bridge) retryRows(most int) {
 	}
 }
 
+// restoreInRow follows the deletion of another entry with a row's MAC, which takes its port out of the chip's row.
+func (r *Bridge) restoreInRow(deleted bpf.Key) {
+	id := plan.RowOf(deleted.VLAN, deleted.Group)
+	if have := r.rows[id]; have != nil && slices.Contains(have.ports, deleted.Port) {
+		have.due = true
+		r.dirtyRows.add(id)
+	}
+}
+
 func (r *Bridge) renewRows() {
 	for id, have := range r.rows {
 		have.due = true

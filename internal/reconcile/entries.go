@@ -79,8 +79,7 @@ func (r *Bridge) writeEntry(wanted *snoop.Entry, how writeKind) {
 	switch {
 	case how == ruleOnly, r.Plan.OnChip(key.Port):
 		return
-	case key.VLAN == 0 && r.reported.VLANFiltering:
-		// It dates from before filtering. The kernel would take its VLAN 0 for all the others.
+	case r.predatesFiltering(key):
 		r.stranded = r.stranded || how == handOver
 		return
 	case r.Plan.IsOperators(key), how != handOver && r.Plan.Topology().Port(key.Port) == nil && key.Port != r.index:
@@ -104,6 +103,11 @@ func (r *Bridge) writeEntry(wanted *snoop.Entry, how writeKind) {
 		// Only an entry that is known to be snoopd's may be replaced.
 		r.addEntry(entry, wanted.Static, how == anew || !wanted.New)
 	}
+}
+
+// predatesFiltering picks out an entry that cannot be written to: the kernel would take its VLAN 0 for all the others.
+func (r *Bridge) predatesFiltering(key bpf.Key) bool {
+	return key.VLAN == 0 && r.reported.VLANFiltering
 }
 
 func (r *Bridge) addEntry(entry mdb.Entry, static, replace bool) {

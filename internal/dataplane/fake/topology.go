@@ -142,6 +142,17 @@ func (k *Kernel) ChangePort(index int, change func(*ports.Port)) {
 	}
 }
 
+// FilterVLANs turns VLAN filtering on, with every device in one VLAN. The entries stay in VLAN 0.
+func (k *Kernel) FilterVLANs(vlan uint16) {
+	b := k.edit()
+	b.VLANFiltering, b.VLANs = true, Port(Index, b.Name, vlan).VLANs
+	k.addVLAN(b.Index, b.VLANs[0])
+	for i := range b.Ports {
+		b.Ports[i].VLANs = slices.Clone(b.VLANs)
+		k.addVLANs(&b.Ports[i])
+	}
+}
+
 // stopSnooping ends all that is temporary on some ports.
 func (k *Kernel) stopSnooping(on func(port int) bool) {
 	k.deleteEntries(func(port int, e entry) bool { return on(port) && !e.permanent })
