@@ -79,6 +79,7 @@ func (s *Segment) SetEnds(now time.Time, addresses []netip.Addr) bool {
 	for _, gone := range before {
 		s.engine.RemovePort(now, gone.port)
 		s.takeEntries()
+		s.forgetRoutersAt(gone)
 		delete(s.byPort, gone.port)
 	}
 	s.placeStations()

@@ -65,6 +65,9 @@ func New(now time.Time, random *rand.Rand) *Segment {
 
 // Configure gives the settings of the segment's VLAN, the bridge's safety limit and its address.
 func (s *Segment) Configure(now time.Time, settings snoop.Settings, safetyLimit int, mac wire.MAC) {
+	if len(s.ends) > 0 && !slices.Equal(settings.Flood, s.settings.Flood) {
+		s.Relearn(now) // the reports of flooded groups have been passed over
+	}
 	s.now, s.settings, s.mac = now, settings, mac
 	// What to refuse is the bridge's decision.
 	s.engine.Configure(now, snoop.Config{Passive: true, SafetyLimit: safetyLimit, Settings: snoop.Settings{Timers: settings.Timers, MRD: settings.MRD}})

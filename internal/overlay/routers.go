@@ -25,6 +25,7 @@ type routers struct {
 
 type sighting struct {
 	address     netip.Addr
+	mac         wire.MAC
 	end         *end
 	first, last time.Time
 }
@@ -40,20 +41,44 @@ func (s *Segment) noteRouter(from *end, m *wire.Message) {
 	default:
 		return
 	}
-	f := &s.families[m.Family]
+	s.sight(m.Source, m.SourceMAC, from)
+}
+
+func (s *Segment) sight(address netip.Addr, mac wire.MAC, from *end) {
+	family := wire.FamilyOf(address)
+	f := &s.families[family]
 	// Many share 0.0.0.0, and one that has fallen silent must not live on the others' evidence.
 	f.sightings = slices.DeleteFunc(f.sightings, func(old sighting) bool {
-		return old.address == m.Source && s.now.Sub(old.last) > s.life(m.Family)
+		return old.address == address && s.now.Sub(old.last) > s.life(family)
 	})
-	switch i := slices.IndexFunc(f.sightings, func(old sighting) bool { return old.address == m.Source && old.end == from }); {
+	switch i := slices.IndexFunc(f.sightings, func(old sighting) bool { return old.address == address && old.end == from }); {
 	case i >= 0:
-		f.sightings[i].last = s.now
+		f.sightings[i].mac, f.sightings[i].last = mac, s.now
 	case len(f.sightings) < maxSightings || f.forgetSighting():
-		f.sightings = append(f.sightings, sighting{m.Source, from, s.now, s.now})
+		f.sightings = append(f.sightings, sighting{address, mac, from, s.now, s.now})
 	default:
-		f.sightings[0] = sighting{m.Source, s.anywhere, s.now, s.now}
+		f.sightings[0] = sighting{address, mac, s.anywhere, s.now, s.now}
 	}
 	s.routersDue = true
+}
+
+// moveRouters follows a station that migrates, since a router may not speak again for minutes.
+func (s *Segment) moveRouters(mac wire.MAC, to *end) {
+	for _, family := range families {
+		for _, old := range slices.Clone(s.families[family].sightings) {
+			if old.mac == mac && old.end != to {
+				s.sight(old.address, mac, to)
+			}
+		}
+	}
+}
+
+// forgetRoutersAt leaves those of an end that has gone unseen, so that they count as anywhere.
+func (s *Segment) forgetRoutersAt(gone *end) {
+	for _, family := range families {
+		f := &s.families[family]
+		f.sightings = slices.DeleteFunc(f.sightings, func(old sighting) bool { return old.end == gone })
+	}
 }
 
 // forgetSighting drops one that bears on nothing, if there is one.

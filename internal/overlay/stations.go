@@ -39,6 +39,7 @@ func (s *Segment) Place(now time.Time, mac wire.MAC, address netip.Addr) {
 	s.behind[mac] = address
 	e := s.endOf(mac)
 	s.move(mac, e)
+	s.moveRouters(mac, e)
 	if e != s.anywhere {
 		s.askNewcomer(e, mac)
 	}

@@ -109,7 +109,7 @@ func (b *Bridge) describeOverlay(now time.Time, p *port, vlan uint16, forwards b
 	}
 	b.touch(now, s)
 	b.describeRouters(s)
-	b.describeNeeds(s)
+	b.describeAllNeeds(vlan)
 	for _, family := range Families {
 		b.changeRemoteGroups(s, family)
 	}
@@ -134,6 +134,7 @@ func (b *Bridge) dropSegment(at PortVLAN) {
 			b.changeRemoteGroups(s, family)
 		}
 	}
+	b.describeAllNeeds(at.VLAN)
 }
 
 func (b *Bridge) changeSome(s *segment, groups []netip.Addr) {
@@ -204,6 +205,13 @@ func (b *Bridge) describeRouters(s *segment) {
 	}
 	for _, family := range Families {
 		s.SetRouters(b.clock, family, addresses[family])
+	}
+}
+
+func (b *Bridge) describeAllNeeds(vlan uint16) {
+	for _, s := range b.segments[vlan] {
+		b.touch(b.clock, s)
+		b.describeNeeds(s)
 	}
 }
 

@@ -195,3 +195,36 @@ func TestAnOverlayIsOnePortOnAnOlderKernelOrIfAsked(t *testing.T) {
 		o.expectEnds(radio)
 	}
 }
+
+func TestAGroupThatLeavesTheFloodListStillReachesItsRemoteListener(t *testing.T) {
+	o := newOverlayWorld(t, fake.Newer)
+	o.start()
+	o.run(learning)
+	o.joinAt(0, ssdp)
+	o.configure("flood = []")
+	o.run(time.Second)
+	o.must(o.cutOff())
+	o.joinAt(0, ssdp)
+	o.run(learning)
+	o.expectEnds(ssdp, 0)
+}
+
+func TestAnOverlayHearsOfASecondOneOnItsBridge(t *testing.T) {
+	o := newOverlayWorld(t, fake.Newer)
+	var needsAll bool
+	o.kernel.Transmit = func(port int, _ uint16, frame []byte) {
+		var m wire.Message
+		if port == tunnel && m.Parse(frame) == nil && m.Type == wire.Report && m.Family == wire.IPv4 && m.Label&^3 == 0x5d10 {
+			needsAll = m.Label&1 != 0
+		}
+	}
+	second := fake.Port(spare, "spare")
+	second.Kind = "vxlan"
+	o.kernel.AddPort(second)
+	o.start()
+	for _, overlays := range [][]ports.Overlay{nil, o.kernel.Topology().Port(tunnel).Overlays, nil} {
+		o.kernel.ChangePort(spare, func(p *ports.Port) { p.Overlays = overlays })
+		o.run(2 * learning)
+		o.expect(needsAll == (overlays != nil), "beside %v, the hello asks for every group: %v", overlays, needsAll)
+	}
+}

@@ -155,6 +155,10 @@ func (r *Bridge) haveAttachments(found *dataplane.Reading) {
 // narrowIngress ends what the ingress programs did to flood, now that router ports do it, or nothing need.
 func (r *Bridge) narrowIngress() bool {
 	if r.floodListDirty && r.Plan.Stage() == plan.Snooping {
+		// A group that leaves the list falls under the entries of the VXLAN ports.
+		if !r.writeOverlays() {
+			return false
+		}
 		r.writeFloodList()
 	}
 	return drain(r, &r.lending, routerCost, func(index int) {
