@@ -42,7 +42,7 @@ const (
 	StationVLANs
 	Topology
 	Attachments
-	Remotes // and HasRemotes
+	Remotes // with HasRemotes and Partial
 )
 
 // Reading is what the kernel said, at some time between the question and the answer.

@@ -34,7 +34,7 @@ func (r *Reading) readRemotes(conn *mdb.Conn, ports []int) (err error) {
 		r.Remotes, err = conn.RemoteEntries()
 	}
 	if errors.Is(err, mdb.ErrTooManyRouters) {
-		r.HasRemotes, err = false, nil
+		r.HasRemotes, r.Partial, err = false, true, nil
 	}
 	return err
 }

@@ -85,7 +85,7 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.count(r.index, netlinkOverruns, 1)
 	r.tableRead.outdated = true
 	r.resyncSoon()
-	r.readRemotesSoon()
+	r.readRemotesWithin(resyncDelay)
 	if aboutPorts && r.Plan.Learns() {
 		r.Plan.Relearn(r.now, 0)
 	}

@@ -3,6 +3,7 @@ package reconcile
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/dataplane"
@@ -26,6 +27,8 @@ type vxlan struct {
 	// read tells that written is known.
 	read    bool
 	written map[plan.RemoteGroup][]mdb.Remote
+	// unlisted tells that the kernel could not list its entries, and foreign that some are another owner's.
+	unlisted, foreign bool
 }
 
 // overlayUse follows a port from when it is first described.
@@ -41,7 +44,7 @@ func (r *Bridge) overlayUse(index int) bpf.Overlay {
 	switch {
 	case v == nil:
 		return bpf.NoOverlay
-	case r.skipped[index], !v.read && p != nil && len(p.Overlays) > 0: // an earlier snoopd may have left entries
+	case r.skipped[index], (!v.read || v.unlisted) && p != nil && len(p.Overlays) > 0: // an earlier snoopd may have left entries
 		return bpf.SkippedOverlay
 	case len(v.written) > 0:
 		return bpf.PrunedOverlay
@@ -58,39 +61,50 @@ func (r *Bridge) wantRemotes(g plan.RemoteGroup) {
 }
 
 func (r *Bridge) haveRemotes(found *dataplane.Reading) {
-	foreign := set[int]{}
 	for _, v := range r.vxlans {
-		v.read, v.written = true, map[plan.RemoteGroup][]mdb.Remote{}
+		// Without a list, as when the last of them has left the bridge, what was written has yet to be deleted.
+		if v.read, v.unlisted, v.foreign = true, found.Partial, false; found.HasRemotes || v.written == nil {
+			v.written = map[plan.RemoteGroup][]mdb.Remote{}
+		}
 	}
 	for i := range found.Remotes {
 		e := &found.Remotes[i]
 		g := plan.RemoteGroup{Port: e.Bridge, VNI: e.Remote.VNI, Group: e.Group}
 		if v := r.vxlans[g.Port]; v != nil && e.Protocol == dataplane.Protocol {
 			v.written[g] = append(v.written[g], e.Remote.Remote)
-			r.wantRemotes(g)
-		} else {
-			foreign.add(g.Port)
+		} else if v != nil {
+			v.foreign = true
 		}
 	}
 	for index, v := range r.vxlans {
 		if r.dirtyPorts.add(index); len(v.written) > 0 {
 			r.skipped.add(index)
 		}
-		r.Plan.SetOverlayOurs(r.now, index, found.HasRemotes && !foreign[index])
+		for g := range v.written {
+			r.wantRemotes(g)
+		}
+		r.Plan.SetOverlayOurs(r.now, index, found.HasRemotes && !v.foreign)
+	}
+	if found.Partial && !r.stopping {
+		r.readRemotesWithin(resyncPause)
 	}
 }
 
 // observeRemote takes an event of a VXLAN port's MDB, other than an addition of snoopd's.
 func (r *Bridge) observeRemote(entry *mdb.Entry) {
 	v, g := r.vxlans[entry.Bridge], plan.RemoteGroup{Port: entry.Bridge, VNI: entry.Remote.VNI, Group: entry.Group}
-	if v != nil && (entry.Protocol != dataplane.Protocol || slices.Contains(v.written[g], entry.Remote.Remote)) {
-		r.readRemotesSoon()
+	switch {
+	case v == nil:
+	case v.foreign:
+		r.readRemotesWithin(resyncPause) // its owner may be busy, and a reading holds up the other ports
+	case entry.Protocol != dataplane.Protocol, slices.Contains(v.written[g], entry.Remote.Remote):
+		r.readRemotesWithin(resyncDelay)
 	}
 }
 
-func (r *Bridge) readRemotesSoon() {
+func (r *Bridge) readRemotesWithin(delay time.Duration) {
 	if len(r.vxlans) > 0 {
-		r.within(resyncDelay, &r.remotesTimer, func() { r.read(&r.remotesRead) })
+		r.within(delay, &r.remotesTimer, func() { r.read(&r.remotesRead) })
 	}
 }
 
@@ -122,7 +136,7 @@ func (r *Bridge) tellOverlayUse(index int) bool {
 
 func (r *Bridge) writeRemotes(g plan.RemoteGroup) {
 	v := r.vxlans[g.Port]
-	if v == nil || !v.read {
+	if v == nil || !v.read && !r.gone { // nothing is read once the bridge has gone
 		return
 	}
 	want, have := r.Plan.Remotes(g), v.written[g]
@@ -185,6 +199,6 @@ func (r *Bridge) lostRemotes(g plan.RemoteGroup, v *vxlan, err error) {
 	r.dirtyPorts.add(g.Port)
 	r.again = true
 	if r.check("cannot write to a VXLAN device's multicast database", err, func() { r.read(&r.remotesRead) }) {
-		r.readRemotesSoon()
+		r.readRemotesWithin(resyncDelay)
 	}
 }

@@ -31,6 +31,9 @@ func (f Flavour) String() string { return [...]string{"6.1", "newer"}[f] }
 
 // Kernel is a machine with one bridge, a run directory and a clock.
 type Kernel struct {
+	// RemotesUnlisted is as if some bridge had too many router ports for a dump to reach the VXLAN devices.
+	RemotesUnlisted bool
+
 	// Transmit is given each control frame that leaves a port. It must not call the Kernel.
 	Transmit func(port int, vlan uint16, frame []byte)
 	// Files is the run directory.
@@ -175,7 +178,7 @@ func (k *Kernel) Read(parts dataplane.Part) *dataplane.Reading {
 		r.StationVLANs = slices.Compact(r.StationVLANs)
 	}
 	if parts&dataplane.Remotes != 0 {
-		r.Remotes, r.HasRemotes = k.remotes, k.flavour == Newer
+		k.dumpRemotes(r)
 	}
 	if parts&dataplane.Topology != 0 {
 		r.Topology = k.Topology()

@@ -10,6 +10,7 @@ import (
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -48,6 +49,14 @@ func (k *Kernel) SetRemote(entry mdb.RemoteEntry, protocol uint8, present bool) 
 		}
 	}
 	return nil
+}
+
+func (k *Kernel) dumpRemotes(r *dataplane.Reading) {
+	r.Partial = k.RemotesUnlisted
+	if !r.Partial {
+		r.Remotes = k.remotes
+		r.HasRemotes = k.flavour == Newer && slices.ContainsFunc(k.bridge.Ports, func(p ports.Port) bool { return p.Kind == "vxlan" })
+	}
 }
 
 // Reaches reports whether a flow leaves by a VXLAN port towards one of the remote ends on its flood list.

@@ -112,6 +112,9 @@ func (p *Process) Read(parts dataplane.Part, done func(*dataplane.Reading, error
 			return func() { done(&dataplane.Reading{}, err) }
 		}
 		r := p.kernel.Read(parts &^ dataplane.Attachments)
+		if !r.HasRemotes {
+			r.Remotes = nil // Linux is not asked for them then
+		}
 		for index := range p.sockets {
 			if parts&dataplane.Attachments == 0 || !p.kernel.exists(index) {
 				continue
