@@ -70,6 +70,7 @@ type tcKeyBits uint32
 
 const (
 	tcKeyBitsBITS_VLAN   tcKeyBits = 64
+	tcKeyBitsBITS_TUNNEL tcKeyBits = 64
 	tcKeyBitsBITS_FAMILY tcKeyBits = 96
 	tcKeyBitsBITS_GROUP  tcKeyBits = 224
 	tcKeyBitsBITS_SOURCE tcKeyBits = 352
@@ -107,6 +108,7 @@ const (
 	tcLookupFlagLOOKUP_TRUE_MACS  tcLookupFlag = 16
 	tcLookupFlagLOOKUP_REPEATS    tcLookupFlag = 32
 	tcLookupFlagLOOKUP_OVERLAY    tcLookupFlag = 64
+	tcLookupFlagLOOKUP_TUNNEL     tcLookupFlag = 128
 	tcLookupFlagLOOKUP_COPIES     tcLookupFlag = 256
 )
 
@@ -124,6 +126,7 @@ const (
 	tcMarkMARK_KERNEL_ONLY    tcMark = 1560281090
 	tcMarkMARK_DIVERTED       tcMark = 1560281091
 	tcMarkMARK_RECALL         tcMark = 1560281092
+	tcMarkMARK_TUNNEL         tcMark = 1560281104
 	tcMarkMARK_IN_CHIP        tcMark = 1560281093
 	tcMarkMARK_REPORT_IN_CHIP tcMark = 1560281094
 	tcMarkMARK_ROLL_CALL      tcMark = 1560281095
@@ -155,7 +158,7 @@ type tcPort struct {
 	DataCame        bool
 	DataCrossed     bool
 	Overlay         uint8
-	Pad             uint8
+	Tunnel          bool
 	SourceVlan      uint16
 	CopiesNeedRules bool
 	Isolated        bool
@@ -174,6 +177,28 @@ type tcTally struct {
 	LastSeen uint64
 }
 
+type tcTunnelAim struct {
+	_     structs.HostLayout
+	Flags uint32
+	Key   struct {
+		_      structs.HostLayout
+		Id     uint32
+		Remote [4]uint32
+		Tos    uint8
+		Ttl    uint8
+		Ext    uint16
+		Label  uint32
+		Local  [4]uint32
+	}
+}
+
+type tcTunnelKey struct {
+	_       structs.HostLayout
+	Bits    uint32
+	Ifindex uint32
+	Number  uint32
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -189,6 +214,8 @@ const (
 	tcMapRegistered            = "registered"
 	tcMapRules                 = "rules"
 	tcMapTraffic               = "traffic"
+	tcMapTunnelAims            = "tunnel_aims"
+	tcMapTunnelVlans           = "tunnel_vlans"
 	tcMapUnicast               = "unicast"
 	tcMapVlanDevices           = "vlan_devices"
 	tcProgSnoopdBrIn           = "snoopd_br_in"
@@ -269,6 +296,8 @@ type tcMapSpecs struct {
 	Registered  *ebpf.MapSpec `ebpf:"registered"`
 	Rules       *ebpf.MapSpec `ebpf:"rules"`
 	Traffic     *ebpf.MapSpec `ebpf:"traffic"`
+	TunnelAims  *ebpf.MapSpec `ebpf:"tunnel_aims"`
+	TunnelVlans *ebpf.MapSpec `ebpf:"tunnel_vlans"`
 	Unicast     *ebpf.MapSpec `ebpf:"unicast"`
 	VlanDevices *ebpf.MapSpec `ebpf:"vlan_devices"`
 }
@@ -319,6 +348,8 @@ type tcMaps struct {
 	Registered  *ebpf.Map `ebpf:"registered"`
 	Rules       *ebpf.Map `ebpf:"rules"`
 	Traffic     *ebpf.Map `ebpf:"traffic"`
+	TunnelAims  *ebpf.Map `ebpf:"tunnel_aims"`
+	TunnelVlans *ebpf.Map `ebpf:"tunnel_vlans"`
 	Unicast     *ebpf.Map `ebpf:"unicast"`
 	VlanDevices *ebpf.Map `ebpf:"vlan_devices"`
 }
@@ -336,6 +367,8 @@ func (m *tcMaps) Close() error {
 		m.Registered,
 		m.Rules,
 		m.Traffic,
+		m.TunnelAims,
+		m.TunnelVlans,
 		m.Unicast,
 		m.VlanDevices,
 	)

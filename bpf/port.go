@@ -37,6 +37,8 @@ type PortConfig struct {
 	CopiesNeedRules bool
 	// Isolated is the port's flag. No copy passes between two such ports.
 	Isolated bool
+	// VLANTunnel is the port's flag; see SetTunnels.
+	VLANTunnel bool
 }
 
 // Overlay says which frames follow the entries in a VXLAN port's own MDB.
@@ -80,6 +82,8 @@ type port struct {
 	overlay       bool
 	toUnicast     bool
 	feeds         bool
+	vlanTunnel    bool
+	tunnels       tunnelTable
 	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
 	scopes        map[scopeID]*scope
@@ -111,6 +115,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Closure:       uint8(config.Closure),
 		Chip:          config.Chip.flags(),
 		Overlay:       uint8(config.Overlay),
+		Tunnel:        config.VLANTunnel,
 	}
 	value.SourceVlan, value.CopiesNeedRules, value.Isolated = config.SourceVLAN, config.CopiesNeedRules, config.Isolated
 	if config.MaxMessageRate > 0 {
@@ -134,6 +139,7 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 	state := p.port(ifindex)
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
 	set(&state.feeds, tcLookupFlagLOOKUP_COPIES, config.SourceVLAN != 0)
+	set(&state.vlanTunnel, tcLookupFlagLOOKUP_TUNNEL, config.VLANTunnel)
 	set(&state.toUnicast, tcLookupFlagLOOKUP_REPEATS, config.MulticastToUnicast)
 	set(&state.overlay, tcLookupFlagLOOKUP_OVERLAY, config.Overlay != NoOverlay)
 	set(&state.trueMACs, tcLookupFlagLOOKUP_TRUE_MACS, config.TrueMACs || config.Closure != ClosedToNone)
@@ -175,7 +181,7 @@ func (p *Programs) RemovePort(ifindex int) error {
 	if state == nil {
 		return nil
 	}
-	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil))
+	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil), p.setTunnels(ifindex, nil))
 	for vlan := range state.guards {
 		err = cmp.Or(err, setMember(p.maps.Guards, vlanKey(ifindex, vlan), false))
 	}

@@ -26,6 +26,9 @@ const (
 	// the bridge device receives them, and on recalled ones.
 	MarkDiverted = 0x5d000003
 
+	// MarkTunnel is for the tagged frames that are sent out of a port with Tunnels.
+	MarkTunnel = 0x5d000010
+
 	markRecall = 0x5d000004
 )
 

@@ -15,8 +15,8 @@ import (
 )
 
 func TestConstantsMatchThePrograms(t *testing.T) {
-	got := [...]uint32{MarkToStack, MarkKernelOnly, MarkDiverted, markRecall, MaxUnicast}
-	want := [...]uint32{uint32(tcMarkMARK_TO_STACK), uint32(tcMarkMARK_KERNEL_ONLY), uint32(tcMarkMARK_DIVERTED), uint32(tcMarkMARK_RECALL), uint32(tcLimitMAX_UNICAST)}
+	got := [...]uint32{MarkToStack, MarkKernelOnly, MarkDiverted, MarkTunnel, markRecall, MaxUnicast}
+	want := [...]uint32{uint32(tcMarkMARK_TO_STACK), uint32(tcMarkMARK_KERNEL_ONLY), uint32(tcMarkMARK_DIVERTED), uint32(tcMarkMARK_TUNNEL), uint32(tcMarkMARK_RECALL), uint32(tcLimitMAX_UNICAST)}
 	if got != want {
 		t.Errorf("Go has %#x, C has %#x", got, want)
 	}

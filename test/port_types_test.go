@@ -17,10 +17,15 @@ import (
 // ipIn runs `ip` in any namespace.
 func (s site) ipIn(namespace *lab.Namespace, commands ...string) {
 	s.t.Helper()
-	cmd := exec.Command(labtest.Program(s.t, "ip"), "-batch", "-")
+	s.batchIn(namespace, "ip", commands...)
+}
+
+func (s site) batchIn(namespace *lab.Namespace, program string, commands ...string) {
+	s.t.Helper()
+	cmd := exec.Command(labtest.Program(s.t, program), "-batch", "-")
 	cmd.Stdin = strings.NewReader(strings.Join(commands, "\n") + "\n")
 	if r := execute(s.t, namespace, cmd); r.status != 0 {
-		s.t.Fatalf("ip: %s", r.stderr)
+		s.t.Fatalf("%s: %s", program, r.stderr)
 	}
 }
 

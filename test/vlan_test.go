@@ -367,14 +367,17 @@ func TestAVLANFilteringBridgeIsRestored(t *testing.T) {
 	}
 }
 
-func TestAVLANTunnelPortIsARouterPortOnWhichNothingIsHidden(t *testing.T) {
+// A tunnel key cannot name the device of the flood list's entry.
+func TestAVLANTunnelThatSnoopdCannotSendIntoIsARouterPortOnWhichNothingIsHidden(t *testing.T) {
 	s := newVLANSite(t, lab.Dot1Q)
 	source, tv, router := s.access("feed", 10), s.access("lan1", 10), s.query(s.access("wan", 10))
 	remote := s.watch(s.vxlan("vx0", "external"))
 	s.Trunk("vx0", 10)
 	s.SetPort("vx0", lab.VLANTunnel, 1)
 	s.tool("bridge", "vlan", "add", "dev", "vx0", "vid", "10", "tunnel_info", "id", "100")
-	s.tool("bridge", "fdb", "append", "00:00:00:00:00:00", "dev", "vx0", "src_vni", "100", "vni", "100", "dst", "192.0.2.2", "self")
+	s.tool("bridge", "fdb", "append", "00:00:00:00:00:00", "dev", "vx0", "src_vni", "100", "vni", "100", "dst", "192.0.2.2", "via", "underlay", "self")
+	// The port is snooped on in another VLAN.
+	s.batchIn(s.Namespace, "bridge", "vlan add dev vx0 vid 20", "vlan add dev vx0 vid 20 tunnel_info id 200", "fdb append 00:00:00:00:00:00 dev vx0 src_vni 200 dst 192.0.2.2 self")
 	s.start(briskAnswers)
 	s.await(source, unjoined, remote, router)
 

@@ -102,7 +102,7 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 	restore(skb, &f);
 
 	// The bridge keeps its own tag out of line. One in the frame is payload to it.
-	if (f.ip != ETH_LEN || !(flags & ~(LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY)))
+	if (f.ip != ETH_LEN || !(flags & ~(LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY | LOOKUP_TUNNEL)))
 		return NEXT;
 
 	bool snooped = !f.tag_vlan;
@@ -118,7 +118,8 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 		if (is_shut_out(skb, &f, port))
 			return DROP;
 		if (port->vlan_filtering) {
-			f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->pvid;
+			// On a tunnel port the PVID is no likelier than another VLAN, and VLAN 0 has no rules.
+			f.key.to.vlan = f.tag_vlan ?: hinted_vlan(skb) ?: port->tunnel ? 0 : port->pvid;
 			snooped = true;
 		}
 	}
@@ -137,7 +138,7 @@ INLINE int egress(struct __sk_buff *skb)
 	u8 flags = port_lookups(skb);
 	u8 other_family = skb->protocol == htons(ETH_IPV6) ? LOOKUP_RULES_IPV4 : LOOKUP_RULES_IPV6;
 
-	if (!(flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY)) && !broadcast)
+	if (!(flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY | LOOKUP_TUNNEL)) && !broadcast)
 		return NEXT;
 
 	u64 tag = flow_tag(skb);

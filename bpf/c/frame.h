@@ -4,7 +4,7 @@
 
 #include "maps.h"
 
-enum { ETH_IPV4 = 0x0800, ETH_IPV6 = 0x86dd, ETH_8021Q = 0x8100, ETH_8021AD = 0x88a8 };
+enum { ETH_IPV4 = 0x0800, ETH_IPV6 = 0x86dd, ETH_8021Q = 0x8100, ETH_8021AD = 0x88a8, ETH_EXPERIMENTAL = 0x88b5 };
 enum { ETH_LEN = 14, TAG_LEN = 4, IPV4_LEN = 20, IPV6_LEN = 40, VLAN_MASK = 0xfff };
 enum { MAX_EXTENSION_HEADERS = 4, PIM_V2_HELLO = 0x20, MIN_MESSAGE_LEN = 4, IGMP_QUERY_LEN = 8, MLD_QUERY_LEN = 24 };
 
@@ -302,4 +302,22 @@ INLINE bool is_for_vlan_device(struct __sk_buff *skb, struct frame *f)
 	key->vlan = 0;
 	key->family = family;
 	return found;
+}
+
+// is_passing_through knows bridged unicast without reading the frame, which takes a call.
+INLINE bool is_passing_through(struct __sk_buff *skb)
+{
+	return skb->pkt_type == PACKET_OTHERHOST;
+}
+
+// divert shows a copy to the daemon's socket on the device.
+INLINE bool divert(struct __sk_buff *skb)
+{
+	u32 mark = skb->mark;
+
+	skb->mark = MARK_DIVERTED;
+	long err = bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
+
+	skb->mark = mark;
+	return !err;
 }

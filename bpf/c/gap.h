@@ -104,8 +104,10 @@ INLINE bool note_records(struct __sk_buff *skb, struct source_key *key)
 	return records == MAX_RECORDS;
 }
 
-INLINE bool store_frame(struct __sk_buff *skb, const struct frame *f, struct group_key *key, u32 number)
+INLINE bool store_frame(struct __sk_buff *skb, const struct frame *f, struct group_key *key, struct port *port)
 {
+	u32 number = port->missed++;
+
 	set_vlan(key, number);
 	aim(key, BITS_GROUP, skb->ifindex);
 	if (number >= MAX_MISSED || bpf_map_update_elem(&missed, key, &blank_frame, BPF_NOEXIST))
@@ -122,6 +124,9 @@ INLINE bool store_frame(struct __sk_buff *skb, const struct frame *f, struct gro
 	if (skb->vlan_present) {
 		stored->tag_protocol = skb->vlan_proto;
 		stored->tci = skb->vlan_tci;
+	} else if (port->tunnel) { // as in its echo
+		stored->tag_protocol = htons(port->vlan_protocol);
+		stored->tci = f->key.to.vlan;
 	}
 	return true;
 }
@@ -132,7 +137,7 @@ INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 	struct group_key key __attribute__((aligned(8))) = {};
 	struct port *port = find_port(skb);
 
-	if (port && !store_frame(skb, f, &key, port->missed++))
+	if (port && !store_frame(skb, f, &key, port))
 		port->missed_more = true;
 	forget(f);
 	if (f->kind != MEMBERSHIP)

@@ -10,14 +10,14 @@
 
 char licence[] SEC("license") = "MIT";
 
-// is_passing_through knows bridged unicast without reading the frame, which takes a call.
-INLINE bool is_passing_through(struct __sk_buff *skb)
-{
-	return skb->pkt_type == PACKET_OTHERHOST;
-}
-
 SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 {
+	if (port_lookups(skb) & LOOKUP_TUNNEL) {
+		if (skb->mark == MARK_DIVERTED) // an echo may be unicast
+			return DROP;
+		come_from_tunnel(skb);
+		asm volatile("" : "+r"(skb));
+	}
 	if (is_passing_through(skb))
 		return NEXT;
 	if (skb->mark == MARK_DIVERTED)
@@ -34,6 +34,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return NEXT;
 	if (skb->mark == MARK_RECALL)
 		return recall(skb);
+	if (skb->mark == MARK_TUNNEL)
+		return enter_tunnel(skb);
 	if (is_copy(skb) && !finish_copy(skb))
 		return DROP;
 	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
@@ -45,6 +47,7 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 
 	int verdict = egress(skb);
 
+	asm volatile("" : "+r"(verdict)); // or each way out of egress would jump into what follows
 	if (verdict != NEXT)
 		return verdict;
 	asm volatile("" : "+r"(skb));

@@ -4,6 +4,7 @@
 #include "chip.h"
 #include "flood.h"
 #include "gap.h"
+#include "tunnel.h"
 
 enum { SECOND = 1000000000 };
 
@@ -23,18 +24,6 @@ INLINE bool needs_nothing(struct __sk_buff *skb, bool from_stack)
 		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && load_byte(skb, ETH_LEN + 24) == 0xff &&
 		       !may_flood(skb, ETH_LEN, IPV6);
 	return false;
-}
-
-// divert shows a copy to the daemon's socket on the bridge device.
-INLINE bool divert(struct __sk_buff *skb)
-{
-	u32 mark = skb->mark;
-
-	skb->mark = MARK_DIVERTED;
-	long err = bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
-
-	skb->mark = mark;
-	return !err;
 }
 
 // withhold keeps a control frame from the bridge. A port's socket has seen it already.
@@ -66,7 +55,7 @@ INLINE int ingress_control(struct __sk_buff *skb, struct frame *f, struct port *
 			divert(skb);
 		return NEXT;
 	}
-	if (port->transparent)
+	if (port->transparent || (!from_stack && is_left_to_bridge(skb, port)))
 		return NEXT;
 	if (from_stack && f->kind == MEMBERSHIP) {
 		// Only the kernel can keep the MDB entries of the bridge device itself.
@@ -138,7 +127,7 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 		// The bridge takes a tag of the other protocol for payload, and floods.
 		if (f.tag_protocol && f.tag_protocol != port->vlan_protocol)
 			return NEXT;
-		f.key.to.vlan = f.tag_vlan ?: port->pvid;
+		f.key.to.vlan = f.tag_vlan ?: from_stack ? port->pvid : arrival_vlan(skb, port);
 	}
 	forget(&f);
 	if (!from_stack)

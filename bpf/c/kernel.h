@@ -39,6 +39,16 @@ struct __sk_buff {
 	u32 cb[5];
 };
 
+// An IPv4 address is a number in the first word of its field.
+struct bpf_tunnel_key {
+	u32 id;
+	u32 remote[4];
+	u8 tos, ttl;
+	u16 ext;
+	u32 label;
+	u32 local[4];
+};
+
 // Verdicts that mean the same to TCX and to clsact.
 enum { NEXT = -1, DROP = 2 };
 
@@ -61,6 +71,8 @@ static long (*const bpf_skb_store_bytes)(struct __sk_buff *, u32 at, const void 
 static long (*const bpf_clone_redirect)(struct __sk_buff *, u32 ifindex, u64 flags) = (void *)13;
 static long (*const bpf_skb_vlan_push)(struct __sk_buff *, u16 protocol, u16 tci) = (void *)18;
 static long (*const bpf_skb_vlan_pop)(struct __sk_buff *) = (void *)19;
+static long (*const bpf_skb_get_tunnel_key)(struct __sk_buff *, struct bpf_tunnel_key *to, u32 n, u64 flags) = (void *)20;
+static long (*const bpf_skb_set_tunnel_key)(struct __sk_buff *, const struct bpf_tunnel_key *from, u32 n, u64 flags) = (void *)21;
 static long (*const bpf_redirect)(u32 ifindex, u64 flags) = (void *)23;
 // Without CAP_PERFMON, Linux 7.3 lets a program read the buffer only if it was initialised before the call.
 static long (*const bpf_skb_load_bytes)(const struct __sk_buff *, u32 at, void *to, u32 n) = (void *)26;

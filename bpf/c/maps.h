@@ -8,6 +8,7 @@ enum mark {
 	MARK_KERNEL_ONLY = 0x5d000002,
 	MARK_DIVERTED = 0x5d000003,
 	MARK_RECALL = 0x5d000004,
+	MARK_TUNNEL = 0x5d000010,
 	// See chip.h.
 	MARK_IN_CHIP = 0x5d000005,
 	MARK_REPORT_IN_CHIP = 0x5d000006,
@@ -25,6 +26,7 @@ enum lookup_flag {
 	LOOKUP_TRUE_MACS = 16,
 	LOOKUP_REPEATS = 32,
 	LOOKUP_OVERLAY = 64,
+	LOOKUP_TUNNEL = 128,
 	// Egress reads only the low byte.
 	LOOKUP_COPIES = 256,
 };
@@ -77,7 +79,7 @@ struct port {
 	u32 missed;
 	bool data_came, data_crossed; // see note_data
 	u8 overlay;                   // enum overlay
-	u8 pad;
+	bool tunnel;                  // see tunnel.h
 	u16 source_vlan; // see mvr.h
 	bool copies_need_rules, isolated;
 };
@@ -112,6 +114,7 @@ struct source_key {
 
 enum key_bits {
 	BITS_VLAN = 64,
+	BITS_TUNNEL = 64,
 	BITS_FAMILY = 96,
 	BITS_GROUP = 224,
 	BITS_SOURCE = 352,

@@ -5,8 +5,6 @@
 
 #include "gap.h"
 
-enum { ETH_EXPERIMENTAL = 0x88b5 };
-
 // Only the removal of a tag from the frame sets skb->protocol, to the type that follows the tag.
 INLINE void skip_remote_entries(struct __sk_buff *skb)
 {

@@ -18,6 +18,8 @@ type Port struct {
 	socket  *ports.Socket // nil until attached, and if that failed
 	guards  []uint16
 	backlog int
+	echoes  bool // it has vlan_tunnel
+	tunnels plan.Tunnels
 	outbox
 }
 
@@ -34,10 +36,13 @@ func (p *Port) Read() (frames []ports.Frame, lost uint64, err error) {
 		return nil, 0, nil
 	}
 	frames, err = p.kernel.reader.Read(p.socket)
-	p.remember(frames, false)
 	if err == nil && (len(frames) == ports.BatchSize || len(frames) == 0) {
 		lost, err = p.socket.Drops()
 	}
+	if p.echoes {
+		frames = keepEchoes(frames)
+	}
+	p.remember(frames, false)
 	return frames, lost, err
 }
 
@@ -58,7 +63,8 @@ func (b *linuxBridge) SetPort(index int, wanted *plan.Port) error {
 	if b.kernel.owners[index] != p {
 		return nil
 	}
-	err := cmp.Or(programs.SetVLANDevices(index, wanted.VLANDevices), programs.SetPort(index, wanted.Config))
+	p.echoes, p.tunnels = wanted.Config.VLANTunnel, wanted.Tunnels
+	err := cmp.Or(programs.SetVLANDevices(index, wanted.VLANDevices), programs.SetTunnels(index, wanted.Tunnels.IDs), programs.SetPort(index, wanted.Config))
 	all := slices.Concat(wanted.Guards, p.guards)
 	for _, vlan := range all {
 		_, on := slices.BinarySearch(wanted.Guards, vlan)

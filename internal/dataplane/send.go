@@ -26,9 +26,16 @@ type outbox struct {
 // Queue gathers the frames by port, in their order, so that a burst takes few system calls.
 func (b *linuxBridge) Queue(index int, frame ports.Frame) {
 	p := b.ports[index]
-	if p == nil || p.socket == nil {
-		return
+	switch {
+	case p == nil || p.socket == nil:
+	case p.sendsByTunnel():
+		b.queueByTunnel(p, frame)
+	default:
+		b.enqueue(p, frame)
 	}
+}
+
+func (b *linuxBridge) enqueue(p *Port, frame ports.Frame) {
 	if k := b.kernel; p.queued == nil {
 		if b.queued = append(b.queued, p); len(k.outboxes) > 0 {
 			p.queued, k.outboxes = k.outboxes[len(k.outboxes)-1], k.outboxes[:len(k.outboxes)-1]
@@ -61,6 +68,8 @@ func (p *Port) send() {
 	var mark uint32
 	if p.Index == p.Bridge {
 		mark = bpf.MarkToStack
+	} else if p.sendsByTunnel() {
+		mark = bpf.MarkTunnel
 	}
 	// A lone frame goes at once, unless it would overtake a burst.
 	if len(p.queued) == ports.BatchSize || p.bursts.Load() > 0 {
@@ -68,7 +77,9 @@ func (p *Port) send() {
 	} else {
 		p.unsent.Add(uint64(p.kernel.writer.Write(p.socket, p.queued, mark)))
 	}
-	p.remember(p.queued, true)
+	if !p.sendsByTunnel() {
+		p.remember(p.queued, true)
+	}
 	clear(p.queued)
 	p.queued = p.queued[:0]
 }

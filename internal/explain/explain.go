@@ -39,7 +39,7 @@ var words = [...]struct{ name, reason string }{
 	plan.NoQuerier:       {"no_querier", "no querier yet, so every group floods"},
 	plan.VLANLearning:    {"learning", "every group floods until the hosts have answered a query"},
 	plan.Router:          {"router", "a router port: "},
-	plan.Tunnel:          {"unsnooped", "a vlan_tunnel port gets every group"},
+	plan.Tunnel:          {"unsnooped", "snoopd cannot ask this VLAN's listeners through the vlan_tunnel port, so it gets every group"},
 	plan.Unattached:      {"unsnooped", "snoopd could not attach to it, so it gets every group"},
 	plan.Overloaded:      {"overloaded", "past a safety limit, so it gets every group until it recovers"},
 	plan.Learning:        {"learning", "gets every group while snoopd asks its hosts"},

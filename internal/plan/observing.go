@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/undo"
@@ -35,9 +36,10 @@ func (b *Bridge) Overhears(index int) bool { return b.stage == Observing && b.po
 // Learns reports whether the engine is at work, for real or not.
 func (b *Bridge) Learns() bool { return b.stage == Observing || b.stage == Snooping }
 
-// Hears reports whether a port's control frames are for the engine.
-func (b *Bridge) Hears(index int) bool {
-	return b.Snoops(index) || b.Overhears(index) && !b.ports[index].unsnooped()
+// Hears reports whether a port's control frames with a tag, or with 0 for none, are for the engine.
+func (b *Bridge) Hears(index int, tag uint16) bool {
+	p := b.ports[index]
+	return (b.Snoops(index) || b.Overhears(index)) && !b.unsnoopedIn(p, cmp.Or(tag, p.pvid))
 }
 
 // engineConfig keeps the engine passive until its frames can be sent.

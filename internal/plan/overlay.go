@@ -82,7 +82,7 @@ func (b *Bridge) describeOverlay(now time.Time, p *port, vlan uint16, forwards b
 	at := PortVLAN{p.topology.Index, vlan}
 	var found *ports.Overlay
 	for i := range p.topology.Overlays {
-		if o := &p.topology.Overlays[i]; o.VLAN == vlan && forwards && b.ours[at.Port] && b.Snoops(at.Port) && !b.config.FloodOverlay {
+		if o := &p.topology.Overlays[i]; o.VLAN == vlan && forwards && b.ours[at.Port] && b.SnoopsIn(at.Port, vlan) && !b.config.FloodOverlay {
 			found = o
 		}
 	}

@@ -38,13 +38,20 @@ type port struct {
 	topology   *ports.Port
 	attachment Attachment
 	vlans      map[uint16]*portVLAN // those in use
-	stale      bool                 // it has yet to be described
-	unheard    bool                 // it was unsnooped when it was last described
+	pvid       uint16
+	stale      bool           // it has yet to be described
+	unheard    bool           // it was unsnooped when it was last described
+	tunnels    []ports.Tunnel // those snooped on then
 }
 
-// unsnooped reports whether the kernel snoops on the port itself. A packet
-// socket cannot see the VLAN of a frame from a tunnel.
-func (p *port) unsnooped() bool { return p.attachment == Failed || p.topology.VLANTunnel }
+// unsnooped reports whether the kernel snoops on the port itself, in all VLANs.
+func (b *Bridge) unsnooped(p *port) bool {
+	return p.attachment == Failed || p.topology.VLANTunnel && len(b.snoopedTunnels(p)) == 0
+}
+
+func (b *Bridge) unsnoopedIn(p *port, vlan uint16) bool {
+	return p.attachment == Failed || b.leavesTunnel(p, vlan)
+}
 
 // Port is what the programs should know of a port, or of the bridge device.
 type Port struct {
@@ -58,6 +65,7 @@ type Port struct {
 	Guards []uint16
 	// Backlog is the control frames that may wait: a port may report all its groups at once.
 	Backlog int
+	Tunnels Tunnels
 }
 
 // Port returns the zero Port for one that has gone.
@@ -80,6 +88,7 @@ func (b *Bridge) Port(index int) Port {
 	if !b.topology.STP {
 		wanted.Config.GroupForwardMask |= 1 // the address of STP
 	}
+	b.addTunnels(p, &wanted)
 	for _, tag := range t.VLANDevices {
 		wanted.VLANDevices = append(wanted.VLANDevices, bpf.VLANDevice{Protocol: tag.Protocol, VLAN: tag.VLAN})
 	}
@@ -97,7 +106,12 @@ func (b *Bridge) Port(index int) Port {
 // Snoops reports whether the port's control frames are snoopd's to handle, not the kernel's.
 func (b *Bridge) Snoops(index int) bool {
 	p := b.ports[index]
-	return b.stage == Snooping && p != nil && p.attachment != Pending && !p.unsnooped()
+	return b.stage == Snooping && p != nil && p.attachment != Pending && !b.unsnooped(p)
+}
+
+// SnoopsIn is Snoops for one VLAN, which may differ on a port with vlan_tunnel.
+func (b *Bridge) SnoopsIn(index int, vlan uint16) bool {
+	return b.Snoops(index) && !b.unsnoopedIn(b.ports[index], vlan)
 }
 
 // SetAttachment tells how a port stands with the programs.

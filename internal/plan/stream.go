@@ -54,7 +54,7 @@ func (b *Bridge) stream(group, source netip.Addr, vlan uint16) *Stream {
 func (b *Bridge) streamPort(p *port, vlan uint16, group netip.Addr) StreamPort {
 	t := p.topology
 	facts := StreamPort{
-		Port: t, STP: t.State, Unattached: p.unsnooped(), Closure: b.closure(t),
+		Port: t, STP: t.State, Unattached: b.unsnoopedIn(p, vlan), Closure: b.closure(t),
 		OperatorsEntry: len(b.operators[bpf.Key{Port: t.Index, VLAN: vlan, Group: group}]) > 0,
 	}
 	facts.Ends = b.RemoteEnds(PortVLAN{t.Index, vlan}, group)

@@ -157,12 +157,13 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 			described.VLANs = append(described.VLANs, snoop.PortVLAN{ID: v.ID, Policy: policy, Overlay: pv.overlay})
 		}
 	}
-	if b.Learns() && p.attachment != Pending {
+	if p.pvid = described.PVID; b.Learns() && p.attachment != Pending {
+		b.followTunnels(now, p, described)
 		b.Engine.SetPort(now, described)
-		if p.unheard && !p.unsnooped() {
+		if p.unheard && !b.unsnooped(p) {
 			b.Engine.Relearn(now, described.ID)
 		}
-		p.unheard = p.unsnooped()
+		p.unheard = b.unsnooped(p)
 	}
 }
 
@@ -170,7 +171,7 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 func (b *Bridge) policy(p *port, vlan uint16, base mdb.RouterMode) snoop.Policy {
 	policy := b.config.Policy(p.topology.Name, vlan)
 	switch mode := b.operatorsMode(p, base); {
-	case p.unsnooped(), policy.Router == snoop.RouterAuto && mode == mdb.RouterPermanent:
+	case b.unsnoopedIn(p, vlan), policy.Router == snoop.RouterAuto && mode == mdb.RouterPermanent:
 		policy.Router = snoop.RouterAlways
 	case policy.Router == snoop.RouterAuto && mode == mdb.RouterDisabled:
 		policy.Router = snoop.RouterNever

@@ -163,7 +163,7 @@ func (s *Stream) judge(p *StreamPort) Cause {
 	switch cause, flooded := Flooded(&p.State); {
 	case p.Ends != nil && !slices.ContainsFunc(p.Ends, func(e overlay.End) bool { return e.Need != overlay.None }):
 		return s.absence(p)
-	case cause == Router && p.VLANTunnel:
+	case cause == Router && p.Unattached && p.VLANTunnel:
 		return Tunnel
 	case cause == Router && p.Unattached:
 		return Unattached

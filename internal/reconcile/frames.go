@@ -51,7 +51,7 @@ func (r *Bridge) Receive(index int, frames []ports.Frame, lost uint64) {
 		case p != nil && p.Diverts(frame.Tag), p == nil && r.Plan.LeavesAlone() && !r.isFromBox(frame):
 		case !have.bucket.take(r.now):
 			excess++
-		case !r.Plan.Hears(index):
+		case !r.Plan.Hears(index, frame.Tag.VLAN):
 			r.overhear(frame.Data)
 		default:
 			r.hear(index, p, frame)

@@ -233,7 +233,7 @@ func (r *Bridge) adoptEntry(entry *mdb.Entry, from origin) {
 			r.taken = append(r.taken, takenEntry{key, handOver})
 		}
 		return
-	case r.Plan.Snoops(key.Port) && !static && (r.first || learned):
+	case r.Plan.SnoopsIn(key.Port, key.VLAN) && !static && (r.first || learned):
 		if !r.unbroken[key.Port] { // where it is, the engine has no need to guess
 			r.Plan.Adopt(r.now, entry)
 		}
@@ -305,7 +305,7 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 		if !r.Plan.BoxMayJoin(plan.VLANGroup{VLAN: key.VLAN, Group: key.Group}) {
 			r.queueCurrent(key, anew)
 		}
-	case from == byKernel && r.Plan.Snoops(key.Port) && r.Plan.TrueMACs() == "":
+	case from == byKernel && r.Plan.SnoopsIn(key.Port, key.VLAN) && r.Plan.TrueMACs() == "":
 		// With true MACs the kernel also learns from tagged reports, and its entries decide nothing.
 		r.resyncSoon()
 	}

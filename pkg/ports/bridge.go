@@ -69,6 +69,8 @@ type Port struct {
 	// VLANDevices are the tags of the VLAN devices on the port, whose frames never reach the bridge.
 	VLANDevices []Tag
 	Overlays    []Overlay
+	// Tunnels are sorted by VLAN.
+	Tunnels []Tunnel
 	// Offloaded is set on a port of a switch chip, and on a bond or VLAN device above one.
 	Offloaded bool
 	// Router is mcast_router. A temporary router mode ends unannounced, so it is
@@ -229,6 +231,7 @@ func samePort(p, o Port) bool {
 		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&
 		p.ProxyARP == o.ProxyARP && p.GroupForwardMask == o.GroupForwardMask &&
 		p.ActiveSlave == o.ActiveSlave && slices.Equal(p.VLANDevices, o.VLANDevices) &&
+		slices.EqualFunc(p.Tunnels, o.Tunnels, sameTunnel) &&
 		slices.EqualFunc(p.Overlays, o.Overlays, sameOverlay) && p.Offloaded == o.Offloaded && p.Router == o.Router && sameVLANs(p.VLANs, o.VLANs)
 }
 

@@ -28,6 +28,7 @@ type link struct {
 	mtu        int
 	up         bool
 	running    bool
+	queues     bool
 	switchID   string
 
 	// master is the bridge of which this is a port, or 0.
@@ -90,6 +91,8 @@ func parseLink(body nlattr.Value) (l link, family uint8, ok bool) {
 			l.mac = macOf(v)
 		case unix.IFLA_MTU:
 			l.mtu = v.Int()
+		case unix.IFLA_QDISC:
+			l.queues = isQueue(v)
 		case unix.IFLA_MASTER:
 			l.master = v.Int()
 		case unix.IFLA_LINK:

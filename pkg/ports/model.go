@@ -33,6 +33,8 @@ type model struct {
 	sawSTP bool
 	// sawSwitch does the same for switch chips.
 	sawSwitch bool
+	// sawTunnel tells that queueing disciplines may matter.
+	sawTunnel bool
 
 	events []Event
 }
@@ -90,6 +92,8 @@ func (m *model) apply(kind uint16, body nlattr.Value) {
 		m.applyLink(body, kind == unix.RTM_DELLINK)
 	case unix.RTM_NEWVLAN, unix.RTM_DELVLAN:
 		m.applyVLANs(body, kind == unix.RTM_DELVLAN)
+	case unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
+		m.applyQdisc(body, kind == unix.RTM_DELQDISC)
 	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
 		m.applyAddress(body, kind == unix.RTM_DELADDR)
 	case unix.RTM_NEWNETCONF, unix.RTM_DELNETCONF:
@@ -142,12 +146,12 @@ func (m *model) setLink(l link) {
 		m.members.join(l.master, l.index)
 		m.members.join(l.parent, l.index)
 	}
-	if l.learnsRemotes() && !old.learnsRemotes() {
+	if l.learnsRemotes() && !old.learnsRemotes() || l.sendsByKey() && !old.sendsByKey() {
 		d.vxlanFDB, m.staleVXLANs[l.index] = vxlanFDB{}, true
 	}
 	m.slaves.leave(old.bond, l.index)
 	m.slaves.join(l.bond, l.index)
-	d.link, m.sawSTP = l, m.sawSTP || l.bridge.stp
+	d.link, m.sawSTP, m.sawTunnel = l, m.sawSTP || l.bridge.stp, m.sawTunnel || l.sendsByKey()
 	m.touchChips(&old, &l)
 }
 

@@ -68,6 +68,7 @@ func (m *model) asPort(d *device, master *link) Port {
 		p.VLANs = d.vlans
 	}
 	p.Overlays = d.overlays(&p, master.bridge.filtering)
+	p.Tunnels = d.tunnels(&p, master.bridge.protocol)
 	if !d.up || !d.running || !master.up {
 		p.State = Disabled
 	} else if master.bridge.mst && master.bridge.filtering {

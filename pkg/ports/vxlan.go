@@ -27,7 +27,10 @@ type Overlay struct {
 	Remotes []mdb.Remote
 }
 
-type vxlanOptions struct{ learning, external bool }
+type vxlanOptions struct {
+	learning, external bool
+	local              netip.Addr
+}
 
 // vxlanFDB is what matters of a VXLAN device's own FDB.
 type vxlanFDB struct {
@@ -56,6 +59,8 @@ func parseVXLANOptions(data nlattr.Value) (o vxlanOptions) {
 			o.learning = v.Bool()
 		case unix.IFLA_VXLAN_COLLECT_METADATA:
 			o.external = v.Bool()
+		case unix.IFLA_VXLAN_LOCAL, unix.IFLA_VXLAN_LOCAL6:
+			o.local, _ = netip.AddrFromSlice(v)
 		}
 	}
 	return o
@@ -88,7 +93,7 @@ func parseVXLANEntry(body nlattr.Value) (e vxlanEntry, ok bool) {
 func (m *model) applyVXLANEntry(body nlattr.Value, removed bool) {
 	e, ok := parseVXLANEntry(body)
 	d := m.devices[e.device]
-	if !ok || d == nil || !d.learnsRemotes() {
+	if !ok || d == nil || !d.learnsRemotes() && (!d.sendsByKey() || e.mac != wire.MAC{}) {
 		return
 	}
 	if d.floods == nil {

@@ -48,6 +48,8 @@ type Event struct {
 // The kernel announces no change to the options of a bridge that is down, so
 // these appear when it comes up.
 type Watcher struct {
+	followsQdiscs bool
+
 	requests      *netlink.Conn
 	notifications *netlink.Conn
 	raw           syscall.RawConn
@@ -165,7 +167,7 @@ func (w *Watcher) advance() error {
 	if w.lost {
 		return w.resynchronise()
 	}
-	if err := w.schedulePoll(); err != nil {
+	if err := errors.Join(w.followQdiscs(), w.schedulePoll()); err != nil {
 		return err
 	}
 	err := w.receive()

@@ -48,7 +48,7 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		if unlearned = config.Config.Chip.On && m.Type == wire.Report; unlearned {
 			k.watchChip(config.Config.Chip, m.Family)
 		}
-		hidden := !config.Config.Transparent
+		hidden := !config.Config.Transparent && !leavesTunnel(&config, vlan)
 		if general || m.Type == wire.Hello {
 			hidden = slices.Contains(config.Guards, vlan)
 		}
@@ -63,6 +63,11 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		k.snoop(port, vlan, &m)
 	}
 	k.flood(port, vlan, frame, false)
+}
+
+// leavesTunnel tells a VLAN of a port with vlan_tunnel in which the programs neither hide nor send.
+func leavesTunnel(p *plan.Port, vlan uint16) bool {
+	return p.Config.VLANTunnel && ports.FindTunnel(p.Tunnels.Snooped, vlan).ID == 0
 }
 
 // snoop knows no sources, as under IGMPv2 and MLDv1, and leaves it to the querier to act on a leave.
@@ -143,7 +148,8 @@ func (p *Process) Queue(port int, frame ports.Frame) {
 func (p *Process) Send() {
 	k := p.kernel
 	for _, a := range p.outbox {
-		if vlan, ok := k.bridge.Classify(k.bridge.Port(a.Port), a.Tag); ok && k.exists(a.Port) {
+		config := p.programs.ports[a.Port]
+		if vlan, ok := k.bridge.Classify(k.bridge.Port(a.Port), a.Tag); ok && k.exists(a.Port) && !leavesTunnel(&config, vlan) {
 			k.Transmit(a.Port, vlan, slices.Clone(a.Data))
 		}
 	}
