@@ -80,6 +80,10 @@ func TestCopiesBearTheirListenersTagsAndLeaveTheFrameAlone(t *testing.T) {
 		n.box.Burst(lab.Flow{Group: n.group}, 1)
 		n.expect("from the box", n.tagsAt(n.a), 0, 20, 4094)
 
+		n.configure(n.a, PortConfig{VLANFiltering: true, MTU: 1280})
+		n.copied("as large as the MTU", slices.Concat(untagged, make([]byte, 14+1280-len(untagged))), 0, 20, 4094)
+		n.copied("too large", slices.Concat(untagged, make([]byte, 14+1281-len(untagged))))
+
 		many, tags := make([]Copy, MaxCopies+1), make([]int, MaxCopies+1)
 		for i := range many {
 			many[i], tags[i] = Copy{VLAN: uint16(200 + i), Tagged: true}, 200+i

@@ -162,6 +162,7 @@ type tcPort struct {
 	SourceVlan      uint16
 	CopiesNeedRules bool
 	Isolated        bool
+	Mtu             uint64
 }
 
 type tcSourceKey struct {

@@ -39,6 +39,8 @@ type PortConfig struct {
 	Isolated bool
 	// VLANTunnel is the port's flag; see SetTunnels.
 	VLANTunnel bool
+	// MTU, unless zero, bounds the copies that the port sends.
+	MTU int
 }
 
 // Overlay says which frames follow the entries in a VXLAN port's own MDB.
@@ -117,7 +119,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Overlay:       uint8(config.Overlay),
 		Tunnel:        config.VLANTunnel,
 	}
-	value.SourceVlan, value.CopiesNeedRules, value.Isolated = config.SourceVLAN, config.CopiesNeedRules, config.Isolated
+	value.SourceVlan, value.CopiesNeedRules, value.Isolated, value.Mtu = config.SourceVLAN, config.CopiesNeedRules, config.Isolated, uint64(config.MTU)
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
 	}

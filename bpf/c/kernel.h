@@ -37,6 +37,8 @@ struct __sk_buff {
 	u32 ifindex;
 	u32 tc_index;
 	u32 cb[5];
+	u32 others[27];
+	u32 gso_size;
 };
 
 // An IPv4 address is a number in the first word of its field.

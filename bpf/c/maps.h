@@ -82,6 +82,7 @@ struct port {
 	bool tunnel;                  // see tunnel.h
 	u16 source_vlan; // see mvr.h
 	bool copies_need_rules, isolated;
+	u64 mtu;
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.

@@ -123,6 +123,9 @@ INLINE bool finish_copy(struct __sk_buff *skb)
 
 	if (!port || (port->isolated && skb->mark == MARK_COPY_FROM_ISOLATED))
 		return false;
+	// The kernel's own helper for this is only for GPL programs.
+	if (port->mtu && skb->len > port->mtu + ETH_LEN && !skb->gso_size)
+		return false;
 
 	u32 vlan = skb->tc_index, priority = skb->vlan_tci & ~VLAN_MASK;
 

@@ -17,7 +17,7 @@ func iptvNotes(s *plan.Stream, p *plan.StreamPort, cause plan.Cause) (notes stri
 		if m.LeaveDelayed {
 			notes += "; leave_delay keeps what was left for " + s.Settings.LeaveDelay.String()
 		}
-		if interval := s.Settings.RejoinInterval; interval > 0 && !s.Group.IsLinkLocalMulticast() {
+		if interval := s.Settings.RejoinInterval; interval > 0 && p.Copying <= plan.NotAReceiver && !s.Group.IsLinkLocalMulticast() {
 			notes += "; rejoin_interval repeats the join every " + interval.String()
 		}
 	default:

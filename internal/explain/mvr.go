@@ -22,7 +22,7 @@ func addCopying(a *view.Answer, s *plan.Stream, p *plan.StreamPort) {
 		a.Reason += fmt.Sprintf("; from this VLAN only, since %d others already get it from VLAN %d", bpf.MaxCopies, s.SourceVLAN)
 	case plan.Copied:
 		a.Forward, a.Cause, a.Stations = true, "mvr", stations(p, plan.Member)
-		a.Reason = fmt.Sprintf("copied from VLAN %d: %s", s.SourceVLAN, membership(p.Membership))
+		a.Reason = fmt.Sprintf("copied from VLAN %d: %s", s.SourceVLAN, membership(p.Membership)) + iptvNotes(s, p, plan.Member)
 		if p.Isolated {
 			a.Reason += isolated
 		}

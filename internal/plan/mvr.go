@@ -41,7 +41,7 @@ func (b *Bridge) feeds(p *port) bool {
 }
 
 func (b *Bridge) describeFeed(p *port, c *bpf.PortConfig) {
-	if c.Isolated = p.topology.Isolated; b.feeds(p) {
+	if c.Isolated, c.MTU = p.topology.Isolated, p.topology.MTU; b.feeds(p) {
 		// Without a daemon, nothing would tell the programs that a port is blocked.
 		c.SourceVLAN, c.CopiesNeedRules = b.config.Engine.MVR.SourceVLAN, b.topology.STP
 	}

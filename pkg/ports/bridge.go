@@ -49,6 +49,7 @@ type Port struct {
 	Name  string
 	// Kind is the link type, such as "veth" or "bond". Most hardware has none.
 	Kind string
+	MTU  int
 	// State is Disabled while the port or the bridge is down. Under MST it is
 	// otherwise Forwarding, and the states of the VLANs decide.
 	State              State
@@ -225,7 +226,7 @@ func (b *Bridge) equal(o *Bridge) bool {
 }
 
 func samePort(p, o Port) bool {
-	return p.Index == o.Index && p.Name == o.Name && p.Kind == o.Kind && p.State == o.State &&
+	return p.Index == o.Index && p.Name == o.Name && p.Kind == o.Kind && p.MTU == o.MTU && p.State == o.State &&
 		p.Isolated == o.Isolated && p.Hairpin == o.Hairpin && p.Locked == o.Locked && p.Learning == o.Learning &&
 		p.MulticastToUnicast == o.MulticastToUnicast && p.VLANTunnel == o.VLANTunnel &&
 		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&

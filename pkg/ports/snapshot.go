@@ -43,6 +43,7 @@ func (m *model) asPort(d *device, master *link) Port {
 		Index:              d.index,
 		Name:               d.name,
 		Kind:               d.kind,
+		MTU:                d.mtu,
 		State:              d.port.state,
 		Isolated:           d.port.isolated,
 		NoMulticastFlood:   d.port.noMulticastFlood,

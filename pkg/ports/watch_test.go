@@ -157,7 +157,7 @@ func TestLookupDescribesABridge(t *testing.T) {
 			Index: index, MAC: mac,
 			Addresses: []netip.Prefix{netip.MustParsePrefix("192.0.2.9/24"), netip.MustParsePrefix("192.0.2.1/24")},
 		}},
-		Ports: []ports.Port{{Index: sw.Index("lan1"), Name: "lan1", Kind: "veth", State: ports.Forwarding, Hairpin: true, Learning: true, Router: 1}},
+		Ports: []ports.Port{{Index: sw.Index("lan1"), Name: "lan1", Kind: "veth", MTU: 1500, State: ports.Forwarding, Hairpin: true, Learning: true, Router: 1}},
 	}
 	expect(t, "snapshot", watch(t, sw).bridges["br0"], want)
 	must(t, sw.Do(func() error {

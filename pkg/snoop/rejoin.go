@@ -71,7 +71,9 @@ func (pc *portContext) rejoins() (reports []wire.Message) {
 		return nil
 	}
 	for version := wire.IGMPv1; version <= wire.IGMPv3; version++ {
-		chosen := func(m *membership) bool { return m.rejoinVersion(pc.domain) == version && !m.group.IsLinkLocalMulticast() }
+		chosen := func(m *membership) bool {
+			return m.rejoinVersion(pc.domain) == version && !m.group.IsLinkLocalMulticast()
+		}
 		for report := range pc.domain.reportsIn(version, pc.wantedElsewhere(chosen)) {
 			reports = append(reports, report)
 		}
