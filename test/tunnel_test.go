@@ -112,7 +112,9 @@ func TestAVLANTunnelPortIsLikeAnyOther(t *testing.T) {
 			newcomer := wire.MAC{2, 0xee}
 			a.eventually(func() error { // nobody is asked singly while a query to the whole port is due
 				for _, family := range siteFamilies {
-					if b.red.Tap().Frames(func(f lab.Frame) bool { return f.Type == wire.Query && f.Family == family && f.DestinationMAC[1] == newcomer[1] }) == nil {
+					if b.red.Tap().Frames(func(f lab.Frame) bool {
+						return f.Type == wire.Query && f.Family == family && f.DestinationMAC[1] == newcomer[1]
+					}) == nil {
 						newcomer[5]++
 						a.batchIn(a.Namespace, "bridge", tunnelEntry("replace", net.HardwareAddr(newcomer[:]), redVNI, b.vtep))
 						b.red.Inject(announcement(newcomer))

@@ -33,7 +33,9 @@ func TestRareStatesAreExplained(t *testing.T) {
 		}, false, "source_filter", "not from 192.0.2.9"},
 		{"a router port for the other family", func(_ *plan.Stream, p *plan.StreamPort) { p.RouterPort = true }, true, "other_family", "other address family"},
 		{"a router port but narrowed", func(_ *plan.Stream, p *plan.StreamPort) { p.RouterPort, p.Filter = true, plan.MemberFilter }, false, "no_listener", "nobody"},
-		{"tunnel", func(_ *plan.Stream, p *plan.StreamPort) { p.State.Router, p.VLANTunnel, p.Unattached = true, true, true }, true, "unsnooped", "vlan_tunnel"},
+		{"tunnel", func(_ *plan.Stream, p *plan.StreamPort) {
+			p.State.Router, p.VLANTunnel, p.Unattached = true, true, true
+		}, true, "unsnooped", "vlan_tunnel"},
 		{"unattached", func(_ *plan.Stream, p *plan.StreamPort) { p.State.Router, p.Unattached = true, true }, true, "unsnooped", "attach"},
 		{"many routers", func(_ *plan.Stream, p *plan.StreamPort) {
 			p.State.Router = true

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/internal/dataplane/fake"
+	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -23,10 +24,10 @@ func TestEachVLANOfATunnelPortFollowsItsOwnTunnel(t *testing.T) {
 				}
 			})
 		}
-		check := func(when string, span time.Duration, flooded bool) {
+		check := func(when string, span time.Duration, sent bool) {
 			t.Helper()
 			w.run(span)
-			w.expect(w.gets(lan1, radio, camera) == flooded, "%s, the VLAN's flooding should be %v", when, flooded)
+			w.expect(w.gets(lan1, radio, camera) == sent, "%s, whether the port gets the stream should be %v", when, sent)
 			w.expect(!w.kernel.Forwards(fake.Flow{From: feed, VLAN: steady, Group: radio, Source: camera}, lan1), "%s, the other VLAN is flooded", when)
 		}
 		setTunnel(100)
@@ -46,5 +47,13 @@ func TestEachVLANOfATunnelPortFollowsItsOwnTunnel(t *testing.T) {
 		setTunnel(100)
 		check("just after the ID is back", reaction, true)
 		check("after the ID is back", learning, false)
+
+		// Its listener reports only when asked.
+		w.stations = append(w.stations, station{port: lan1, vlan: changing, group: radio, since: w.kernel.Now().Add(learning)})
+		w.kernel.ChangePort(lan1, func(p *ports.Port) {
+			p.Tunnels = slices.Clone(p.Tunnels)
+			p.Tunnels[0].Remotes = []mdb.Remote{{Address: intruder}}
+		})
+		check("with a new remote end", learning, true)
 	}
 }
