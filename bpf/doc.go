@@ -21,3 +21,4 @@
 package bpf
 
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -strip ../scripts/strip-bpf -target bpfel,bpfeb -output-stem objects -type mark -type lookup_flag -type key_bits -type flooding -type limit -type closure -type chip_flag tc c/hooks.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing
+//go:generate gzip -9nkf objects_bpfeb.o objects_bpfel.o

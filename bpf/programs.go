@@ -2,10 +2,13 @@ package bpf
 
 import (
 	"cmp"
+	"compress/gzip"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -63,7 +66,20 @@ type Programs struct {
 //
 // It leaves the memlock limit alone: since Linux 5.11 that does not cover eBPF.
 func Load() (*Programs, error) {
-	return load(func(objects any) error { return bpfload.Load(_TcBytes, objects) })
+	object, err := unpackObject()
+	if err != nil {
+		return nil, fmt.Errorf("read the embedded eBPF programs: %w", err)
+	}
+	return load(func(objects any) error { return bpfload.Load(object, objects) })
+}
+
+// unpackObject returns what bpf2go embeds as _TcBytes, which would take four times the room.
+func unpackObject() ([]byte, error) {
+	r, err := gzip.NewReader(strings.NewReader(packedObject))
+	if err != nil {
+		return nil, err
+	}
+	return io.ReadAll(r)
 }
 
 func load(assign func(objects any) error) (*Programs, error) {

@@ -36,6 +36,13 @@ func TestLoadNamesTheMissingCapability(t *testing.T) {
 	}
 }
 
+func TestThePackedObjectIsTheOneThatIsTested(t *testing.T) {
+	object, err := unpackObject()
+	if must(t, err); string(object) != string(_TcBytes) {
+		t.Error("they differ: run 'make generate'")
+	}
+}
+
 // The verifier gives up at a million, and its work is most of a start on a slow processor.
 func TestTheVerifierHasRoomToSpare(t *testing.T) {
 	p := loadIn(t, labtest.New(t).Namespace())
