@@ -37,7 +37,7 @@ func (c *crowd) live() (spent costs) {
 }
 
 func TestControlTrafficGrowsNoFasterThanTheOverlay(t *testing.T) {
-	for _, size := range []int{10, 30} {
+	for _, size := range []int{10, 40} {
 		spent := newCrowd(t, size).live()
 		for _, part := range []struct {
 			name string
@@ -45,7 +45,7 @@ func TestControlTrafficGrowsNoFasterThanTheOverlay(t *testing.T) {
 			// The limits are in each family.
 			perHost, hellosPerHost int
 		}{
-			{"the start", spent.start, 30, 12},
+			{"the start", spent.start, 22, 12},
 			{"a query interval", spent.round, 2, 1}, // a hello and a report
 			{"a restart", spent.restart, 4, 2},
 			{"a change of channel", spent.change, 0, 0},

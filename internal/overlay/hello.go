@@ -48,8 +48,12 @@ func (s *Segment) SetNeedsAll(now time.Time, family wire.Family, needsAll bool) 
 }
 
 func (s *Segment) greet(family wire.Family, ask bool) {
+	s.greetAfter(helloGap, family, ask)
+}
+
+func (s *Segment) greetAfter(gap time.Duration, family wire.Family, ask bool) {
 	f := &s.families[family]
-	at := f.greetedAt.Add(helloGap)
+	at := f.greetedAt.Add(gap)
 	if at.Before(s.now) {
 		at = s.now
 	}
@@ -86,12 +90,17 @@ func (s *Segment) send(m *wire.Message) {
 	}
 }
 
+// answerGap grows with the overlay, since every host answers. The one that asked waits for helloRepeat.
+func (s *Segment) answerGap() time.Duration {
+	return min(max(helloGap, time.Duration(len(s.ends))*time.Millisecond), helloRepeat/2)
+}
+
 func (s *Segment) hearHello(from *end, hello *wire.Message) {
 	family, f := hello.Family, &s.families[hello.Family]
 	if hello.Label&asksFlag != 0 {
 		s.out.Ask[family] = true
 		// An end that has only just begun has missed this host's own question.
-		s.greet(family, from != s.anywhere && from.families[family].answeredAt.IsZero() && s.now.Sub(f.askedAt) >= helloRepeat)
+		s.greetAfter(s.answerGap(), family, from != s.anywhere && from.families[family].answeredAt.IsZero() && s.now.Sub(f.askedAt) >= helloRepeat)
 	}
 	if from == s.anywhere {
 		return

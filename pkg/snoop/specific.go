@@ -144,6 +144,9 @@ func (m *membership) sendSpecific(sources []netip.Addr, suppress bool) {
 	if pc.hasQuerier() && !d.querying {
 		return // it heard the leave first, and asks for itself
 	}
+	if pc.overlay && d.label() == labelNoQuerier {
+		return // all its hosts would ask all others, and a general query is about to come
+	}
 	query := m.question(pc.querySource(), d.timers.LastMemberQueryInterval)
 	if d.version == wire.IGMPv3 {
 		query.Sources, query.Suppress = sources, suppress
