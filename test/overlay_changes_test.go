@@ -41,6 +41,22 @@ func TestAStreamFollowsAGuestThatMigrates(t *testing.T) {
 	b.expectAll(stayer, streams)
 }
 
+func TestAStreamFollowsADeafGuestThatMigrates(t *testing.T) {
+	f, a, b, c, _ := fourMachines(t)
+	f.hubOf(c)
+	guest := f.hubOf(b).Host("vm")
+	for _, m := range only(a, b, c) {
+		m.run(tomlScaled("query_interval", 2*time.Second))
+	}
+	f.awaitPruning()
+	b.report(guest, 1) // its stack knows nothing of it, but answers ARP
+	f.await(a.source, 1, only(b), guest)
+	labtest.Consistently(t, briskLifetime+briskQueryInterval, func() error { return served(a.source, 1, guest) })
+	f.migrate(guest, c)
+	f.await(a.source, 1, only(c), guest)
+	labtest.Consistently(t, briskLifetime+briskQueryInterval, func() error { return served(a.source, 1, guest) })
+}
+
 func TestRemoteEndsComeAndGo(t *testing.T) {
 	f := newFabric(t)
 	needVXLANMDB(t)

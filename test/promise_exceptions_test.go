@@ -59,12 +59,17 @@ var promiseExceptions = []struct {
 	}},
 	{"Deaf at a remote end", func(_ *trial, x discrepancy) bool {
 		m, home := x.lostMembership(), x.at.port.home
-		return m != nil && m.missedAfar && x.at.deaf() && (!home.snoops || home.killed() || x.at.movedAt.After(m.joinedAt))
+		return m != nil && m.missedAfar && x.at.deaf() && (!home.snoops || x.at.movedAt.After(m.joinedAt))
+	}},
+	{"Deaf while snoopd is dead", func(_ *trial, x discrepancy) bool {
+		m, home := x.lostMembership(), x.at.port.home
+		return m != nil && home != nil && x.at.deaf() && (home.killed() || home.wasOut(m.joinedAt))
 	}},
 	{"Restarts", func(tr *trial, x discrepancy) bool {
 		lentMAC := len(x.on) == 1 && len(x.off) == 1 && bytes.Equal(x.on[0], slices.Concat(everyonesMAC[:], x.off[0][6:]))
-		oddMAC := !x.destination.IsMulticast() || x.to != wire.MulticastMAC(x.destination)
-		return tr.inOutage(x.sentAt) && (x.report != nil && len(x.on) > len(x.off) || lentMAC && oddMAC)
+		odd := !x.destination.IsMulticast() || x.to != wire.MulticastMAC(x.destination) || x.shape == wrongHeader || x.shape == wrongLength
+		out := slices.ContainsFunc(tr.machines, func(m *trialMachine) bool { return m.wasOut(x.sentAt) })
+		return out && (x.report != nil && len(x.on) > len(x.off) || lentMAC && odd)
 	}},
 	{"Late answers", func(_ *trial, x discrepancy) bool {
 		if x.lostMembership() == nil {

@@ -168,12 +168,10 @@ func (tr *trial) revive(m *trialMachine) {
 	m.outages, m.killedAt = append(m.outages, [...]time.Time{m.killedAt, time.Now()}), time.Time{}
 }
 
-// inOutage reports whether some snoopd was dead at a time, or had yet to replace the programs of the last.
-func (tr *trial) inOutage(at time.Time) bool {
-	return slices.ContainsFunc(tr.machines, func(m *trialMachine) bool {
-		return !m.killedAt.IsZero() && at.After(m.killedAt) ||
-			slices.ContainsFunc(m.outages, func(o [2]time.Time) bool { return at.After(o[0]) && at.Before(o[1]) })
-	})
+// wasOut reports whether its snoopd was dead at a time, or had yet to replace the programs of the last.
+func (m *trialMachine) wasOut(at time.Time) bool {
+	return !m.killedAt.IsZero() && at.After(m.killedAt) ||
+		slices.ContainsFunc(m.outages, func(o [2]time.Time) bool { return at.After(o[0]) && at.Before(o[1]) })
 }
 
 // noteMissedJoins is for when some snoopd begins to hear a remote end.
