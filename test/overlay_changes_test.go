@@ -49,7 +49,9 @@ func TestAStreamFollowsADeafGuestThatMigrates(t *testing.T) {
 		m.run(tomlScaled("query_interval", 2*time.Second))
 	}
 	f.awaitPruning()
-	b.report(guest, 1) // its stack knows nothing of it, but answers ARP
+	for _, family := range siteFamilies { // its stack knows nothing of these, but answers ARP
+		guest.Send(joinOfAll(lab.Flow{Group: labtest.Group(family, 1)}))
+	}
 	f.await(a.source, 1, only(b), guest)
 	labtest.Consistently(t, briskLifetime+briskQueryInterval, func() error { return served(a.source, 1, guest) })
 	f.migrate(guest, c)
