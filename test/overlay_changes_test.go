@@ -52,11 +52,13 @@ func TestAStreamFollowsADeafGuestThatMigrates(t *testing.T) {
 	for _, family := range siteFamilies { // its stack knows nothing of these, but answers ARP
 		guest.Send(joinOfAll(lab.Flow{Group: labtest.Group(family, 1)}))
 	}
-	f.await(a.source, 1, only(b), guest)
-	labtest.Consistently(t, briskLifetime+briskQueryInterval, func() error { return served(a.source, 1, guest) })
+	b.report(guest, 2)
+	both := func() error { return errors.Join(served(a.source, 1, guest), served(a.source, 2, guest)) }
+	a.eventually(both)
+	labtest.Consistently(t, briskLifetime+briskQueryInterval, both)
 	f.migrate(guest, c)
 	f.await(a.source, 1, only(c), guest)
-	labtest.Consistently(t, briskLifetime+briskQueryInterval, func() error { return served(a.source, 1, guest) })
+	labtest.Consistently(t, briskLifetime+briskQueryInterval, both)
 }
 
 func TestRemoteEndsComeAndGo(t *testing.T) {

@@ -45,12 +45,42 @@ func (s *Segment) Place(now time.Time, mac wire.MAC, address netip.Addr) {
 	}
 }
 
-// PlaceHere tells that a station has turned up on another port of the bridge.
-func (s *Segment) PlaceHere(now time.Time, mac wire.MAC) {
+// PlaceHere tells that a station has turned up on another port of the bridge. It returns the joins
+// that a query may not draw from it again: the bridge's engine keeps no deaf listener of a router port.
+func (s *Segment) PlaceHere(now time.Time, mac wire.MAC) (joins [][]byte) {
 	if s.now = now; s.Knows(mac) {
+		joins = s.deafJoins(mac)
 		delete(s.behind, mac)
 		s.move(mac, s.here)
 	}
+	return joins
+}
+
+func (s *Segment) deafJoins(mac wire.MAC) (frames [][]byte) {
+	port := s.endOf(mac).port
+	for _, family := range families {
+		for entry := range s.engine.PortEntries(port, 0, family) {
+			membership, _ := s.engine.Lookup(port, 0, entry.Group)
+			for _, l := range membership.Listeners {
+				if l.MAC != mac || l.Answered {
+					continue
+				}
+				join := wire.Message{Type: wire.Report, Family: family, Version: l.Version, SourceMAC: mac, Source: l.Address}
+				switch {
+				case l.Version != wire.IGMPv3:
+					join.Group = entry.Group
+				case l.Mode == snoop.Include:
+					join.Records = []wire.Record{{Type: wire.AllowNewSources, Group: entry.Group, Sources: l.Sources}}
+				default:
+					join.Records = []wire.Record{{Type: wire.ChangeToExclude, Group: entry.Group, Sources: l.Sources}}
+				}
+				if frame, err := join.Append(nil); err == nil {
+					frames = append(frames, frame)
+				}
+			}
+		}
+	}
+	return frames
 }
 
 func (s *Segment) move(mac wire.MAC, to *end) {

@@ -79,16 +79,20 @@ func (b *Bridge) Unplaced(at PortVLAN, mac wire.MAC) (vni uint32, unplaced bool)
 // Move tells that the bridge has learned an address on a port, or a VXLAN port behind a remote end.
 func (b *Bridge) Move(now time.Time, move *ports.Move) {
 	remote := move.Remote != netip.Addr{}
+	var joins [][]byte
 	for _, s := range b.segments[move.VLAN] {
 		if b.touch(now, s); s.port == move.Port && remote {
 			s.Place(now, move.MAC, move.Remote)
 		} else if s.port != move.Port && !remote {
-			s.PlaceHere(now, move.MAC)
+			joins = append(joins, s.PlaceHere(now, move.MAC)...)
 		}
 	}
 	if !remote {
 		b.UseSoon(now, move.VLAN)
 		b.Engine.Move(now, snoop.PortID(move.Port), move.VLAN, move.MAC)
+	}
+	for _, join := range joins {
+		b.Engine.Receive(now, snoop.Frame{Port: snoop.PortID(move.Port), VLAN: move.VLAN, Data: join})
 	}
 }
 
