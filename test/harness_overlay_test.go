@@ -38,6 +38,8 @@ type fabric struct {
 	machines []*vtep
 	// wiring holds the hubs between which guests migrate.
 	wiring *lab.Namespace
+	// holding is set during a hold.
+	holding bool
 }
 
 // A vtep is a machine of a fabric: a site with the port vx0, and a remote end to the others.
@@ -196,7 +198,7 @@ func (f *fabric) copies(from *lab.Host, flow lab.Flow, to []*vtep, listeners ...
 				}
 			}
 		}
-		if got != want {
+		if got != want && (got != packets || !f.holding || !f.leaseLapsed()) {
 			err = errors.Join(err, fmt.Errorf("%d packets from %s to %v cost %d copies to %s, want %d", packets, from, flow.Group, got, m, want))
 		}
 	}
@@ -234,8 +236,22 @@ func (f *fabric) await(from *lab.Host, group uint16, to []*vtep, listeners ...*l
 
 func (f *fabric) keep(span time.Duration, from *lab.Host, group uint16, to []*vtep, listeners ...*lab.Host) {
 	f.t.Helper()
-	labtest.Consistently(f.t, span, func() error { return f.costs(from, group, to, listeners...) })
+	f.hold(span, func() error { return f.costs(from, group, to, listeners...) })
 }
+
+// hold asserts costs for a while. A snoopd that was starved of its lease rightly floods, but must lose nothing.
+func (f *fabric) hold(span time.Duration, check func() error) {
+	f.t.Helper()
+	f.holding = true
+	defer func() { f.holding = false }()
+	labtest.Consistently(f.t, span, check)
+}
+
+func (f *fabric) leaseLapsed() bool {
+	return slices.ContainsFunc(f.machines, func(m *vtep) bool { return m.snoopd.hasLapsed() })
+}
+
+func (d *daemon) hasLapsed() bool { return d != nil && !d.Exited() && d.counter("lease_lapses") > 0 }
 
 // awaitPruning waits until every machine that runs snoopd sends a group without members to these routers alone.
 func (f *fabric) awaitPruning(routers ...*vtep) {

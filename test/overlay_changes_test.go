@@ -84,7 +84,7 @@ func TestRemoteEndsComeAndGo(t *testing.T) {
 	}
 	f.await(a.source, unjoined, nil)
 	f.await(a.source, 1, only(b, c, d), tv[b], tv[c], tv[d])
-	labtest.Consistently(t, labtest.Scale(4*time.Second), func() error { return f.costs(a.source, 1, only(b, c, d), tv[b], tv[c], tv[d]) })
+	f.keep(labtest.Scale(4*time.Second), a.source, 1, only(b, c, d), tv[b], tv[c], tv[d])
 	f.await(a.source, unjoined, nil)
 
 	t.Log("one that is off the list gets nothing, whatever it reports")

@@ -77,7 +77,7 @@ func TestTwoRemoteEndsAtOneAddressAreBothServed(t *testing.T) {
 	b.join(phone, 1)
 	a.await(a.source, unjoined)
 	a.await(a.source, 1, tv, phone)
-	a.hold(labtest.Scale(2*time.Second), 1, tv, phone)
+	labtest.Consistently(t, labtest.Scale(2*time.Second), func() error { return served(a.source, 1, tv, phone) })
 }
 
 func TestAnOverlayThatIsNotSnoopdsToPruneIsLeftAlone(t *testing.T) {
@@ -105,7 +105,7 @@ func TestAnOverlayThatIsNotSnoopdsToPruneIsLeftAlone(t *testing.T) {
 		return errors.Join(err, f.costs(owned.source, 2, only(deaf)))
 	}
 	owned.eventually(untouched)
-	labtest.Consistently(t, labtest.Scale(2*time.Second), untouched)
+	f.hold(labtest.Scale(2*time.Second), untouched)
 	owned.snoopd.stop()
 	owned.must(owned.holdsOnly(theirs...), deaf.holdsOnly(), evpn.holdsOnly(), unwilling.holdsOnly())
 

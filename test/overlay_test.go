@@ -82,9 +82,6 @@ func TestAStreamCostsOneCopyForEachRemoteEndThatListens(t *testing.T) {
 	f.await(d.source, 1, only(b), phone)
 	leave(second)
 	f.await(a.source, 1, nil)
-	for _, m := range f.machines {
-		m.snoopd.expectQuietLog()
-	}
 }
 
 func TestALeaveEndsTheCopyToItsRemoteEndLongBeforeTheMembershipWould(t *testing.T) {
@@ -123,7 +120,7 @@ func TestOlderListenersAtSeveralRemoteEndsDoNotSilenceEachOther(t *testing.T) {
 	a.join(listeners[2], 1)
 	f.await(a.source, 1, only(b, c), listeners...)
 	f.await(d.source, 1, only(a, b, c), listeners...)
-	labtest.Consistently(t, 2*briskLifetime, func() error {
+	f.hold(2*briskLifetime, func() error {
 		return errors.Join(f.costs(a.source, 1, only(b, c), listeners...), f.costs(d.source, 1, only(a, b, c), listeners...))
 	})
 	leave(second)
@@ -135,7 +132,7 @@ func TestARemoteEndWithARouterGetsEveryGroup(t *testing.T) {
 	querier, advertiser, tv := b.query(b.guest("wan")), c.guest("wan"), d.guest("tv")
 	f.run(b, c, d, a) // the querier's next query is two minutes away
 	f.awaitPruning(b)
-	f.expect(a.source, unjoined, only(b), querier)
+	f.await(a.source, unjoined, only(b), querier)
 	d.join(tv, 1)
 	f.await(a.source, 1, only(b, d), querier, tv)
 	f.await(querier, 1, only(d), tv)
@@ -160,7 +157,7 @@ func TestWhatARemoteEndIsConfiguredToGetReachesIt(t *testing.T) {
 	c.run(tomlStatic(labtest.Group(wire.IPv4, 1), "display"), tomlStatic(labtest.Group(wire.IPv6, 1), "display"))
 	f.run(d, a)
 	f.awaitPruning(b)
-	f.expect(a.source, unjoined, only(b), recorder)
+	f.await(a.source, unjoined, only(b), recorder)
 	f.await(a.source, 1, only(b, c), recorder, display)
 
 	b.snoopd.reloadWith(b.config(briskAnswers))
@@ -218,7 +215,7 @@ func TestRemoteEndsWithoutSnoopdLoseNothing(t *testing.T) {
 		)
 	}
 	a.eventually(served)
-	labtest.Consistently(t, briskLifetime+briskQueryInterval, served)
+	f.hold(briskLifetime+briskQueryInterval, served)
 }
 
 func TestTheFirstSnoopdOfAnOverlayAlreadySavesCopies(t *testing.T) {

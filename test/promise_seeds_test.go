@@ -90,8 +90,7 @@ func (tr *trial) run(kind trialKind) {
 }
 
 func (tr *trial) leaseLapsed() bool {
-	lapsed := func(d *daemon) bool { return d != nil && !d.Exited() && d.counter("lease_lapses") > 0 }
-	return lapsed(tr.daemon) || slices.ContainsFunc(tr.machines, func(m *trialMachine) bool { return lapsed(m.daemon) })
+	return tr.daemon.hasLapsed() || slices.ContainsFunc(tr.machines, func(m *trialMachine) bool { return m.daemon.hasLapsed() })
 }
 
 // The two worlds of a trial, as indexes.
