@@ -72,6 +72,7 @@ const (
 	tcKeyBitsBITS_VLAN   tcKeyBits = 64
 	tcKeyBitsBITS_TUNNEL tcKeyBits = 64
 	tcKeyBitsBITS_FAMILY tcKeyBits = 96
+	tcKeyBitsBITS_MAC    tcKeyBits = 160
 	tcKeyBitsBITS_GROUP  tcKeyBits = 224
 	tcKeyBitsBITS_SOURCE tcKeyBits = 352
 )
@@ -110,6 +111,7 @@ const (
 	tcLookupFlagLOOKUP_OVERLAY    tcLookupFlag = 64
 	tcLookupFlagLOOKUP_TUNNEL     tcLookupFlag = 128
 	tcLookupFlagLOOKUP_COPIES     tcLookupFlag = 256
+	tcLookupFlagLOOKUP_MACS       tcLookupFlag = 512
 )
 
 type tcLookupFlags struct {
@@ -117,6 +119,16 @@ type tcLookupFlags struct {
 	Epoch uint64
 	Port  [1024]uint16
 	Flood [256]uint8
+}
+
+type tcMacKey struct {
+	_       structs.HostLayout
+	Bits    uint32
+	Ifindex uint32
+	Head    uint32
+	Tail    uint32
+	Vlan    uint32
+	Zero    uint32
 }
 
 type tcMark uint32
@@ -214,6 +226,7 @@ const (
 	tcMapPorts                 = "ports"
 	tcMapRegistered            = "registered"
 	tcMapRules                 = "rules"
+	tcMapShutMacs              = "shut_macs"
 	tcMapTraffic               = "traffic"
 	tcMapTunnelAims            = "tunnel_aims"
 	tcMapTunnelVlans           = "tunnel_vlans"
@@ -296,6 +309,7 @@ type tcMapSpecs struct {
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Registered  *ebpf.MapSpec `ebpf:"registered"`
 	Rules       *ebpf.MapSpec `ebpf:"rules"`
+	ShutMacs    *ebpf.MapSpec `ebpf:"shut_macs"`
 	Traffic     *ebpf.MapSpec `ebpf:"traffic"`
 	TunnelAims  *ebpf.MapSpec `ebpf:"tunnel_aims"`
 	TunnelVlans *ebpf.MapSpec `ebpf:"tunnel_vlans"`
@@ -348,6 +362,7 @@ type tcMaps struct {
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Registered  *ebpf.Map `ebpf:"registered"`
 	Rules       *ebpf.Map `ebpf:"rules"`
+	ShutMacs    *ebpf.Map `ebpf:"shut_macs"`
 	Traffic     *ebpf.Map `ebpf:"traffic"`
 	TunnelAims  *ebpf.Map `ebpf:"tunnel_aims"`
 	TunnelVlans *ebpf.Map `ebpf:"tunnel_vlans"`
@@ -367,6 +382,7 @@ func (m *tcMaps) Close() error {
 		m.Ports,
 		m.Registered,
 		m.Rules,
+		m.ShutMacs,
 		m.Traffic,
 		m.TunnelAims,
 		m.TunnelVlans,

@@ -88,6 +88,7 @@ type port struct {
 	tunnels       tunnelTable
 	vlanDevices   []VLANDevice
 	guards        map[uint16]struct{}
+	shutMACs      map[tcMacKey]bool
 	scopes        map[scopeID]*scope
 }
 
@@ -183,7 +184,7 @@ func (p *Programs) RemovePort(ifindex int) error {
 	if state == nil {
 		return nil
 	}
-	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil), p.setTunnels(ifindex, nil))
+	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil), p.setTunnels(ifindex, nil), p.setShutMACs(ifindex, nil))
 	for vlan := range state.guards {
 		err = cmp.Or(err, setMember(p.maps.Guards, vlanKey(ifindex, vlan), false))
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // chipLosses are the ways in which an MDB entry, once a chip has taken it, loses
@@ -114,4 +115,29 @@ func TestAChipLosesNothingByDefault(t *testing.T) {
 		c.expectNoLosses()
 		c.must(c.untouched())
 	})
+}
+
+func TestAChipLosesNoFrameToAStaticMAC(t *testing.T) {
+	t.Parallel()
+	for name, model := range map[string]lab.ChipModel{"plain": plainChip, "trapping": trappingChip} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := newChipBox(t, wire.IPv4, model)
+			s := newSubstation(c.network)
+			d := c.start(tomlGOOSE("lan1", "wlan0"))
+			s.awaitExplained(d, c.tv, c.pc, c.uplink, c.phone)
+			c.eventually(func() error {
+				// Whether the chip's other ports are spared depends on how it takes copies from the box.
+				if s.publishes(c.tablet, 0, c.tv, c.phone) == nil {
+					return nil
+				}
+				return s.publishes(c.tablet, 0, c.tv, c.pc, c.uplink, c.phone)
+			})
+			d.reloadWith(c.config(tomlGOOSE("lan1")))
+			s.awaitExplained(d, c.tv)
+			d.stop()
+			c.eventually(c.isEmpty)
+			s.awaitGOOSE(c.hosts...)
+		})
+	}
 }

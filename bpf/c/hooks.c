@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "gap.h"
 #include "ingress.h"
+#include "macs.h"
 #include "mvr.h"
 #include "overlay.h"
 #include "repeat.h"
@@ -39,6 +40,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 	if (is_copy(skb) && !finish_copy(skb))
 		return DROP;
 	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
+		return DROP;
+	if (port_lookups(skb) & LOOKUP_MACS && is_shut_to_mac(skb))
 		return DROP;
 	if (port_lookups(skb) & LOOKUP_REPEATS && is_repeat(skb))
 		return DROP;

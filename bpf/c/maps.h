@@ -29,6 +29,7 @@ enum lookup_flag {
 	LOOKUP_TUNNEL = 128,
 	// Egress reads only the low byte.
 	LOOKUP_COPIES = 256,
+	LOOKUP_MACS = 512,
 };
 
 // Lookup flags spare most frames every map lookup. A clear flag proves that the
@@ -117,6 +118,7 @@ enum key_bits {
 	BITS_VLAN = 64,
 	BITS_TUNNEL = 64,
 	BITS_FAMILY = 96,
+	BITS_MAC = 160,
 	BITS_GROUP = 224,
 	BITS_SOURCE = 352,
 };

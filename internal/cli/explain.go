@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/view"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 func explainCommand() *command {
@@ -22,7 +24,7 @@ func explainCommand() *command {
 		help: "The answer is for a stream that enters the bridge by another port. Without --source, " +
 			"a port gets the group if it gets any source of it. The bridge's own name stands for this box.",
 		examples:  []string{"snoopd explain 239.1.2.3", "snoopd explain 232.1.1.1 --source 192.0.2.9 --vlan 10"},
-		arguments: []argument{{name: "GROUP", help: "An IPv4 or IPv6 multicast address.", set: groupAddress(&q.Group)}},
+		arguments: []argument{{name: "GROUP", help: "An IPv4 or IPv6 multicast address, or a MAC address for frames that are not IP.", set: groupOrMAC(&q)}},
 		flags: []flag{
 			{name: "source", value: "ADDRESS", help: "The sender of the stream.", set: sourceAddress(&q.Source)},
 			{name: "vlan", value: "ID", help: "Only this VLAN.", set: vlanID(&q.VLAN)},
@@ -30,6 +32,9 @@ func explainCommand() *command {
 			{name: "json", help: "Print an array of JSON objects.", set: toggle(&asJSON)},
 		},
 		validate: func() error {
+			if q.Source.IsValid() && q.MAC != "" {
+				return errors.New("--source is for a group, not for a MAC address")
+			}
 			if q.Source.IsValid() && q.Source.Is4() != q.Group.Is4() {
 				return errors.New("the group and its source must both be IPv4 or both be IPv6")
 			}
@@ -47,6 +52,20 @@ func explainCommand() *command {
 			}
 			return cmp.Or(view.WriteAnswers(e.stdout, q, answers), printObserved(ctx, e, q.Bridge))
 		},
+	}
+}
+
+func groupOrMAC(q *view.Question) setter {
+	return func(word string) error {
+		mac, err := config.MulticastMAC(word)
+		switch {
+		case mac == wire.MAC{}:
+			return groupAddress(&q.Group)(word)
+		case err != nil:
+			return fmt.Errorf("%q %w", word, err)
+		}
+		q.MAC = mac.String()
+		return nil
 	}
 }
 

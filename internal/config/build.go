@@ -172,8 +172,10 @@ func (b *Bridge) addStatic(s *section) error {
 		return err
 	}
 	switch {
+	case s.option("mac") != nil:
+		return b.addStaticMAC(s, &r)
 	case !r.Group.IsValid():
-		return s.missing("group")
+		return errorAt(s.line, "group", "missing; every static section needs it, or a mac")
 	case len(r.patterns) == 0:
 		return s.conflict([]string{"ports"}, "a static group needs at least one port")
 	case new(snoop.Settings).Floods(r.Group):

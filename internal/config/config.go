@@ -31,9 +31,10 @@ type Bridge struct {
 	// FloodOverlay sends what leaves by a VXLAN port to every remote end.
 	FloodOverlay bool
 
-	ports   []portRule
-	static  []staticRule
-	written map[uint16]map[string]string // by VLAN; 0 is the bridge
+	ports      []portRule
+	static     []staticRule
+	staticMACs []staticRule
+	written    map[uint16]map[string]string // by VLAN; 0 is the bridge
 }
 
 // Defaults returns the engine's configuration where a file says nothing. Unlike

@@ -126,6 +126,7 @@ func portKeys(r *portRule) keys {
 func staticKeys(r *staticRule) keys {
 	return keys{
 		"group":   one(&r.Group, group),
+		"mac":     one(&r.mac, MulticastMAC),
 		"sources": allOr(&r.Sources, source, "remove the entry"),
 		"ports":   list(&r.patterns, portPattern),
 		"vlan":    allOr(&r.vlans, vlanID, "remove the entry"),

@@ -6,6 +6,7 @@ import (
 	"sort"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // PortSettings are a port's limits over all its VLANs. Zero is unset.
@@ -26,6 +27,7 @@ type portRule struct {
 // staticRule is one static entry.
 type staticRule struct {
 	snoop.StaticGroup
+	mac      wire.MAC // in the place of the group
 	patterns []string
 	vlans    []uint16 // none stands for all
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -41,12 +42,12 @@ func TestTheReferenceHasEveryKey(t *testing.T) {
 	}
 	bridge := root.last("bridge")
 	for kind, known := range keysByKind() {
-		s := bridge
-		if kind != "bridge" {
-			s = bridge.last(kind)
+		sections := bridge.all(kind)
+		if kind == "bridge" || kind == "vlan" { // which inherits
+			sections = append(sections, bridge)
 		}
 		for key := range known {
-			if inherited := kind == "vlan" && bridge.option(key) != nil; s.option(key) == nil && !inherited {
+			if !slices.ContainsFunc(sections, func(s *section) bool { return s.option(key) != nil }) {
 				t.Errorf("no %s in its %s section", key, kind)
 			}
 		}

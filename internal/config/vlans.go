@@ -14,5 +14,8 @@ func (b *Bridge) NamedVLANs() []uint16 {
 	for i := range b.static {
 		named = append(named, b.static[i].vlans...)
 	}
+	for i := range b.staticMACs {
+		named = append(named, b.staticMACs[i].vlans...)
+	}
 	return named
 }

@@ -30,6 +30,7 @@ func (d *Daemon) watch() error {
 	if err != nil {
 		return err
 	}
+	table.IncludeMACs()
 	machine, facts := box.Watch()
 	d.machine, d.box, d.closers = machine, plan.Box(facts), append(d.closers, table, machine)
 	d.Go(func() { forward(d, topology.Next, d.hearTopology) })

@@ -32,7 +32,7 @@ type Bridge interface {
 }
 
 // Part is something that can be read.
-type Part uint8
+type Part uint16
 
 // The parts, named after the fields of a Reading that they set.
 const (
@@ -43,6 +43,7 @@ const (
 	Topology
 	Attachments
 	Remotes // with HasRemotes and Partial
+	MACs
 )
 
 // Reading is what the kernel said, at some time between the question and the answer.
@@ -65,6 +66,8 @@ type Reading struct {
 	// Remotes are the entries of all VXLAN devices, and HasRemotes tells that those of this bridge can have any.
 	Remotes    []mdb.Entry
 	HasRemotes bool
+	// MACs are the entries for MAC addresses.
+	MACs []mdb.Entry
 
 	StationVLANs []uint16
 	Topology     *ports.Bridge

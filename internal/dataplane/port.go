@@ -65,6 +65,7 @@ func (b *linuxBridge) SetPort(index int, wanted *plan.Port) error {
 	}
 	p.echoes, p.tunnels = wanted.Config.VLANTunnel, wanted.Tunnels
 	err := cmp.Or(programs.SetVLANDevices(index, wanted.VLANDevices), programs.SetTunnels(index, wanted.Tunnels.IDs), programs.SetPort(index, wanted.Config))
+	err = cmp.Or(err, programs.SetShutMACs(index, wanted.ShutMACs))
 	all := slices.Concat(wanted.Guards, p.guards)
 	for _, vlan := range all {
 		_, on := slices.BinarySearch(wanted.Guards, vlan)

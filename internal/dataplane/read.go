@@ -60,6 +60,8 @@ func (r *Reading) read(k *Linux, bridge int, ports []int, parts Part) error {
 			r.StationVLANs, err = readStationVLANs(bridge)
 		case Remotes:
 			err = r.readRemotes(conn, ports)
+		case MACs:
+			r.MACs, err = conn.DumpMACs(bridge)
 		case Topology:
 			r.Topology, err = readTopology(bridge)
 		}

@@ -65,6 +65,7 @@ type Bridge struct {
 	overlays
 	entries
 	registration
+	staticMACs
 	localGroups map[uint16][]netip.Addr
 
 	changes, flushed Changes
@@ -92,6 +93,8 @@ type Changes struct {
 	Copies []netip.Addr
 	// Chip tells that other devices are OnChip now.
 	Settings, FloodList, Chip bool
+	// MACs tells that the MACEntries are others.
+	MACs bool
 
 	// Actions holds the changed entries, and what the engine wants sent, asked and told.
 	*snoop.Actions

@@ -63,6 +63,8 @@ type Port struct {
 	VLANDevices []bpf.VLANDevice
 	// Guards are the VLANs in which the port may have no router, sorted.
 	Guards []uint16
+	// ShutMACs are the static MAC addresses that are not for this port.
+	ShutMACs []bpf.MACKey
 	// Backlog is the control frames that may wait: a port may report all its groups at once.
 	Backlog int
 	Tunnels Tunnels
@@ -85,6 +87,7 @@ func (b *Bridge) Port(index int) Port {
 		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index), MulticastToUnicast: t.MulticastToUnicast,
 	}
 	b.describeFeed(p, &wanted.Config)
+	wanted.ShutMACs = b.shutMACs(p)
 	if !b.topology.STP {
 		wanted.Config.GroupForwardMask |= 1 // the address of STP
 	}

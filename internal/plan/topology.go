@@ -96,6 +96,7 @@ func (b *Bridge) review(now time.Time, all bool) {
 			p.stale = false
 		}
 	}
+	b.reviewMACs()
 	b.chooseFlooding()
 }
 

@@ -11,7 +11,7 @@ import (
 
 // readings are the questions to the kernel. One of each kind may be under way.
 type readings struct {
-	settingsRead, tableRead, topologyRead, attachmentsRead, queriersRead, chipRead, remotesRead reading
+	settingsRead, tableRead, topologyRead, attachmentsRead, queriersRead, chipRead, remotesRead, macsRead reading
 }
 
 type reading struct {
@@ -25,7 +25,7 @@ func (q *reading) busy() bool { return q.wanted || q.underWay }
 func (r *Bridge) read(q *reading) { q.wanted, r.again = true, true }
 
 func (r *Bridge) reading() bool {
-	return r.settingsRead.busy() || r.tableRead.busy() || r.queriersRead.busy()
+	return r.settingsRead.busy() || r.tableRead.busy() || r.queriersRead.busy() || r.macsRead.busy()
 }
 
 func (r *Bridge) startReadings() {
@@ -37,6 +37,7 @@ func (r *Bridge) startReadings() {
 	r.start(&r.tableRead, "cannot read the multicast database", table, (*Bridge).haveTable)
 	r.start(&r.chipRead, "cannot read what the switch chip has taken", dataplane.Table, (*Bridge).haveChipTable)
 	r.start(&r.remotesRead, "cannot read the VXLAN devices' multicast databases", dataplane.Remotes, (*Bridge).haveRemotes)
+	r.start(&r.macsRead, "cannot read the entries for MAC addresses", dataplane.MACs, (*Bridge).haveMACs)
 	r.start(&r.topologyRead, "cannot read the router modes", dataplane.Topology, (*Bridge).haveRouterModes)
 	r.start(&r.attachmentsRead, "cannot look for the programs", dataplane.Attachments, (*Bridge).haveAttachments)
 	r.start(&r.queriersRead, "cannot read the kernel's queriers", dataplane.Queriers, (*Bridge).haveQueriers)

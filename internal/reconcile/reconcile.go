@@ -80,6 +80,7 @@ type Bridge struct {
 	table
 	chip
 	overlays
+	macs
 	querier
 	intake
 	topology
@@ -167,6 +168,9 @@ func (r *Bridge) want() *snoop.Actions {
 		r.awaitChipData()
 		r.startSweep()
 	}
+	if changes.MACs {
+		r.checkMACs()
+	}
 	if changes.Settings && (r.changed || !r.stopping) {
 		r.read(&r.settingsRead)
 	}
@@ -181,7 +185,9 @@ func (r *Bridge) converge() {
 	wide := r.writeRegistered(false) && r.widen() && !r.blocked
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
 	filled := r.writeEntries() && r.writeCopies()
-	prepared = prepared && r.writeChip()
+	if prepared = prepared && r.writeChip(); prepared {
+		r.writeMACs()
+	}
 	if r.writeOverlays() && prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {
 		r.settle()
 	}

@@ -43,6 +43,9 @@ func (r *Bridge) openState() error {
 	if !r.inherited {
 		found = &undo.State{Version: undo.Version, Namespace: r.options.Namespace, Index: r.index, Settings: undo.Save(r.current[0])}
 	}
+	if r.ownMACs, err = undo.ReadMACs(files, name, r.index); err != nil {
+		return fmt.Errorf("read the state of %s: %w", name, err)
+	}
 	r.stalePrograms, r.recallable = found.Programs, found.Recallable
 	found.Programs, found.Recallable = slices.Concat(found.Programs, r.kernel.ProgramIDs()), slices.Concat(found.Recallable, r.kernel.ProgramIDs())
 	if err := found.Write(files, name); err != nil {
@@ -82,7 +85,7 @@ func (r *Bridge) saveState() {
 
 func (r *Bridge) removeState() error {
 	name := r.Plan.Topology().Name
-	if err := r.checkpointFile.Remove(); err != nil {
+	if err := cmp.Or(r.checkpointFile.Remove(), r.forgetMACs()); err != nil {
 		return err
 	}
 	if !r.stranded {

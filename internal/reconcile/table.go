@@ -101,6 +101,7 @@ func (r *Bridge) haveTable(found *dataplane.Reading) {
 		return
 	}
 	r.found = found
+	r.checkMACs()
 	r.Plan.ForgetOperators()
 	var own []bpf.Key
 	for i := range found.Entries {
@@ -279,6 +280,10 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 	entry := event.Entry
 	if entry.Remote != nil {
 		r.observeRemote(entry)
+		return
+	}
+	if !entry.Group.IsValid() {
+		r.checkMACsSoon()
 		return
 	}
 	key, from := dataplane.KeyOf(entry), r.originOf(entry)

@@ -299,6 +299,7 @@ func (w *world) restored() {
 	now.Ports = now.Ports[:len(before.Ports)]
 	w.expect(reflect.DeepEqual(now, before), "the bridge is %+v, and was %+v", now, before)
 	w.expect(len(found.Attachments) == 0, "programs are left on %v", found.Attachments)
+	w.expect(len(w.macPorts()) == 0, "entries for a MAC address are left on %v", w.macPorts())
 	w.expect(len(w.kernel.Files) == 0, "files are left: %s", w.kernel.Files)
 	w.expect(w.snooping || len(found.Own) == 0, "entries are left: %v", found.Own)
 	for _, e := range found.Entries {

@@ -12,9 +12,10 @@ import (
 	"github.com/snoopd/snoopd/internal/names"
 )
 
-// Question is what "snoopd explain" asks. Only Group is required.
+// Question is what "snoopd explain" asks. Only Group is required, or MAC in its place.
 type Question struct {
 	Group  netip.Addr `json:"group"`
+	MAC    string     `json:"mac,omitempty"`
 	Source netip.Addr `json:"source,omitzero"`
 	Bridge string     `json:"bridge,omitempty"`
 	VLAN   *uint16    `json:"vlan,omitempty"`
@@ -93,6 +94,9 @@ func WriteAnswers(w io.Writer, q Question, answers []Answer) error {
 
 func (q Question) title(at *Answer) []string {
 	subject := "group " + withName(q.Group.String(), cmp.Or(at.GroupName, names.Group(q.Group)))
+	if q.MAC != "" {
+		subject = "MAC address " + q.MAC
+	}
 	n := notes{"Bridge " + Text(at.Bridge)}
 	n.addIf(at.VLAN != 0, "VLAN "+strconv.Itoa(int(at.VLAN)))
 	n = append(n, subject)

@@ -34,6 +34,7 @@ type Port struct {
 	FastLeave      bool           `json:"fast_leave"`
 	Sticky         bool           `json:"sticky"`
 	Static         []netip.Addr   `json:"static"`
+	StaticMACs     []string       `json:"static_macs,omitempty"`
 	// Settings are those that the file gives for the bridge and this VLAN.
 	Settings map[string]string `json:"settings"`
 }
@@ -122,6 +123,9 @@ func (p *Port) configure(cfg *config.Bridge) {
 	for i, static := range policy.Static {
 		p.Static[i] = static.Group
 	}
+	for _, mac := range cfg.StaticMACs(p.Port, p.VLAN) {
+		p.StaticMACs = append(p.StaticMACs, mac.String())
+	}
 }
 
 func portLine(p *Port) Line {
@@ -137,6 +141,9 @@ func portLine(p *Port) Line {
 	n.addIf(p.FastLeave, "fast_leave")
 	n.addIf(p.Sticky, "sticky")
 	addList(&n, "static", p.Static)
+	for _, mac := range p.StaticMACs {
+		n = append(n, "static "+Text(mac))
+	}
 	return Line{[]string{p.Port, p.State, v4.Status, v6.Status, strconv.Itoa(v4.Groups + v6.Groups)}, n}
 }
 

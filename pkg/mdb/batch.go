@@ -70,6 +70,7 @@ type operation struct {
 	bridge, port int32
 	sources      int32
 	vlan         uint16
+	mac          [6]byte
 	op           Op
 	mode         Mode
 	router       RouterMode
@@ -110,7 +111,7 @@ func (b *Batch) push(op Op, e *Entry) {
 	}
 	b.sources = append(b.sources, e.Sources...)
 	b.ops = append(b.ops, operation{
-		op: op, bridge: int32(e.Bridge), port: int32(e.Port), vlan: e.VLAN, group: e.Group,
+		op: op, bridge: int32(e.Bridge), port: int32(e.Port), vlan: e.VLAN, group: e.Group, mac: e.MAC,
 		mode: e.Mode, protocol: e.Protocol, permanent: e.Permanent,
 		sources: int32(len(b.sources) - before), hasSource: e.Source.IsValid(),
 	})
@@ -128,7 +129,7 @@ func (b *Batch) reset() {
 
 func (o *operation) failure(sources []netip.Addr, err error) Failure {
 	e := Entry{
-		Bridge: int(o.bridge), Port: int(o.port), VLAN: o.vlan, Group: o.group,
+		Bridge: int(o.bridge), Port: int(o.port), VLAN: o.vlan, Group: o.group, MAC: o.mac,
 		Mode: o.mode, Protocol: o.protocol, Permanent: o.permanent,
 	}
 	if o.hasSource {

@@ -27,7 +27,7 @@ func (d *decoder) table(t *Table, bridge int, attrs []byte) {
 	t.Routers = d.routers(t.Routers, bridge, attrs)
 }
 
-// entry decodes one entry, unless its group is a MAC address.
+// entry decodes one entry, unless its group is a MAC address that was not asked for.
 func (d *decoder) entry(bridge int, b []byte) (Entry, bool) {
 	raw, attrs := d.cut(b, entrySize)
 	e := Entry{Bridge: bridge, Port: d.index(raw), VLAN: d.uint16(raw[entryVID:]), Permanent: raw[entryState] == mdbPermanent}
@@ -38,7 +38,10 @@ func (d *decoder) entry(bridge int, b []byte) (Entry, bool) {
 	case unix.ETH_P_IPV6:
 		e.Group = netip.AddrFrom16([16]byte(raw[entryAddr:]))
 	default:
-		return e, false
+		if !d.macs {
+			return e, false
+		}
+		e.MAC = [6]byte(raw[entryAddr:])
 	}
 
 	var sources []byte

@@ -48,7 +48,7 @@ func sampleVLANOptions() []byte {
 
 func TestTruncatedEventIsRefused(t *testing.T) {
 	whole := sampleEvent()
-	events, err := appendEvents(nil, whole)
+	events, err := appendEvents(nil, whole, false)
 	must(t, err)
 	equal(t, events, []Event{
 		{Entry: &Entry{Bridge: br0, Port: p1, Group: ipv6.group, Mode: Include, Sources: []netip.Addr{ipv6.s1}}},
@@ -57,12 +57,12 @@ func TestTruncatedEventIsRefused(t *testing.T) {
 	equal(t, events[0].Entry.Expires, 2500*time.Millisecond)
 
 	for size := 1; size < len(whole); size++ {
-		_, err := appendEvents(nil, whole[:size])
+		_, err := appendEvents(nil, whole[:size], false)
 		wantError(t, err, errMalformed)
 	}
 	// The message's length is right, but its last attribute is cut short.
 	native.PutUint32(whole, uint32(len(whole)-4))
-	_, err = appendEvents(nil, whole[:len(whole)-4])
+	_, err = appendEvents(nil, whole[:len(whole)-4], false)
 	wantError(t, err, errMalformed)
 }
 
@@ -70,7 +70,7 @@ func FuzzDecode(f *testing.F) {
 	f.Add(sampleEvent())
 	f.Add(sampleVLANOptions())
 	f.Fuzz(func(t *testing.T, datagram []byte) {
-		if events, err := appendEvents(nil, datagram); err == nil {
+		if events, err := appendEvents(nil, datagram, false); err == nil {
 			for _, e := range events {
 				if (e.Entry == nil) == (e.Router == nil) || e.Entry != nil && (!e.Entry.Group.IsValid() || e.Entry.Expires < 0) {
 					t.Errorf("bad event %+v", e)

@@ -23,7 +23,7 @@ func (o *operation) check(sources []netip.Addr) error {
 	switch {
 	case o.op == OpSetRouter:
 		return nil
-	case !o.group.IsMulticast() || o.group.Is4In6():
+	case !o.group.IsMulticast() && !o.isByMAC() || o.group.Is4In6():
 		return errNotMulticast
 	case o.hasSource:
 		return errSourceEntry
@@ -56,13 +56,16 @@ func (o *operation) encode(e *encoder, sources []netip.Addr) {
 	}
 
 	entry := e.entry(int(o.port), o.vlan, o.group)
-	if o.isBare() {
-		return
+	if o.isByMAC() {
+		clear(entry[entryProto:])
+		copy(entry[entryAddr:], o.mac[:])
 	}
-	if o.permanent {
+	if o.permanent && (!o.isBare() || o.isByMAC()) {
 		entry[entryState] = mdbPermanent
 	}
-	o.encodeAttrs(e, sources)
+	if !o.isBare() {
+		o.encodeAttrs(e, sources)
+	}
 }
 
 // entry appends a struct br_mdb_entry and returns it, to be completed at once.

@@ -49,6 +49,10 @@ type Entry struct {
 	// VLAN 0, written to a bridge that filters VLANs, means every VLAN of the port.
 	VLAN  uint16
 	Group netip.Addr
+	// MAC stands in the place of Group, for frames that are not IP. Such an entry
+	// must be Permanent, a host entry too, and has no source filter. The kernel
+	// heeds it without a querier, and sends its frames to IPv4's router ports as well.
+	MAC [6]byte
 
 	// Source is set on (S,G) entries, which the kernel derives from source
 	// lists. Their Mode is Exclude if the source is blocked. They are read

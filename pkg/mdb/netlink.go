@@ -96,7 +96,11 @@ func putAddr(b []byte, a netip.Addr) {
 
 // A decoder reads attributes. What is malformed reads as zero and sets err, so
 // that one check at the end covers a whole message.
-type decoder struct{ err error }
+type decoder struct {
+	err error
+	// macs asks for the entries of MAC addresses too.
+	macs bool
+}
 
 // attrs yields the type and the value of each attribute in b.
 func (d *decoder) attrs(b []byte) iter.Seq2[uint16, []byte] {

@@ -45,6 +45,7 @@ type Watcher struct {
 	file *os.File
 	raw  syscall.RawConn
 	buf  []byte
+	macs bool
 }
 
 // Watch starts to collect events. Unless ignoreProtocol is zero, the kernel
@@ -150,7 +151,7 @@ func (w *Watcher) read(fd int) ([]Event, error) {
 			w.discard(fd)
 			return nil, ErrOverrun
 		case err == nil:
-			events, err = appendEvents(events, w.buf[:n])
+			events, err = appendEvents(events, w.buf[:n], w.macs)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("watch multicast database: %w", err)
@@ -169,8 +170,8 @@ func (w *Watcher) discard(fd int) {
 	}
 }
 
-func appendEvents(events []Event, datagram []byte) ([]Event, error) {
-	var d decoder
+func appendEvents(events []Event, datagram []byte, macs bool) ([]Event, error) {
+	d := decoder{macs: macs}
 	for len(datagram) > 0 {
 		m, rest, ok := nlattr.CutMessage(datagram)
 		if !ok {

@@ -94,6 +94,9 @@ func (k *Kernel) apply(o operation) error {
 }
 
 func (k *Kernel) write(op mdb.Op, e mdb.Entry) error {
+	if !e.Group.IsValid() {
+		return k.writeMAC(op, e)
+	}
 	g, port := plan.VLANGroup{VLAN: e.VLAN, Group: e.Group}, k.bridge.Port(e.Port)
 	_, exists := k.entries[g][e.Port]
 	_, snooped := k.contextOf(e.VLAN)

@@ -2,7 +2,7 @@
 // to, and the contract suite of package dataplane holds the two together.
 //
 // It leaves out the kernel's own source filters, unicast copies, rate limits,
-// and all that a bridge does for frames other than IP multicast.
+// and the forwarding of frames other than IP multicast.
 package fake
 
 import (
@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/mdb"
@@ -46,6 +47,7 @@ type Kernel struct {
 	topology
 	contexts map[uint16]context
 	entries  map[plan.VLANGroup]map[int]entry
+	macs     map[bpf.MACKey]mdb.Entry
 	routers  map[plan.PortVLAN]router
 	hooks    map[int]hooks
 	// listeners has the process that last opened a socket on each device.
@@ -73,6 +75,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 		Transmit: func(int, uint16, []byte) {}, Files: map[string][]byte{}, flavour: flavour, now: time.Unix(1e9, 0),
 		contexts: map[uint16]context{}, entries: map[plan.VLANGroup]map[int]entry{}, routers: map[plan.PortVLAN]router{},
 		hooks: map[int]hooks{}, listeners: map[int]*Process{}, stations: map[station]sighting{}, behind: map[wire.MAC]netip.Addr{},
+		macs: map[bpf.MACKey]mdb.Entry{},
 	}
 	k.bridge = bridge
 	settings := defaults
@@ -90,6 +93,7 @@ func (k *Kernel) Fork() *Kernel {
 	k.Topology()
 	fork := *k
 	fork.Chip, fork.behind = k.Chip.clone(), maps.Clone(k.behind)
+	fork.macs = maps.Clone(k.macs)
 	fork.Files, fork.contexts, fork.routers, fork.stations = maps.Clone(k.Files), maps.Clone(k.contexts), maps.Clone(k.routers), maps.Clone(k.stations)
 	fork.entries, fork.hooks, fork.listeners, fork.news = maps.Clone(k.entries), map[int]hooks{}, map[int]*Process{}, News{}
 	for g, members := range k.entries {
@@ -179,6 +183,9 @@ func (k *Kernel) Read(parts dataplane.Part) *dataplane.Reading {
 	}
 	if parts&dataplane.Remotes != 0 {
 		k.dumpRemotes(r)
+	}
+	if parts&dataplane.MACs != 0 {
+		r.MACs = k.dumpMACs()
 	}
 	if parts&dataplane.Topology != 0 {
 		r.Topology = k.Topology()

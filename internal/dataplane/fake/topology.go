@@ -129,6 +129,7 @@ func (k *Kernel) AddPort(p ports.Port) {
 func (k *Kernel) DeletePort(index int) {
 	k.deleteEntries(func(port int, _ entry) bool { return port == index })
 	maps.DeleteFunc(k.routers, func(at plan.PortVLAN, _ router) bool { return at.Port == index })
+	k.deleteMACsOf(index)
 	delete(k.hooks, index)
 	b := k.edit()
 	b.Ports = slices.DeleteFunc(b.Ports, func(p ports.Port) bool { return p.Index == index })
