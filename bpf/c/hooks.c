@@ -41,8 +41,6 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 		return DROP;
 	if (is_for_chip_alone(skb->mark) && !may_leave_by_chip(skb))
 		return DROP;
-	if (port_lookups(skb) & LOOKUP_MACS && is_shut_to_mac(skb))
-		return DROP;
 	if (port_lookups(skb) & LOOKUP_REPEATS && is_repeat(skb))
 		return DROP;
 	// A new value to clang, or it would share loads with is_repeat and spill them.
@@ -54,6 +52,8 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 	if (verdict != NEXT)
 		return verdict;
 	asm volatile("" : "+r"(skb));
+	if (port_lookups(skb) & LOOKUP_MACS && is_shut_to_mac(skb))
+		return DROP;
 	if (port_lookups(skb) & LOOKUP_OVERLAY)
 		leave_by_overlay(skb);
 	return NEXT;
