@@ -3,6 +3,7 @@ package mdb
 import (
 	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -12,6 +13,8 @@ import (
 func (b *testBridge) fill(size int) {
 	b.tb.Helper()
 	b.change(func(s *Settings) { s.HashMax = 2 * size })
+	// An entry that comes during a dump has another listed twice.
+	b.eventually("the box has joined All-Snoopers", func() bool { return strings.Contains(b.run("bridge", "mdb show"), "ff02::6a") })
 	var batch Batch
 	for n := range size {
 		batch.Add(Entry{Bridge: br0, Port: p1, Group: nthGroup(n), Permanent: true})
