@@ -116,4 +116,5 @@ func (s *Segment) hearHello(from *end, hello *wire.Message) {
 		s.reviewLater(family, st.answeredAt)
 	}
 	s.reviewEnd(from, family)
+	s.reviewEnd(s.anywhere, family)
 }

@@ -106,6 +106,23 @@ func TestAnEndGetsEverythingUntilItHasBeenAsked(t *testing.T) {
 	b.expect(Unasked, Unasked, Unasked)
 }
 
+func TestACopyOfAQueryDoesNotShowWhereTheQuerierIs(t *testing.T) {
+	b := newBench(t)
+	query := wire.Message{Type: wire.Query, Source: netip.MustParseAddr("10.0.0.99"), MaxResponse: time.Second}
+	copied := query
+	copied.Label, copied.ECN = copyLabel, helloECN
+	b.hear(0, copied)
+	b.SetRouters(b.time, wire.IPv4, []netip.Addr{query.Source})
+	b.helloFrom(0, needsAllFlag)
+	b.wait(2 * askTime)
+	b.expect(Declared, None, None)
+	b.helloFrom(0, 0)
+	b.expect(Router, Router, Router)
+	b.hear(2, query)
+	b.SetRouters(b.time, wire.IPv4, []netip.Addr{query.Source})
+	b.expect(None, None, Router)
+}
+
 func TestAQuerierIsARouterUnlessItsSnoopdSaysOtherwise(t *testing.T) {
 	b := newBench(t)
 	b.round(1)

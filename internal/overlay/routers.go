@@ -14,6 +14,8 @@ const (
 	// maxRouters is the most that the engine lists for a port, so it may have left some out.
 	maxRouters   = 16
 	maxSightings = 8 * maxRouters
+	// copyLabel marks a query that a snoopd sends under a real querier's address.
+	copyLabel = 0x5d02
 )
 
 var allPIMRouters = [...]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustParseAddr("ff02::d")}
@@ -28,6 +30,8 @@ type sighting struct {
 	mac         wire.MAC
 	end         *end
 	first, last time.Time
+	// copied tells that only a snoopd has used the address there.
+	copied bool
 }
 
 func (s *Segment) noteRouter(from *end, m *wire.Message) {
@@ -41,10 +45,10 @@ func (s *Segment) noteRouter(from *end, m *wire.Message) {
 	default:
 		return
 	}
-	s.sight(m.Source, m.SourceMAC, from)
+	s.sight(m.Source, m.SourceMAC, from, m.ECN != 0 && m.Label == copyLabel)
 }
 
-func (s *Segment) sight(address netip.Addr, mac wire.MAC, from *end) {
+func (s *Segment) sight(address netip.Addr, mac wire.MAC, from *end, copied bool) {
 	family := wire.FamilyOf(address)
 	f := &s.families[family]
 	// Many share 0.0.0.0, and one that has fallen silent must not live on the others' evidence.
@@ -54,10 +58,11 @@ func (s *Segment) sight(address netip.Addr, mac wire.MAC, from *end) {
 	switch i := slices.IndexFunc(f.sightings, func(old sighting) bool { return old.address == address && old.end == from }); {
 	case i >= 0:
 		f.sightings[i].mac, f.sightings[i].last = mac, s.now
+		f.sightings[i].copied = f.sightings[i].copied && copied
 	case len(f.sightings) < maxSightings || f.forgetSighting():
-		f.sightings = append(f.sightings, sighting{address, mac, from, s.now, s.now})
+		f.sightings = append(f.sightings, sighting{address, mac, from, s.now, s.now, copied})
 	default:
-		f.sightings[0] = sighting{address, mac, s.anywhere, s.now, s.now}
+		f.sightings[0] = sighting{address, mac, s.anywhere, s.now, s.now, false}
 	}
 	s.routersDue = true
 }
@@ -67,7 +72,7 @@ func (s *Segment) moveRouters(mac wire.MAC, to *end) {
 	for _, family := range families {
 		for _, old := range slices.Clone(s.families[family].sightings) {
 			if old.mac == mac && old.end != to {
-				s.sight(old.address, mac, to)
+				s.sight(old.address, mac, to, old.copied)
 			}
 		}
 	}
@@ -113,7 +118,8 @@ func (s *Segment) hasRouter(e *end, family wire.Family) bool {
 			if t.address == address && t.end == e && !t.isDeclared() {
 				return true
 			}
-			seen = seen || t.address == address
+			// A snoopd that copies a querier and has no router port has heard it from the overlay too.
+			seen = seen || t.address == address && (!t.copied || t.end.families[family].declared)
 		}
 		if e == s.anywhere && (!seen || len(f.addresses) >= maxRouters) {
 			return true
