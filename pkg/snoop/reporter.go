@@ -68,6 +68,9 @@ func (r *reporter) update(m *membership) {
 		part = part.union(m.announced())
 	}
 	r.setPart(m, part, !proxy)
+	if g := r.groups[m.group]; g != nil && pc.port.Local && len(g.parts) > 0 {
+		r.change(g)
+	}
 }
 
 func (r *reporter) setPart(m *membership, part filter, mayHandBack bool) {
@@ -88,6 +91,10 @@ func (r *reporter) setPart(m *membership, part filter, mayHandBack bool) {
 	} else {
 		g.parts[m] = part
 	}
+	r.change(g)
+}
+
+func (r *reporter) change(g *reported) {
 	if g.isChanged {
 		return
 	}
@@ -103,7 +110,7 @@ func (r *reporter) flush() {
 	var news []*reported
 	for _, g := range r.changed {
 		g.isChanged = false
-		if g.merge(r.domain.version, r.domain.timers.Robustness) {
+		if g.merge(r.boxWants(g.group), r.domain.version, r.domain.timers.Robustness) {
 			news = append(news, g)
 		}
 		r.dropIfDone(g)
@@ -114,15 +121,26 @@ func (r *reporter) flush() {
 	}
 }
 
+// boxWants matters since the reporter has the box's addresses: to a switch that tracks listeners, the two are one.
+func (r *reporter) boxWants(group netip.Addr) filter {
+	if box := r.domain.local; box != nil && box.members[group] != nil && !box.members[group].isAssumed() {
+		return box.members[group].listenersWant()
+	}
+	return filter{}
+}
+
 // merge reports whether the routers have to hear of the new state.
-func (g *reported) merge(version wire.Version, robustness int) bool {
+func (g *reported) merge(box filter, version wire.Version, robustness int) bool {
 	before := g.state
 	g.state = filter{}
 	for _, part := range g.parts {
 		g.state = g.state.union(part)
 	}
+	if !g.state.empty() {
+		g.state = g.state.union(box)
+	}
 	switch {
-	case g.state.empty() && g.handedBack:
+	case g.state.empty() && (g.handedBack || !box.empty()):
 		// They speak for themselves, and a switch with fast leave would cut them off.
 		g.modeReports, g.sourceReports = 0, nil
 		return false
