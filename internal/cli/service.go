@@ -100,8 +100,8 @@ func (s *service) reloadOn(ctx context.Context, signals <-chan os.Signal) {
 	}
 }
 
-// viewOf runs on the loop for every chunk of a dump, so it leaves the work
-// that grows with ports and VLANs for later.
+// viewOf runs on the loop, so it leaves the work that grows with VLANs for later. What it
+// leaves may read only the topology, unless control.EachBridge brings it back to the loop.
 func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 	var counts []view.Count
 	for _, c := range b.Counts() {
@@ -109,23 +109,31 @@ func viewOf(b *reconcile.Bridge, now time.Time) view.Bridge {
 	}
 	topology, failure := b.Plan.Topology(), b.Failure()
 	return view.Bridge{
-		Name:      topology.Name,
-		Engine:    b.Plan.Engine,
-		Now:       now,
-		PortName:  func(id snoop.PortID) string { return topology.PortName(int(id)) },
-		Observing: b.Plan.LeavesAlone(),
-		ChipFacts: view.ChipFacts{Ports: b.Plan.ChipPorts(), Use: b.Plan.ChipUse(), Refused: b.Plan.RefusedRows()},
-		MVRFacts: func() view.MVRFacts {
-			return view.MVRFacts{Fed: b.Plan.Fed(), Firewalled: b.Plan.Firewalled(), Crowded: b.Plan.Crowded()}
-		},
-		Config:    b.Plan.Config(),
-		PortVLANs: func() []view.PortVLAN { return portVLANsOf(topology) },
-		Counts:    counts,
-		RemoteEnds: func(port snoop.PortID, vlan uint16, group netip.Addr) []netip.Addr {
-			return b.Plan.Receivers(plan.PortVLAN{Port: int(port), VLAN: vlan}, group)
-		},
-		Failure: failure.Err, FailingSince: failure.Since,
+		Name:       topology.Name,
+		Engine:     b.Plan.Engine,
+		Now:        now,
+		PortName:   func(id snoop.PortID) string { return topology.PortName(int(id)) },
+		Observing:  b.Plan.LeavesAlone(),
+		ChipFacts:  view.ChipFacts{Ports: b.Plan.ChipPorts(), Use: b.Plan.ChipUse(), Refused: b.Plan.RefusedRows()},
+		MVRFacts:   view.MVRFacts{Fed: b.Plan.Fed(), Firewalled: b.Plan.Firewalled(), Crowded: b.Plan.Crowded()},
+		Config:     b.Plan.Config(),
+		PortVLANs:  func() []view.PortVLAN { return portVLANsOf(topology) },
+		Counts:     counts,
+		RemoteEnds: remoteEndsOf(b.Plan),
+		Failure:    failure.Err, FailingSince: failure.Since,
 	}
+}
+
+func remoteEndsOf(b *plan.Bridge) map[snoop.PortID]view.RemoteEnds {
+	byPort, all := map[snoop.PortID]view.RemoteEnds{}, b.Topology().Ports
+	for i := range all {
+		if index := all[i].Index; len(all[i].Overlays) > 0 {
+			byPort[snoop.PortID(index)] = func(vlan uint16, group netip.Addr) []netip.Addr {
+				return b.Receivers(plan.PortVLAN{Port: index, VLAN: vlan}, group)
+			}
+		}
+	}
+	return byPort
 }
 
 // portVLANsOf lists the box and each port in each of its VLANs.

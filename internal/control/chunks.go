@@ -3,6 +3,7 @@ package control
 import (
 	"context"
 	"iter"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -23,7 +24,7 @@ func EachBridge(ctx context.Context, d Daemon, read func(*view.Bridge) error) er
 	}
 	for _, b := range bridges {
 		var failure error
-		b.Engine = chunkedEngine{b.Engine, func(f func()) bool {
+		onLoop := func(f func()) bool {
 			if failure == nil {
 				failure = d.OnLoop(ctx, func(now time.Time) {
 					b.Now = now
@@ -31,7 +32,14 @@ func EachBridge(ctx context.Context, d Daemon, read func(*view.Bridge) error) er
 				})
 			}
 			return failure == nil
-		}}
+		}
+		b.Engine = chunkedEngine{b.Engine, onLoop}
+		for port, live := range b.RemoteEnds {
+			b.RemoteEnds[port] = func(vlan uint16, group netip.Addr) (ends []netip.Addr) {
+				onLoop(func() { ends = live(vlan, group) })
+				return ends
+			}
+		}
 		if err := read(&b); err != nil {
 			return err
 		}

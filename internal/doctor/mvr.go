@@ -11,10 +11,10 @@ import (
 
 func (x *examination) checkMVR() {
 	mvr := &x.config.Engine.MVR
-	if mvr.SourceVLAN == 0 || x.MVRFacts == nil {
+	if mvr.SourceVLAN == 0 {
 		return
 	}
-	facts := x.MVRFacts()
+	facts := x.MVRFacts
 	add := func(vlan uint16, f Finding) {
 		f.Place = x.Place(0, vlan)
 		x.findings = append(x.findings, f)

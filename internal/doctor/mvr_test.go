@@ -26,7 +26,7 @@ func TestMVRFindings(t *testing.T) {
 		r.engine.Configure(r.now, cfg)
 		r.engine.SetPort(r.now, snoop.Port{ID: 1, VLANs: []snoop.PortVLAN{{ID: 10}}})
 		r.engine.Adopt(r.now, snoop.Entry{Port: 1, VLAN: 10, Group: group(1), Mode: snoop.Exclude})
-		x := newExamination(&view.Bridge{Engine: r.engine, Config: &config.Bridge{Engine: cfg}, MVRFacts: func() view.MVRFacts { return c.facts }}, nil)
+		x := newExamination(&view.Bridge{Engine: r.engine, Config: &config.Bridge{Engine: cfg}, MVRFacts: c.facts}, nil)
 		x.checkMVR()
 		var got []string
 		for _, f := range x.findings {

@@ -51,8 +51,8 @@ var MDB = &Table[Membership]{
 				Mapped:       m.Mapped,
 				LeaveDelayed: m.LeaveDelayed,
 			}
-			if b.RemoteEnds != nil {
-				row.RemoteEnds = b.RemoteEnds(m.Port, m.VLAN, m.Group)
+			if ends := b.RemoteEnds[m.Port]; ends != nil {
+				row.RemoteEnds = ends(m.VLAN, m.Group)
 			}
 			return row
 		})

@@ -36,16 +36,19 @@ type Bridge struct {
 	// The rest may be left out.
 	Observing bool
 	ChipFacts ChipFacts
-	MVRFacts  func() MVRFacts
+	MVRFacts  MVRFacts
 	Config    *config.Bridge
 	PortVLANs func() []PortVLAN
 	Counts    []Count
-	// RemoteEnds gives those of a VXLAN port that get a group, or none unless snoopd chooses among them.
-	RemoteEnds func(port snoop.PortID, vlan uint16, group netip.Addr) []netip.Addr
+	// RemoteEnds has a function for each VXLAN port, which reads live state as the Engine does.
+	RemoteEnds map[snoop.PortID]RemoteEnds
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time
 }
+
+// RemoteEnds gives those that get a group, or none unless snoopd chooses among them.
+type RemoteEnds func(vlan uint16, group netip.Addr) []netip.Addr
 
 // MVRFacts is how multicast VLAN registration stands, as in plan.Bridge.
 type MVRFacts struct {

@@ -235,12 +235,12 @@ func TestMDBNamesAFewRemoteEndsAndItsJSONAll(t *testing.T) {
 		ends = append(ends, netip.AddrFrom4([4]byte{203, 0, 113, i + 1}))
 	}
 	b := bridges(t)[1]
-	b.RemoteEnds = func(port snoop.PortID, _ uint16, group netip.Addr) []netip.Addr {
-		if port == lan2 && group == addr("239.1.1.9") {
+	b.RemoteEnds = map[snoop.PortID]RemoteEnds{lan2: func(_ uint16, group netip.Addr) []netip.Addr {
+		if group == addr("239.1.1.9") {
 			return ends
 		}
 		return nil
-	}
+	}}
 	text, encoded := render(t, MDB, slices.Collect(MDB.Rows(b, Filter{})))
 	text = strings.Join(strings.Fields(text), " ")
 	if strings.Count(text, "sent to") != 1 || !strings.Contains(text, "sent to 203.0.113.1 203.0.113.2 ") || !strings.Contains(text, "203.0.113.8 and 2 more") {
