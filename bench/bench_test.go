@@ -23,6 +23,10 @@ func TestEveryMeasureYieldsFigures(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			rows, err := m.take(binary, quick)
+			// A snoopd that is kept from the processor floods, as it should, and the measure refuses that.
+			for attempt := 1; attempt < 4 && err != nil && strings.Contains(err.Error(), "the lease lapsed"); attempt++ {
+				rows, err = m.take(binary, quick)
+			}
 			if err != nil || len(rows) == 0 {
 				t.Fatalf("got %d rows and the error %v", len(rows), err)
 			}

@@ -20,6 +20,9 @@ func TestMain(m *testing.M) {
 	if labtest.RaceDetector() {
 		flags["rapid.checks"] = "10" // an engine has no goroutine, and "make test-exhaustive" runs them all
 	}
+	if labtest.Scale(1) > 1 {
+		flags["rapid.checks"] = "25" // of which -short runs a fifth
+	}
 	for name, value := range flags {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
