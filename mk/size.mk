@@ -9,10 +9,10 @@
 # A generic function's name spells out its types, unless they are hashed (170 kB); all
 # packages have to agree on that. Iterators that misbehave are caught by the other builds' tests.
 EVERYWHERE := -d=maxshapelen=64,rangefunccheck=0
-# No inlining (580 kB, of which 80 in the runtime), and no second copy of a defer or an append for the common case.
+# No inlining (500 kB), and no second copy of a defer or an append for the common case.
 COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
 # The daemon spends its time in the first line. Inlining shrinks those of the second.
-INLINED := internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire
+INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
 MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) $(COMPACT)' $(INLINED:%=-gcflags=%=$(EVERYWHERE))
 
