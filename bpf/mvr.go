@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+
+	"github.com/snoopd/snoopd/internal/sorted"
 )
 
 // MaxCopies is the most copies that are made of a frame for other VLANs.
@@ -39,7 +41,7 @@ func (p *Programs) setCopies(id Key, copies []Copy) (err error) {
 	for i := range copies {
 		next.sources = append(next.sources, copies[i].Sources...)
 	}
-	slices.SortFunc(next.sources, netip.Addr.Compare)
+	sorted.Addresses(next.sources)
 	next.sources = slices.Compact(next.sources)
 
 	// As in writeRule, each source has its old copies or its new ones after every step.

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -133,7 +134,7 @@ func (p *Programs) writeRule(s *scope, group netip.Addr, rule Rule) error {
 		unicast: len(rule.Unicast) > 0 && len(rule.Unicast) <= MaxUnicast,
 		sources: slices.Clone(rule.Sources),
 	}
-	slices.SortFunc(next.sources, netip.Addr.Compare)
+	sorted.Addresses(next.sources)
 
 	// Until it is done, any entry of either rule may need erasing.
 	s.rules[group] = written{unicast: old.unicast || next.unicast, sources: slices.Concat(old.sources, next.sources)}

@@ -11,13 +11,14 @@
 EVERYWHERE := -d=maxshapelen=64,rangefunccheck=0
 # No inlining (500 kB), and no second copy of a defer or an append for the common case.
 COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
-# The daemon spends its time in the first line. Inlining shrinks those of the second.
-INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip ./pkg/wire
+# The daemon spends its time in the first line, and without inlining the runtime crashes. Inlining shrinks those of the second.
+INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
 MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) $(COMPACT)' $(INLINED:%=-gcflags=%=$(EVERYWHERE))
 
-# The linker pads each segment for pages of 64 KiB. Routers have 4 KiB, and Loongson 16.
-build/release/mips/snoopd-small build/release/mipsle/snoopd-small: LDFLAGS += -R 16384
+# The linker pads each segment for pages of 64 KiB. Routers have 4 KiB, and Loongson, which is little-endian, 16.
+build/release/mips/snoopd-small: LDFLAGS += -R 4096
+build/release/mipsle/snoopd-small: LDFLAGS += -R 16384
 
 SIZE_LIMIT := 8000000
 

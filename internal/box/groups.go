@@ -4,9 +4,10 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/snoopd/snoopd/internal/sorted"
 )
 
 func parseGroups(ipv4, ipv6 string) map[int][]netip.Addr {
@@ -30,7 +31,7 @@ func parseGroups(ipv4, ipv6 string) map[int][]netip.Addr {
 		}
 	}
 	for _, joined := range groups {
-		slices.SortFunc(joined, netip.Addr.Compare)
+		sorted.Addresses(joined)
 	}
 	return groups
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -84,7 +85,7 @@ func (b *Bridge) staticGroups(portName string, vlan uint16) []snoop.StaticGroup 
 		}
 	}
 	for i := range groups {
-		slices.SortFunc(groups[i].Sources, netip.Addr.Compare)
+		sorted.Addresses(groups[i].Sources)
 		groups[i].Sources = slices.Compact(groups[i].Sources)
 	}
 	sort.Slice(groups, func(i, j int) bool { return groups[i].Group.Less(groups[j].Group) })

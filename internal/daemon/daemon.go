@@ -143,7 +143,7 @@ func checkNames(cfg *config.Config, wait bool) error {
 // daemon stops. Call it at most once, between Start and Run.
 func (d *Daemon) NewMeter() *traffic.Meter {
 	meter := traffic.NewMeter(d.kernel.Programs)
-	d.closers = slices.Insert(d.closers, 0, io.Closer(meter))
+	d.closers = append([]io.Closer{meter}, d.closers...)
 	return meter
 }
 

@@ -5,13 +5,14 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // These are the findings about one host. Each summary goes on from the host's name.
 
 func groupList(groups []netip.Addr) string {
-	slices.SortFunc(groups, netip.Addr.Compare)
+	sorted.Addresses(groups)
 	var names []string
 	for _, group := range slices.Compact(groups) {
 		names = append(names, group.String())

@@ -1,8 +1,9 @@
-// Package sorted sorts short lists of numbers. slices.Sort would add 13 kB to the small build for each type.
+// Package sorted sorts short lists of numbers and addresses. slices.Sort would add 13 kB to the small build for each type.
 package sorted
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"sort"
 )
@@ -17,4 +18,23 @@ func Keys[N ~uint16 | ~uint32, V any](m map[N]V) []N {
 	keys := slices.Collect(maps.Keys(m))
 	Numbers(keys)
 	return keys
+}
+
+// Addresses sorts in place, and returns the list. It allocates only for a long one that is out of order.
+func Addresses(list []netip.Addr) []netip.Addr {
+	const short = 16
+	for i := 1; i < len(list); i++ {
+		if i >= short && list[i].Less(list[i-1]) {
+			sortLong(list)
+			break
+		}
+		for j := i; j > 0 && list[j].Less(list[j-1]); j-- {
+			list[j], list[j-1] = list[j-1], list[j]
+		}
+	}
+	return list
+}
+
+func sortLong(list []netip.Addr) {
+	sort.Slice(list, func(i, j int) bool { return list[i].Less(list[j]) })
 }

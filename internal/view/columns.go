@@ -45,7 +45,7 @@ func writeColumns(out *bufio.Writer, headings []string, lines []Line) {
 		notesStart = noteIndent
 	}
 	p := pen{out: out}
-	for _, l := range slices.Insert(lines, 0, head) {
+	for _, l := range append([]Line{head}, lines...) {
 		for i, cell := range l.Cells {
 			p.put(starts[i], cell)
 		}

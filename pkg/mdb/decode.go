@@ -3,10 +3,11 @@ package mdb
 import (
 	"encoding/binary"
 	"net/netip"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/sorted"
 )
 
 // bridgeMessage splits an MDB or VLAN message into its device and attributes.
@@ -93,7 +94,7 @@ func (d *decoder) sources(e *Entry, list []byte) {
 		}
 		e.Sources = append(e.Sources, d.addr(d.find(item, mdbaSrcattrAddress)))
 	}
-	slices.SortFunc(e.Sources, netip.Addr.Compare)
+	sorted.Addresses(e.Sources)
 }
 
 // routers appends the ports in the MDBA_ROUTER attribute among attrs.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -78,7 +79,7 @@ func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Rec
 	}
 	pc.domain.addReceivers(merged, chosen)
 	var records []wire.Record
-	for _, group := range slices.SortedFunc(maps.Keys(merged), netip.Addr.Compare) {
+	for _, group := range sorted.Addresses(slices.Collect(maps.Keys(merged))) {
 		records = append(records, record(group, merged[group], wire.ModeIsInclude, wire.ModeIsExclude))
 	}
 	return records

@@ -3,6 +3,8 @@ package snoop
 import (
 	"net/netip"
 	"slices"
+
+	"github.com/snoopd/snoopd/internal/sorted"
 )
 
 // filter is a set of sources: those listed, or all others. The zero filter
@@ -75,6 +77,6 @@ func listed(sorted []netip.Addr, a netip.Addr) bool {
 // sortedSet appends the sources to the empty buffer, sorted and each once.
 func sortedSet(buffer, sources []netip.Addr) []netip.Addr {
 	buffer = append(buffer, sources...)
-	slices.SortFunc(buffer, netip.Addr.Compare)
+	sorted.Addresses(buffer)
 	return slices.Compact(buffer)
 }

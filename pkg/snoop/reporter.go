@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -168,7 +169,7 @@ func (g *reported) changeRecords() []wire.Record {
 		return []wire.Record{record(g.group, g.state, wire.ChangeToInclude, wire.ChangeToExclude)}
 	}
 	allow, block := wire.Record{Type: wire.AllowNewSources, Group: g.group}, wire.Record{Type: wire.BlockOldSources, Group: g.group}
-	for _, source := range slices.SortedFunc(maps.Keys(g.sourceReports), netip.Addr.Compare) {
+	for _, source := range sorted.Addresses(slices.Collect(maps.Keys(g.sourceReports))) {
 		if g.state.passes(source) {
 			allow.Sources = append(allow.Sources, source)
 		} else {
@@ -272,7 +273,7 @@ func (r *reporter) wake() {
 func (r *reporter) sendAnswers() {
 	if r.everything {
 		r.everything = false
-		for _, group := range slices.SortedFunc(maps.Keys(r.groups), netip.Addr.Compare) {
+		for _, group := range sorted.Addresses(slices.Collect(maps.Keys(r.groups))) {
 			r.queueAnswer(r.groups[group], everySource)
 		}
 	}
