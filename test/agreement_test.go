@@ -88,6 +88,12 @@ func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 			n.eventually(func() error { return n.tablesAgree(d) })
 		}
 
+		// The older host sends a leave only once. If that was lost before its first answer, it is kept for deaf.
+		for group := uint16(1); group <= groups; group++ {
+			if listeners[join{0, group}] == nil {
+				hosts[0].Send(olderLeaveOf(n.flowTo(group).Group))
+			}
+		}
 		// Some leaves were lost on purpose, and would take a membership interval to show.
 		d.run("clear")
 		for group := uint16(1); group <= groups; group++ {

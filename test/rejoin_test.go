@@ -20,6 +20,7 @@ func TestMembershipsAreRepeatedToAProviderThatNeverQueries(t *testing.T) {
 				d := n.start(briskAnswers)
 				n.awaitPruning()
 				one.Join(n.flow.Group)
+				n.await(n.flow, one) // or its relayed join could silence the other's first report
 				two.Join(n.flow.Group)
 				n.await(n.flow, one, two)
 				box := n.Self().MAC
