@@ -88,10 +88,14 @@ func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 			n.eventually(func() error { return n.tablesAgree(d) })
 		}
 
-		// The older host sends a leave only once. If that was lost before its first answer, it is kept for deaf.
-		for group := uint16(1); group <= groups; group++ {
-			if listeners[join{0, group}] == nil {
-				hosts[0].Send(olderLeaveOf(n.flowTo(group).Group))
+		// A listener whose leave was lost before its first answer is kept for deaf, so that leave is sent again.
+		for _, row := range show[view.Host](d, "hosts") {
+			for i, h := range hosts {
+				for group := uint16(1); group <= groups; group++ {
+					if row.Port == h.Name && row.Group == n.flowTo(group).Group && !row.Answered && listeners[join{i, group}] == nil {
+						h.Send(olderLeaveOf(row.Group))
+					}
+				}
 			}
 		}
 		// Some leaves were lost on purpose, and would take a membership interval to show.
