@@ -36,6 +36,17 @@ func (n *network) tablesAgree(d *daemon) error {
 	return nil
 }
 
+// repeatLeaves is for a listener whose leave was lost before its first answer, and which is therefore kept for deaf.
+func (n *network) repeatLeaves(d *daemon, h *lab.Host, groups uint16, hasLeft func(group uint16) bool) {
+	for _, row := range show[view.Host](d, "hosts") {
+		for group := uint16(1); group <= groups; group++ {
+			if row.Port == h.Name && row.Group == n.flowTo(group).Group && !row.Answered && hasLeft(group) {
+				h.Send(olderLeaveOf(row.Group))
+			}
+		}
+	}
+}
+
 func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 	const groups, rounds, operations = 6, 5, 25
 	scenario(t, func(n *network) {
@@ -88,15 +99,8 @@ func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 			n.eventually(func() error { return n.tablesAgree(d) })
 		}
 
-		// A listener whose leave was lost before its first answer is kept for deaf, so that leave is sent again.
-		for _, row := range show[view.Host](d, "hosts") {
-			for i, h := range hosts {
-				for group := uint16(1); group <= groups; group++ {
-					if row.Port == h.Name && row.Group == n.flowTo(group).Group && !row.Answered && listeners[join{i, group}] == nil {
-						h.Send(olderLeaveOf(row.Group))
-					}
-				}
-			}
+		for i, h := range hosts {
+			n.repeatLeaves(d, h, groups, func(group uint16) bool { return listeners[join{i, group}] == nil })
 		}
 		// Some leaves were lost on purpose, and would take a membership interval to show.
 		d.run("clear")
