@@ -106,6 +106,10 @@ func (tr *trial) sweep(groups ...netip.Addr) (specimens []specimen) {
 
 // awaitStation waits until snoopd has caught up with what a station did.
 func (tr *trial) awaitStation(s *trialStation, groups ...netip.Addr) {
+	if s.port.cabling == viaSnooper {
+		// Until the report leaves, a few ticks from now, the neighbour prunes in both worlds, and they would seem to agree.
+		time.Sleep(labtest.Scale(50 * time.Millisecond))
+	}
 	tr.catchUp(tr.sweep(groups...), func(x discrepancy) bool {
 		// A snooping neighbour has to catch up as well, in both worlds.
 		return x.at == s && (x.lacking() || s.port.cabling == viaSnooper)
