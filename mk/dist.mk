@@ -12,7 +12,11 @@ NATIVE = $(patsubst arm,armv7,$(shell go env GOHOSTARCH))
 # Some ARMv7 routers have no FPU, and snoopd hardly needs one.
 TARGET = CGO_ENABLED=0 GOOS=linux GOFLAGS=-mod=readonly GOAMD64=v1 GOARM64=v8.0 GOARM=7,softfloat GOMIPS=softfloat GORISCV64=rva20u64
 
-RELEASE_BUILD = $(TARGET) GOARCH=$(patsubst armv7,arm,$*) go build $(if $(filter mips%,$*),$(MIPS_FLAGS)) -trimpath -buildvcs=false \
+# These two are for rules whose stem is a processor.
+FOR_PROCESSOR = GOARCH=$(patsubst armv7,arm,$*) GOEXPERIMENT=$(if $(filter mips%,$*),$(MIPS_EXPERIMENT))
+FLAGS_FOR_PROCESSOR = $(if $(filter mips%,$*),$(MIPS_FLAGS))
+
+RELEASE_BUILD = $(TARGET) $(FOR_PROCESSOR) go build $(FLAGS_FOR_PROCESSOR) -trimpath -buildvcs=false \
 	-ldflags '-s -w -buildid= $(LDFLAGS)' -o $@
 
 build/release/%/snoopd: FORCE
@@ -48,6 +52,6 @@ check-reproducible: ## Build a copy of the tree with an empty cache, and compare
 # qemu-user has no bpf() and mistranslates netlink. A user namespace takes root away, so those tests skip.
 test-mips: ## Run the unit tests for big-endian 32-bit mips under qemu-user (PACKAGES, RUN)
 	@scripts/setup mips
-	$(TARGET) GOARCH=mips SNOOPD_TEST_SLOWDOWN=4 SNOOPD_CAPTURES= go test $(MIPS_FLAGS) -trimpath -vet=off -short -count=1 \
+	$(TARGET) GOARCH=mips GOEXPERIMENT=$(MIPS_EXPERIMENT) SNOOPD_TEST_SLOWDOWN=4 SNOOPD_CAPTURES= go test $(MIPS_FLAGS) -trimpath -vet=off -short -count=1 \
 		-exec '$(if $(filter 0,$(shell id -u)),unshare --user )qemu-mips' -run '$(value RUN)' \
 		$$(go list $(PACKAGES) | grep -vE '/(test|bench)$$')

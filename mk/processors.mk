@@ -4,7 +4,7 @@ PROCESSORS ?= armv7 s390x
 .PHONY: test-processors FORCE
 
 build/processors/%: build/release/%/snoopd-small FORCE
-	$(TARGET) GOARCH=$(patsubst armv7,arm,$*) go test $(if $(filter mips%,$*),$(MIPS_FLAGS)) -trimpath -vet=off -ldflags '-s -w' -tags processors \
+	$(TARGET) $(FOR_PROCESSOR) go test $(FLAGS_FOR_PROCESSOR) -trimpath -vet=off -ldflags '-s -w' -tags processors \
 		-c -o $@/ ./bpf ./pkg/mdb ./pkg/ports ./test
 	cp $< $@/snoopd
 

@@ -9,12 +9,17 @@
 # A generic function's name spells out its types, unless they are hashed (170 kB); all
 # packages have to agree on that. Iterators that misbehave are caught by the other builds' tests.
 EVERYWHERE := -d=maxshapelen=64,rangefunccheck=0
-# No inlining (500 kB), and no second copy of a defer or an append for the common case.
-COMPACT := -l -d=noopendefer=1,variablemakethreshold=0
-# The daemon spends its time in the first line, and without inlining the runtime crashes. Inlining shrinks those of the second.
+# No second copy of a defer or an append for the common case, and the linker may drop any map that nothing reads.
+EVERYWHERE += -d=noopendefer=1,variablemakethreshold=0,wrapglobalmapctl=2
+# Inlining adds 500 kB, so only these have it. The daemon spends its time in the first line, and without
+# inlining the runtime crashes. Inlining shrinks those of the second. The libraries import those of the
+# third and hardly use them; with errors.New inlined, their variables need no code and can be dropped.
 INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encoding/binary net/netip
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
-MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) $(COMPACT)' $(INLINED:%=-gcflags=%=$(EVERYWHERE))
+INLINED += errors debug/dwarf go/... encoding/csv encoding/xml math/big os/exec vendor/...
+MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) -l' $(INLINED:%='-gcflags=%=$(EVERYWHERE)')
+# The older garbage collector is 28 kB smaller.
+MIPS_EXPERIMENT := nogreenteagc
 
 # The linker pads each segment for pages of 64 KiB. Routers have 4 KiB, and Loongson, which is little-endian, 16.
 build/release/mips/snoopd-small: LDFLAGS += -R 4096
