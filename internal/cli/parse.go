@@ -1,12 +1,8 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
-	"io"
 	"strings"
-
-	"github.com/spf13/pflag"
 
 	"github.com/snoopd/snoopd/internal/spelling"
 )
@@ -18,17 +14,8 @@ func (c *command) find(line []string) (*command, []string, error) {
 	if err != nil {
 		return c, nil, err
 	}
-	flags := pflag.NewFlagSet(c.name, pflag.ContinueOnError)
-	flags.SetOutput(io.Discard)
-	for _, f := range c.allFlags() {
-		if defined := flags.VarPF(f.set, f.name, f.short, ""); f.value == "" {
-			defined.NoOptDefVal = "true"
-		}
-	}
-	if err := flags.Parse(line); err != nil {
-		return c, nil, c.explainFlagError(err)
-	}
-	return c, flags.Args(), nil
+	arguments, err := c.setFlags(line)
+	return c, arguments, err
 }
 
 // descend takes the names of commands out of a line, wherever flags have left them.
@@ -92,23 +79,6 @@ func (c *command) unknownCommand(word string) error {
 		}
 	}
 	return fmt.Errorf("unknown command %q%s", word, suggestion(word, c.subcommandNames()))
-}
-
-func (c *command) explainFlagError(err error) error {
-	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-		return fmt.Errorf("--%s: %w", invalid.GetFlag().Name, invalid.Unwrap())
-	}
-	if bare, ok := errors.AsType[*pflag.ValueRequiredError](err); ok {
-		return fmt.Errorf("--%s needs a value", bare.GetFlag().Name)
-	}
-	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
-		dashes, name := "--", unknown.GetSpecifiedName()
-		if letters := unknown.GetSpecifiedShortnames(); letters != "" {
-			dashes, name = "-", letters
-		}
-		return fmt.Errorf("unknown flag %s%s%s", dashes, name, suggestion("--"+name, c.flagNames()))
-	}
-	return err
 }
 
 func suggestion(word string, candidates []string) string {

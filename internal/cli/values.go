@@ -7,12 +7,8 @@ import (
 	"strings"
 )
 
-// setter checks and stores the value of a flag or an argument. It is a pflag.Value.
+// setter checks and stores the value of a flag or an argument.
 type setter func(string) error
-
-func (s setter) Set(word string) error { return s(word) }
-func (setter) String() string          { return "" }
-func (setter) Type() string            { return "" }
 
 func text(to *string) setter {
 	return func(word string) error {
