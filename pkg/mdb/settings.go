@@ -55,7 +55,11 @@ func (c *Conn) VLANSettings(bridge int) (map[uint16]Settings, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read VLAN settings of bridge %d: %w", bridge, err)
 	}
-	settings := make(map[uint16]Settings)
+	var count int
+	for _, o := range ranges {
+		count += int(o.last) - int(o.first) + 1
+	}
+	settings := make(map[uint16]Settings, max(count, 0))
 	for _, o := range ranges {
 		for vlan := o.first; vlan <= o.last; vlan++ {
 			settings[vlan] = o.settings

@@ -51,8 +51,8 @@ func Lookup(name string) (*Bridge, error) {
 	return nil, fmt.Errorf("%s: %w", name, ErrNotFound)
 }
 
-func dial() (*netlink.Conn, error) {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+func dial(config *netlink.Config) (*netlink.Conn, error) {
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, config)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink socket: %w", err)
 	}
@@ -60,7 +60,7 @@ func dial() (*netlink.Conn, error) {
 }
 
 func loadOnce() (*model, error) {
-	conn, err := dial()
+	conn, err := dial(nil)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func load(conn *netlink.Conn) (*model, error) {
 func dump(conn *netlink.Conn, kind netlink.HeaderType, request []byte, m *model) error {
 	const attempts = 4
 	for range attempts {
-		replies, err := execute(conn, kind, netlink.Dump, request)
+		replies, err := conn.Execute(requestOf(kind, netlink.Dump, request))
 		if err != nil {
 			return err
 		}
@@ -114,8 +114,8 @@ func dump(conn *netlink.Conn, kind netlink.HeaderType, request []byte, m *model)
 	return nil
 }
 
-func execute(conn *netlink.Conn, kind netlink.HeaderType, flags netlink.HeaderFlags, request []byte) ([]netlink.Message, error) {
-	return conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: request})
+func requestOf(kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte) netlink.Message {
+	return netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: body}
 }
 
 // linkRequest asks for one link, or with index 0 for all.

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -13,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/nlattr"
-	"github.com/snoopd/snoopd/internal/sorted"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -89,16 +89,20 @@ func (m *model) applyNeighbour(body nlattr.Value) {
 // FDB gives access to the forwarding databases of all bridges. Bridges and
 // ports are named by interface index, and the VLAN is 0 without VLAN filtering.
 type FDB struct {
+	// mu keeps a request from taking the replies to a dump.
+	mu   sync.Mutex
 	conn *netlink.Conn
 }
 
 // OpenFDB opens the forwarding databases.
 func OpenFDB() (*FDB, error) {
-	conn, err := dial()
+	// The kernel fills as much as is read at a time, up to this, and walks the FDB from its start for each part.
+	const largestPart = 32 << 10
+	conn, err := dial(&netlink.Config{MessageBufferSize: largestPart})
 	if err != nil {
 		return nil, err
 	}
-	return &FDB{conn}, nil
+	return &FDB{conn: conn}, nil
 }
 
 // Close releases the FDB.
@@ -121,18 +125,36 @@ func (f *FDB) Locate(bridge int, vlan uint16, mac wire.MAC) (port int, idle time
 func (f *FDB) StationVLANs(bridge int) ([]uint16, error) {
 	// In this form of the request, the kernel leaves out the other bridges.
 	master := nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(uint32(bridge)))
-	replies, err := execute(f.conn, unix.RTM_GETNEIGH, netlink.Dump, slices.Concat(nl.NewIfInfomsg(unix.AF_BRIDGE).Serialize(), master.Serialize()))
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, err := f.conn.Send(requestOf(unix.RTM_GETNEIGH, netlink.Dump, slices.Concat(nl.NewIfInfomsg(unix.AF_BRIDGE).Serialize(), master.Serialize())))
+	var hasStation [maxVLAN + 1]bool
+	if err == nil {
+		// Each port's own address has an entry in each of its VLANs, so the replies are too many to keep.
+		f.conn.ReceiveIter()(func(reply netlink.Message, failure error) bool {
+			if e, ok := parseFDBEntry(reply.Data); ok && e.Bridge == bridge && !e.local && e.VLAN <= maxVLAN {
+				hasStation[e.VLAN] = true
+			}
+			err = failure
+			return err == nil
+		})
+	}
 	if err != nil {
 		return nil, fmt.Errorf("list the stations of bridge %d: %w", bridge, err)
 	}
 	var vlans []uint16
-	for _, reply := range replies {
-		if e, ok := parseFDBEntry(reply.Data); ok && e.Bridge == bridge && !e.local {
-			vlans = append(vlans, e.VLAN)
+	for vlan, has := range &hasStation {
+		if has {
+			vlans = append(vlans, uint16(vlan))
 		}
 	}
-	sorted.Numbers(vlans)
-	return slices.Compact(vlans), nil
+	return vlans, nil
+}
+
+func (f *FDB) execute(kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte) ([]netlink.Message, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.conn.Execute(requestOf(kind, flags, body))
 }
 
 // Renew is Refresh for an entry that is on the port already. It neither makes nor moves one.
@@ -158,7 +180,7 @@ func (f *FDB) use(bridge, port int, vlan uint16, mac wire.MAC, learn bool) error
 		return err
 	}
 	request := fdbRequest(port, unix.NUD_REACHABLE, unix.NTF_MASTER|unix.NTF_USE, vlan, mac)
-	if _, err := execute(f.conn, unix.RTM_NEWNEIGH, netlink.Acknowledge|netlink.Create, request); err != nil {
+	if _, err := f.execute(unix.RTM_NEWNEIGH, netlink.Acknowledge|netlink.Create, request); err != nil {
 		return fmt.Errorf("refresh %s on interface %d: %w", net.HardwareAddr(mac[:]), port, err)
 	}
 	return nil
@@ -166,7 +188,7 @@ func (f *FDB) use(bridge, port int, vlan uint16, mac wire.MAC, learn bool) error
 
 func (f *FDB) get(bridge int, vlan uint16, mac wire.MAC) (e fdbEntry, found bool, err error) {
 	master := nl.NewRtAttr(unix.NDA_MASTER, nl.Uint32Attr(uint32(bridge)))
-	replies, err := execute(f.conn, unix.RTM_GETNEIGH, 0, append(fdbRequest(0, 0, 0, vlan, mac), master.Serialize()...))
+	replies, err := f.execute(unix.RTM_GETNEIGH, 0, append(fdbRequest(0, 0, 0, vlan, mac), master.Serialize()...))
 	if err != nil && !errors.Is(err, unix.ENOENT) {
 		return fdbEntry{}, false, fmt.Errorf("look up %s on bridge %d: %w", net.HardwareAddr(mac[:]), bridge, err)
 	}

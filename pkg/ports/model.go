@@ -29,6 +29,9 @@ type model struct {
 	// staleVXLANs does the same for the FDBs of VXLAN devices.
 	staleVXLANs map[int]bool
 
+	// draft is where a device's VLANs are edited.
+	draft []VLAN
+
 	// sawSTP tells that a bridge may run STP, and so spares each event a walk over all of them.
 	sawSTP bool
 	// sawSwitch does the same for switch chips.
@@ -41,8 +44,10 @@ type model struct {
 
 type device struct {
 	link
-	// vlans is replaced, never changed: snapshots share it.
-	vlans                  []VLAN
+	// vlans is replaced, never changed: snapshots and other ports share it.
+	vlans []VLAN
+	// vlanSum is only a hint at which ports have the same.
+	vlanSum                uint32
 	addresses              []address
 	routesIPv4, routesIPv6 bool
 	vxlanFDB

@@ -3,6 +3,7 @@ package ports
 import (
 	"cmp"
 	"maps"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -120,6 +121,35 @@ func TestVLANRangesAgreeWithAMap(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestTrunksThatAreAlikeShareTheirVLANs(t *testing.T) {
+	const trunks, oneList = 48, maxVLAN * 12
+	m := modelWithPorts(trunks)
+	allocatedFor := func(first, last, flags uint16) uint64 {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		for i := range trunks {
+			m.apply(unix.RTM_NEWVLAN, vlanMessage(2+i, first, last, flags))
+		}
+		runtime.ReadMemStats(&after)
+		takeEvents(m)
+		return after.TotalAlloc - before.TotalAlloc
+	}
+	if bytes := allocatedFor(1, maxVLAN, 0); bytes > 5*oneList {
+		t.Errorf("giving %d ports every VLAN allocates %d bytes; one list has %d", trunks, bytes, oneList)
+	}
+	if bytes := allocatedFor(7, 7, nl.BRIDGE_VLAN_INFO_PVID); bytes > 2*oneList {
+		t.Errorf("changing one VLAN on each allocates %d bytes", bytes)
+	}
+	if bytes := allocatedFor(9, 9, 0); bytes > oneList/2 {
+		t.Errorf("news that changes nothing allocates %d bytes", bytes)
+	}
+
+	m.apply(unix.RTM_DELVLAN, vlanMessage(2, 7, 7, 0))
+	if b := m.snapshot(testBridge); pvid(b.Port(2).VLANs) != 0 || pvid(b.Port(3).VLANs) != 7 || len(b.Port(3).VLANs) != maxVLAN {
+		t.Error("a change to one port has reached another")
+	}
 }
 
 // FuzzNotifications checks that the latest event always tells the model's state.

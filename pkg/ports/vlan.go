@@ -58,6 +58,26 @@ func parseVLANRange(entry nlattr.Value) (r vlanRange, ok bool) {
 	return r, r.first.ID > 0 && r.last <= maxVLAN
 }
 
+// at returns the range's ith membership.
+func (r vlanRange) at(i int) VLAN {
+	v := r.first
+	if v.ID += uint16(i); v.Tunnel != 0 {
+		v.Tunnel += uint32(i)
+	}
+	return v
+}
+
+// isIn reports whether vlans has all of the range as it is.
+func (r vlanRange) isIn(vlans []VLAN) bool {
+	from, _ := searchVLAN(vlans, r.first.ID)
+	for i := range r.len() {
+		if from+i >= len(vlans) || vlans[from+i] != r.at(i) {
+			return false
+		}
+	}
+	return true
+}
+
 // remove takes the range out of vlans, in place, and says where it was.
 func (r vlanRange) remove(vlans []VLAN) (rest []VLAN, at int) {
 	from, _ := searchVLAN(vlans, r.first.ID)
@@ -73,16 +93,14 @@ func (r vlanRange) add(vlans []VLAN) []VLAN {
 			vlans[i].PVID = false
 		}
 	}
-	run := make([]VLAN, r.len())
-	for i := range run {
-		run[i] = r.first
-		run[i].ID += uint16(i)
-		if r.first.Tunnel != 0 {
-			run[i].Tunnel += uint32(i)
-		}
-	}
 	vlans, at := r.remove(vlans)
-	return slices.Insert(vlans, at, run...)
+	rest := len(vlans) - at
+	vlans = append(vlans, make([]VLAN, r.len())...)
+	copy(vlans[at+r.len():], vlans[at:at+rest])
+	for i := range r.len() {
+		vlans[at+i] = r.at(i)
+	}
+	return vlans
 }
 
 // applyVLANs applies an RTM_NEWVLAN or RTM_DELVLAN message.
@@ -93,7 +111,7 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 	index := body[4:].Int()
 	d := m.device(index)
 	old := d.vlans
-	vlans, named := slices.Clone(old), 0
+	vlans, named := old, 0
 	for kind, v := range body[sizeofVLANMessage:].Attributes() {
 		if kind == vlanGlobalOptions {
 			m.touchSettings(index)
@@ -111,6 +129,12 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 			m.staleVLANs[index] = true
 			continue
 		}
+		if named == 0 {
+			if !removed && r.isIn(old) {
+				continue // as after each renewal of a router port
+			}
+			vlans = append(m.draft[:0], old...)
+		}
 		named += r.len()
 		if removed {
 			vlans, _ = r.remove(vlans)
@@ -118,6 +142,10 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 			vlans = r.add(vlans)
 		}
 	}
+	if named == 0 {
+		return
+	}
+	m.draft = vlans
 	how := changed
 	if removed {
 		how = vlansRemoved
@@ -127,11 +155,32 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 	m.setVLANs(d, vlans, how)
 }
 
+// setVLANs does not keep the slice.
 func (m *model) setVLANs(d *device, vlans []VLAN, how change) {
-	if !slices.Equal(vlans, d.vlans) {
-		m.touch(&d.link, how)
-		d.vlans = vlans
+	if slices.Equal(vlans, d.vlans) {
+		return
 	}
+	m.touch(&d.link, how)
+	// Trunks tend to be alike, and a list of all VLANs takes 49 kB.
+	sum := checksum(vlans)
+	for _, index := range m.members[d.master] {
+		if other := m.devices[index]; other.vlanSum == sum && slices.Equal(other.vlans, vlans) {
+			d.vlans, d.vlanSum = other.vlans, sum
+			return
+		}
+	}
+	d.vlans, d.vlanSum = slices.Clone(vlans), sum
+}
+
+// checksum tells most lists apart.
+func checksum(vlans []VLAN) (sum uint32) {
+	for _, v := range vlans {
+		sum = 31*sum + uint32(v.ID) + uint32(v.State)<<12 + uint32(v.Router)<<16 + v.Tunnel
+		if v.PVID || v.Untagged {
+			sum = ^sum
+		}
+	}
+	return sum
 }
 
 // withoutTunnels returns a copy of vlans.

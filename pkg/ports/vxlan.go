@@ -195,7 +195,7 @@ func (f *FDB) Remote(port int, vni uint32, mac wire.MAC) (netip.Addr, error) {
 	if vni != 0 {
 		request = append(request, nl.NewRtAttr(unix.NDA_VNI, nl.Uint32Attr(vni)).Serialize()...)
 	}
-	replies, err := execute(f.conn, unix.RTM_GETNEIGH, 0, request)
+	replies, err := f.execute(unix.RTM_GETNEIGH, 0, request)
 	if err != nil && !errors.Is(err, unix.ENOENT) {
 		return netip.Addr{}, fmt.Errorf("look up %s on interface %d: %w", net.HardwareAddr(mac[:]), port, err)
 	}

@@ -66,11 +66,11 @@ type Watcher struct {
 
 // Watch starts to follow the bridges.
 func Watch() (*Watcher, error) {
-	requests, err := dial()
+	requests, err := dial(nil)
 	if err != nil {
 		return nil, err
 	}
-	notifications, err := dial()
+	notifications, err := dial(nil)
 	if err != nil {
 		return nil, errors.Join(err, requests.Close())
 	}
@@ -261,7 +261,7 @@ func (w *Watcher) schedulePoll() error {
 func (w *Watcher) pollTopology() error {
 	w.nextPoll = time.Time{}
 	for _, bridge := range w.model.spanningTrees() {
-		replies, err := execute(w.requests, unix.RTM_GETLINK, 0, linkRequest(bridge.index))
+		replies, err := w.requests.Execute(requestOf(unix.RTM_GETLINK, 0, linkRequest(bridge.index)))
 		if err != nil && !errors.Is(err, unix.ENODEV) {
 			return fmt.Errorf("read STP state of %s: %w", bridge.name, err)
 		}
