@@ -30,6 +30,12 @@ func TestEveryMeasureYieldsFigures(t *testing.T) {
 			if err != nil || len(rows) == 0 {
 				t.Fatalf("got %d rows and the error %v", len(rows), err)
 			}
+			if m.name == "trunk" && !canFilterVLANs() {
+				if !strings.Contains(rows[0].String(), "skipped: this kernel has no VLAN filtering") {
+					t.Errorf("no reason in %v", rows[0])
+				}
+				return
+			}
 			for _, r := range rows {
 				if len(r.sides[snoopd]) == 0 || strings.Contains(r.String(), "NaN") {
 					t.Errorf("no figure in %v", r)

@@ -41,6 +41,7 @@ type scale struct {
 	ports       []int
 	vlans       []int
 	bridges     int
+	trunkPorts  int
 	// longIdle spans all that an idle bridge does now and then.
 	longIdle time.Duration
 }
@@ -49,12 +50,12 @@ var (
 	full = scale{
 		rounds: 15, slowRounds: 3, joins: 200, slice: time.Millisecond, idle: 20 * time.Second, table: 100_000,
 		memberships: []int{1_000, 10_000, 100_000, 1_000_000}, ports: []int{10, 100, 1_000}, vlans: []int{1, 100, 1_000},
-		bridges: 500, longIdle: 125 * time.Second,
+		bridges: 500, trunkPorts: 48, longIdle: 125 * time.Second,
 	}
 	quick = scale{
 		rounds: 1, slowRounds: 1, joins: 10, slice: time.Millisecond, idle: 300 * time.Millisecond, table: 500,
 		memberships: []int{500}, ports: []int{4}, vlans: []int{2},
-		bridges: 2, longIdle: 300 * time.Millisecond,
+		bridges: 2, trunkPorts: 3, longIdle: 300 * time.Millisecond,
 	}
 )
 
@@ -77,6 +78,7 @@ var measures = []measure{
 	{"busy", (*bench).busy},
 	{"ports", (*bench).growPorts},
 	{"bridges", (*bench).manyBridges},
+	{"trunk", (*bench).everyVLAN},
 	{"memberships", (*bench).growMemberships},
 }
 

@@ -44,11 +44,16 @@ type row struct {
 	// label, if set, puts the row into the chart: among the rates if isRate, and else among the times.
 	label  string
 	isRate bool
+	// skipped says why the machine cannot take the measure.
+	skipped string
 }
 
 const tableHeader = "| Measure | Kernel | snoopd | Ratio |\n| --- | --- | --- | --- |\n"
 
 func (r row) String() string {
+	if r.skipped != "" {
+		return "| " + r.name + " |  | skipped: " + r.skipped + " |  |"
+	}
 	var ratio string
 	if base := r.sides[kernel]; len(base) == len(r.sides[snoopd]) && base.median() != never {
 		ratio = summary(r.sides[snoopd].over(base), figure)
