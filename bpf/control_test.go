@@ -88,6 +88,23 @@ func TestGuardHoldsInItsVLANOnly(t *testing.T) {
 	})
 }
 
+func TestOneGuardHoldsInEveryVLANOfItsPort(t *testing.T) {
+	r := newRig(t)
+	in := r.portHooks.ingress
+	must(t,
+		r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true, VLANProtocol: lab.Dot1Q, PVID: 10}),
+		r.SetGuard(testPort+1, EveryVLAN, true))
+	r.expectControl(in, wire.IPv4, plain, hidden)
+
+	must(t, r.SetGuard(testPort, EveryVLAN, true), r.SetGuard(testPort, 10, true))
+	r.expectControl(in, wire.IPv4, tagged(lab.Dot1Q, 1), guarded)
+	r.expectControl(in, wire.IPv6, tagged(lab.Dot1Q, 4094), guarded)
+
+	must(t, r.SetGuard(testPort, EveryVLAN, false))
+	r.expectControl(in, wire.IPv4, plain, guarded)
+	r.expectControl(in, wire.IPv4, tagged(lab.Dot1Q, 4094), hidden)
+}
+
 func TestTaggedFramesAreFloodedWithoutVLANFiltering(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)

@@ -186,7 +186,7 @@ func (p *Programs) RemovePort(ifindex int) error {
 	}
 	err := cmp.Or(remove(p.maps.Ports, new(uint32(ifindex))), p.setVLANDevices(ifindex, nil), p.setTunnels(ifindex, nil), p.setShutMACs(ifindex, nil))
 	for vlan := range state.guards {
-		err = cmp.Or(err, setMember(p.maps.Guards, vlanKey(ifindex, vlan), false))
+		err = cmp.Or(err, setMember(p.maps.Guards, guardKey(ifindex, vlan), false))
 	}
 	for _, s := range state.scopes {
 		err = cmp.Or(err, p.clearScope(s))
@@ -196,8 +196,19 @@ func (p *Programs) RemovePort(ifindex int) error {
 	return describe(cmp.Or(err, p.writeFlags()), "forget", ifindex)
 }
 
+// EveryVLAN makes one guard stand for those of all VLANs. It is set and cleared apart from them.
+const EveryVLAN uint16 = 0xffff
+
+func guardKey(ifindex int, vlan uint16) tcGroupKey {
+	if vlan == EveryVLAN {
+		const deviceBits = 32
+		return tcGroupKey{Bits: deviceBits, Ifindex: uint32(ifindex)}
+	}
+	return vlanKey(ifindex, vlan)
+}
+
 // SetGuard says whether general queries, PIM Hellos and DVMRP probes that come
-// from a device in a VLAN are kept from the bridge.
+// from a device in a VLAN, or in [EveryVLAN], are kept from the bridge.
 func (p *Programs) SetGuard(ifindex int, vlan uint16, on bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -209,7 +220,7 @@ func (p *Programs) SetGuard(ifindex int, vlan uint16, on bool) error {
 	if guarded == on {
 		return nil
 	}
-	if err := setMember(p.maps.Guards, vlanKey(ifindex, vlan), on); err != nil {
+	if err := setMember(p.maps.Guards, guardKey(ifindex, vlan), on); err != nil {
 		return describe(err, "set the router guard of", ifindex)
 	}
 	if on {

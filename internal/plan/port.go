@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -61,7 +62,7 @@ type Port struct {
 	Pending     bool
 	Config      bpf.PortConfig
 	VLANDevices []bpf.VLANDevice
-	// Guards are the VLANs in which the port may have no router, sorted.
+	// Guards are the VLANs in which the port may have no router, sorted, or bpf.EveryVLAN.
 	Guards []uint16
 	// ShutMACs are the static MAC addresses that are not for this port.
 	ShutMACs []bpf.MACKey
@@ -95,15 +96,29 @@ func (b *Bridge) Port(index int) Port {
 	for _, tag := range t.VLANDevices {
 		wanted.VLANDevices = append(wanted.VLANDevices, bpf.VLANDevice{Protocol: tag.Protocol, VLAN: tag.VLAN})
 	}
-	for _, v := range b.vlansOf(t) {
-		if v.PVID {
-			wanted.Config.PVID = v.ID
+	wanted.Config.PVID, wanted.Guards = b.pvidOf(t), b.guards(p)
+	return wanted
+}
+
+// guards covers the VLANs that are not in use too, but works out their policy only if that can forbid a router.
+func (b *Bridge) guards(p *port) (guarded []uint16) {
+	suspect := p.topology.Router == mdb.RouterDisabled || b.config.ForbidsRouters(p.topology.Name)
+	for _, pv := range p.vlans {
+		suspect = suspect || pv.policy == snoop.RouterNever
+	}
+	vlans := b.vlansOf(p.topology)
+	for _, v := range vlans {
+		if !suspect && v.Router != mdb.RouterDisabled {
+			continue
 		}
 		if pv := p.vlans[v.ID]; pv != nil && pv.policy == snoop.RouterNever || pv == nil && b.policy(p, v.ID, v.Router).Router == snoop.RouterNever {
-			wanted.Guards = append(wanted.Guards, v.ID)
+			guarded = append(guarded, v.ID)
 		}
 	}
-	return wanted
+	if len(guarded) == len(vlans) && IsTrunk(p.topology) {
+		return []uint16{bpf.EveryVLAN} // the bridge drops the frames of the others anyway
+	}
+	return guarded
 }
 
 // Snoops reports whether the port's control frames are snoopd's to handle, not the kernel's.

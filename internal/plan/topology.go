@@ -69,7 +69,7 @@ func (b *Bridge) review(now time.Time, all bool) {
 				p.attachment = Attached // as it would be
 			}
 		}
-		if all || !reflect.DeepEqual(topology, p.topology) {
+		if all || !samePort(topology, p.topology) {
 			p.topology, p.stale = topology, true
 			b.changes.Ports = append(b.changes.Ports, topology.Index)
 			b.findUsed(topology)
@@ -98,6 +98,14 @@ func (b *Bridge) review(now time.Time, all bool) {
 	}
 	b.reviewMACs()
 	b.chooseFlooding()
+}
+
+// samePort spares a trunk's changed VLANs the walk by reflection. Unchanged ones are the same slice.
+func samePort(p, old *ports.Port) bool {
+	if old == nil || len(p.VLANs) != len(old.VLANs) || len(p.VLANs) > 0 && &p.VLANs[0] != &old.VLANs[0] && !slices.Equal(p.VLANs, old.VLANs) {
+		return false
+	}
+	return reflect.DeepEqual(p, old)
 }
 
 // BoxPort dresses the bridge device as a port, behind which is the box's own stack.
@@ -132,10 +140,7 @@ func (b *Bridge) describe(now time.Time, p *port, joined map[uint16]bool) {
 		Isolated: t.Isolated, Hairpin: t.Hairpin, Unicast: t.MulticastToUnicast, Closed: relayClosures[b.closure(t)],
 		InChip: b.chipConfig(t.Index).Crosses, SharesMRD6: slices.Contains(b.chipPorts, t.Index),
 	}
-	for _, v := range b.vlansOf(t) {
-		if !b.used[v.ID] {
-			continue
-		}
+	for _, v := range b.usedVLANsOf(t) {
 		if v.PVID {
 			described.PVID = v.ID
 		}

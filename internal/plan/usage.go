@@ -39,8 +39,11 @@ func (b *Bridge) VLANs(yield func(uint16) bool) {
 
 // HasTrunk reports whether some VLANs come into use only when something is seen in them.
 func (b *Bridge) HasTrunk() bool {
-	return slices.ContainsFunc(b.topology.Ports, func(p ports.Port) bool { return len(p.VLANs) > maxChosenVLANs })
+	return slices.ContainsFunc(b.topology.Ports, func(p ports.Port) bool { return IsTrunk(&p) })
 }
+
+// IsTrunk reports whether a port has too many VLANs for each to count as in use.
+func IsTrunk(p *ports.Port) bool { return len(p.VLANs) > maxChosenVLANs }
 
 // Use is for VLANs with a control frame, an entry or a router port. The kernel may be pruning there.
 func (b *Bridge) Use(now time.Time, vlans []uint16) {
@@ -76,14 +79,45 @@ func (b *Bridge) use(vlan uint16) {
 
 // findUsed takes up the VLANs that somebody chose: for this port, for the box or in the configuration.
 func (b *Bridge) findUsed(p *ports.Port) {
-	named := b.config.NamedVLANs()
-	for _, iface := range b.topology.Interfaces {
-		named = append(named, iface.VLAN)
-	}
-	sorted.Numbers(named)
-	for _, v := range b.vlansOf(p) {
-		if _, chosen := slices.BinarySearch(named, v.ID); chosen || v.PVID || len(p.VLANs) <= maxChosenVLANs {
+	vlans := b.vlansOf(p)
+	if !IsTrunk(p) {
+		for _, v := range vlans {
 			b.use(v.ID)
 		}
+		return
 	}
+	chosen := append(b.config.NamedVLANs(), b.pvidOf(p))
+	for _, iface := range b.topology.Interfaces {
+		chosen = append(chosen, iface.VLAN)
+	}
+	for _, id := range chosen {
+		if _, member := FindVLAN(vlans, id); member {
+			b.use(id)
+		}
+	}
+}
+
+// pvidOf returns 0 if there is none.
+func (b *Bridge) pvidOf(p *ports.Port) uint16 {
+	for _, v := range b.vlansOf(p) {
+		if v.PVID {
+			return v.ID
+		}
+	}
+	return 0
+}
+
+// usedVLANsOf returns them in order. It goes through the shorter of the two lists.
+func (b *Bridge) usedVLANsOf(p *ports.Port) (used []ports.VLAN) {
+	vlans := b.vlansOf(p)
+	if !IsTrunk(p) || len(vlans) <= len(b.used) {
+		return slices.DeleteFunc(slices.Clone(vlans), func(v ports.VLAN) bool { return !b.used[v.ID] })
+	}
+	used = make([]ports.VLAN, 0, len(b.used))
+	for _, id := range sorted.Keys(b.used) {
+		if v, member := FindVLAN(vlans, id); member {
+			used = append(used, v)
+		}
+	}
+	return used
 }

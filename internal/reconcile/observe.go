@@ -17,6 +17,8 @@ type topology struct {
 	// everJoined holds the VLANs in which an event may show the bridge device only because it sent a query there.
 	everJoined                 set[uint16]
 	joinedTimer, topologyTimer timer
+	// movesLost tells that a station may have appeared unseen since the FDB was read.
+	movesLost bool
 }
 
 // ObserveTopology takes a snapshot, which may come with a change of the settings.
@@ -83,7 +85,7 @@ func (r *Bridge) ObserveMove(move *ports.Move) {
 func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.tick()
 	r.count(r.index, netlinkOverruns, 1)
-	r.tableRead.outdated = true
+	r.tableRead.outdated, r.movesLost = true, r.movesLost || aboutPorts
 	r.resyncSoon()
 	r.readRemotesWithin(resyncDelay)
 	if aboutPorts && r.Plan.Learns() {

@@ -30,7 +30,8 @@ func (r *Bridge) reading() bool {
 
 func (r *Bridge) startReadings() {
 	table := dataplane.Table
-	if r.tableRead.wanted && r.Plan.HasTrunk() {
+	// Events tell of new stations, and the FDB of a trunk takes the kernel seconds to list.
+	if r.tableRead.wanted && (!r.started || r.movesLost) && !r.stopping && r.Plan.HasTrunk() {
 		table |= dataplane.StationVLANs
 	}
 	r.start(&r.settingsRead, "cannot read the settings", dataplane.Settings, (*Bridge).haveSettings)

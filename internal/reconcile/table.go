@@ -186,6 +186,7 @@ func (r *Bridge) useVLANsOf(found *dataplane.Reading) {
 	for _, id := range found.StationVLANs {
 		r.Plan.UseSoon(r.now, id)
 	}
+	r.movesLost = false
 }
 
 // adopt goes through a dump. It makes the kernel's entries snoopd's, removes those of

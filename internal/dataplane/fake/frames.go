@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -50,7 +51,7 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		}
 		hidden := !config.Config.Transparent && !leavesTunnel(&config, vlan)
 		if general || m.Type == wire.Hello {
-			hidden = slices.Contains(config.Guards, vlan)
+			hidden = slices.Contains(config.Guards, vlan) || slices.Contains(config.Guards, bpf.EveryVLAN)
 		}
 		if known && p.inGap(k.now) {
 			p.noteMissed(arrival, vlan, &m)

@@ -106,6 +106,8 @@ func (p *Process) Read(parts dataplane.Part, done func(*dataplane.Reading, error
 	call := Call{Name: "Read"}
 	if parts&dataplane.Settings != 0 {
 		call.Name = "ReadSettings"
+	} else if parts&dataplane.StationVLANs != 0 {
+		call.Name = "ReadStations"
 	}
 	p.jobs = append(p.jobs, func() func() {
 		if err := p.admit(call); err != nil {
