@@ -136,7 +136,7 @@ func remoteEndsOf(b *plan.Bridge) map[snoop.PortID]view.RemoteEnds {
 	return byPort
 }
 
-// portVLANsOf lists the box and each port in each of its VLANs.
+// portVLANsOf lists the box and each port in each of its VLANs, and a trunk in each run of them.
 func portVLANsOf(b *ports.Bridge) []view.PortVLAN {
 	var portVLANs []view.PortVLAN
 	for _, p := range append([]ports.Port{*plan.BoxPort(b)}, b.Ports...) {
@@ -149,12 +149,17 @@ func portVLANsOf(b *ports.Bridge) []view.PortVLAN {
 		case len(p.VLANs) == 0:
 			add(0, "no_vlan")
 		default:
-			for _, vlan := range p.VLANs {
+			trunk := plan.IsTrunk(&p)
+			for i, vlan := range p.VLANs {
 				state := p.State
 				if state == ports.Forwarding {
 					state = vlan.State
 				}
-				add(vlan.ID, state.String())
+				if trunk && i > 0 && p.VLANs[i-1].ID == vlan.ID-1 && p.VLANs[i-1].State == vlan.State {
+					portVLANs[len(portVLANs)-1].LastVLAN = vlan.ID
+				} else {
+					add(vlan.ID, state.String())
+				}
 			}
 		}
 	}

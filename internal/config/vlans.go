@@ -19,3 +19,12 @@ func (b *Bridge) NamedVLANs() []uint16 {
 	}
 	return named
 }
+
+// SingledOutVLANs returns those in which any setting may differ from the other VLANs', in no order.
+func (b *Bridge) SingledOutVLANs() []uint16 {
+	vlans := b.NamedVLANs()
+	for i := range b.ports {
+		vlans = append(vlans, b.ports[i].vlans...)
+	}
+	return vlans
+}

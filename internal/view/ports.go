@@ -15,9 +15,11 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// Port is one port in one VLAN.
+// Port is one port in one VLAN, or a trunk in a run of VLANs in which it has no state.
 type Port struct {
 	Place
+	// LastVLAN ends the run.
+	LastVLAN uint16 `json:"last_vlan,omitempty"`
 	// State is "forwarding", or why not.
 	State string `json:"state"`
 	// IPv4 and IPv6 are null unless the port forwards, in a VLAN that is in use.
@@ -92,9 +94,27 @@ func portRows(b *Bridge) iter.Seq[Port] {
 			p.IPv6 = family
 		}
 	}
+	// A VLAN that is in use, has settings of its own or was asked for is part of no run.
+	var apart [1 << 12]bool
+	for _, vlan := range cfg.SingledOutVLANs() {
+		apart[vlan] = true
+	}
+	if b.askedVLAN != nil && int(*b.askedVLAN) < len(apart) {
+		apart[*b.askedVLAN] = true
+	}
+	for at := range rows {
+		apart[at.vlan] = true
+	}
 	if b.PortVLANs != nil {
-		for _, portVLAN := range b.PortVLANs() {
-			row(portInVLAN{portVLAN.Port, portVLAN.VLAN}, portVLAN.State)
+		for _, run := range b.PortVLANs() {
+			p := row(portInVLAN{run.Port, run.VLAN}, run.State)
+			for vlan := run.VLAN + 1; vlan <= run.LastVLAN; vlan++ {
+				if apart[vlan] || apart[vlan-1] {
+					p = row(portInVLAN{run.Port, vlan}, run.State)
+				} else {
+					p.LastVLAN = vlan
+				}
+			}
 		}
 	}
 	return mapped(maps.Values(rows), func(p *Port) Port { return *p })
@@ -131,6 +151,7 @@ func (p *Port) configure(cfg *config.Bridge) {
 func portLine(p *Port) Line {
 	v4, v6 := cmp.Or(p.IPv4, &PortFamily{}), cmp.Or(p.IPv6, &PortFamily{})
 	var n notes
+	n.addIf(p.LastVLAN != 0, fmt.Sprintf("the same up to VLAN %d", p.LastVLAN))
 	n.addIf(v4.AtLimit || v6.AtLimit, "refusing joins")
 	n.addIf(p.Router != "auto", "router "+p.Router)
 	addList(&n, "allow", p.Allow)
@@ -152,17 +173,17 @@ func settingsLines(rows []Port) []Line {
 	var lines []Line
 	for len(rows) > 0 {
 		first := rows[0]
-		last := first
+		var last uint16
 		for len(rows) > 0 && maps.Equal(rows[0].Settings, first.Settings) {
-			last, rows = rows[0], rows[1:]
+			last, rows = max(last, rows[0].VLAN, rows[0].LastVLAN), rows[1:]
 		}
 		var n notes
 		for _, key := range slices.Sorted(maps.Keys(first.Settings)) {
 			n = append(n, Text(key+" "+first.Settings[key]))
 		}
 		title := "Settings:"
-		if first.VLAN != last.VLAN {
-			title = fmt.Sprintf("Settings in VLANs %d to %d:", max(first.VLAN, 1), last.VLAN)
+		if first.VLAN != last {
+			title = fmt.Sprintf("Settings in VLANs %d to %d:", max(first.VLAN, 1), last)
 		} else if first.VLAN != 0 {
 			title = fmt.Sprintf("Settings in VLAN %d:", first.VLAN)
 		}

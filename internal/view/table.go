@@ -32,6 +32,7 @@ func (t *Table[R]) Rows(b *Bridge, f Filter) iter.Seq[R] {
 		if f.Bridge != "" && f.Bridge != b.Name {
 			return
 		}
+		b.askedVLAN = f.VLAN
 		for row := range t.rows(b) {
 			if f.Selects(row.Key()) && !yield(row) {
 				return

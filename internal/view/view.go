@@ -45,6 +45,9 @@ type Bridge struct {
 	// Failure is a write that keeps being refused.
 	Failure      error
 	FailingSince time.Time
+
+	// askedVLAN is that of the filter for which rows are being made, if it has one.
+	askedVLAN *uint16
 }
 
 // RemoteEnds gives those that get a group, or none unless snoopd chooses among them.
@@ -63,6 +66,8 @@ type PortVLAN struct {
 	VLAN uint16
 	// State is "forwarding", or why not, such as "blocking".
 	State string
+	// LastVLAN, if set, makes it stand for all VLANs up to that one.
+	LastVLAN uint16
 }
 
 // Count is a counter kept outside the engine, for all VLANs and both families.

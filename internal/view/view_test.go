@@ -140,8 +140,8 @@ func bridges(t *testing.T) []*Bridge {
 	portVLANs := func(l ...PortVLAN) func() []PortVLAN { return func() []PortVLAN { return l } }
 	return []*Bridge{
 		{Name: "br1", Engine: awkward, Now: now, PortName: portName, Config: &cfg.Bridges[0],
-			PortVLANs: portVLANs(PortVLAN{lan2, 10, "forwarding"}, PortVLAN{lan2, 20, "blocking"}, PortVLAN{wan, 0, "no_vlan"})},
-		{Name: "br0", Engine: everyday, Now: now, PortName: portName, PortVLANs: portVLANs(PortVLAN{lan10, 0, "disabled"}),
+			PortVLANs: portVLANs(PortVLAN{lan2, 10, "forwarding", 0}, PortVLAN{lan2, 20, "blocking", 0}, PortVLAN{wan, 0, "no_vlan", 0})},
+		{Name: "br0", Engine: everyday, Now: now, PortName: portName, PortVLANs: portVLANs(PortVLAN{lan10, 0, "disabled", 0}),
 			Counts: []Count{{Port: box, Name: "lease_lapses", Value: 1}, {Port: wan, Name: "unused"}}},
 	}
 }
