@@ -67,6 +67,7 @@ func TestEveryKeySetsItsField(t *testing.T) {
 		Querier: snoop.QuerierAlways, QuerierIPv4: netip.MustParseAddr("192.0.2.1"), QuerierIPv6: netip.MustParseAddr("fe80::1"),
 		IGMPVersion: wire.IGMPv2, MLDVersion: wire.MLDv1,
 		Reports: snoop.ReportsProxy, FloodUnregistered: true, SSM: prefixes("232.1.0.0/16", "ff3e::/32"), MaxVLANGroups: 900,
+		RejoinInterval: 45 * time.Second, LeaveDelay: 1500 * time.Millisecond,
 		IgnoreIGMPv1: true, RequireRouterAlert: true, RequireLocalSource: true, LocalNetworks: prefixes("192.0.2.0/24"),
 		Timers: snoop.Timers{
 			Robustness: 3, QueryInterval: time.Minute, QueryResponseInterval: 2500 * time.Millisecond,
@@ -91,6 +92,7 @@ func TestEveryKeySetsItsField(t *testing.T) {
 			}
 			b := resolve(t, c, "br-lan")
 			same(t, snoop.Config{Settings: settings, VLANs: map[uint16]snoop.Settings{10: inVLAN}, MaxGroups: 200000, SafetyLimit: Defaults().SafetyLimit}, b.Engine)
+			same(t, true, b.FloodOverlay)
 			same(t, PortSettings{MaxGroups: 64, MaxMessageRate: 500}, b.Port("lan2"))
 			policy := snoop.Policy{
 				Router: snoop.RouterNever, Allow: prefixes("239.0.0.0/8", "ff05::/16"), Deny: prefixes("239.5.9.1/32"),

@@ -34,6 +34,8 @@ func TestUCIMeansWhatTOMLDoes(t *testing.T) {
 		"a port above its bridge": {"config port; option bridge br0; option name a\n" + bridge, "port = [{name = 'a'}]"},
 		"a disabled section":      {bridge + "config port; option name a; option enabled off", ""},
 		"a disabled bridge":       {bridge + "config bridge; option name br1; option enabled no; config port; option name a", ""},
+		"timers that are off":     {bridge + "option rejoin_interval none; option leave_delay 0", "rejoin_interval = 'none'\nleave_delay = 0"},
+		"a VLAN's own timers":     {bridge + "config vlan; option id 7; option rejoin_interval 1m; option leave_delay 2", "vlan = [{id = 7, rejoin_interval = 60, leave_delay = '2s'}]"},
 		"false":                   {bridge + "option ignore_igmpv1 disabled; option require_router_alert 0", ""},
 	} {
 		t.Run(name, func(t *testing.T) { same(t, mustParse(t, header+tc.toml), mustParse(t, tc.uci)) })
