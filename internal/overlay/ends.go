@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -110,7 +111,7 @@ func (s *Segment) beginRound(query *wire.Message) {
 	for _, e := range s.ends {
 		// A snoopd that has been asked keeps its askTime.
 		if st := &e.families[query.Family]; st.helloAt.IsZero() || st.answeredAt.IsZero() {
-			st.answeredAt = earliest(st.answeredAt, s.now.Add(query.MaxResponse+answerSlack))
+			st.answeredAt = due.Earliest(st.answeredAt, s.now.Add(query.MaxResponse+answerSlack))
 		}
 	}
 	s.review(query.Family)
@@ -147,7 +148,7 @@ func (s *Segment) review(family wire.Family) {
 // reviewLater lets ends that are due at nearly the same time share one review.
 func (s *Segment) reviewLater(family wire.Family, at time.Time) {
 	if f := &s.families[family]; at.After(s.now) {
-		f.reviewAt = earliest(f.reviewAt, s.now.Add(max(at.Sub(s.now), answerSlack)))
+		f.reviewAt = due.Earliest(f.reviewAt, s.now.Add(max(at.Sub(s.now), answerSlack)))
 	}
 }
 
@@ -173,7 +174,7 @@ func (s *Segment) needOf(e *end, family wire.Family) Need {
 		return Declared
 	case st.overloaded:
 		return Overloaded
-	case e != s.anywhere && !isDue(st.answeredAt, s.now):
+	case e != s.anywhere && !due.By(st.answeredAt, s.now):
 		return Unasked
 	}
 	return None
@@ -227,6 +228,16 @@ func (s *Segment) Ends(address netip.Addr) []End {
 		ends[i] = End{e.address, need}
 	}
 	return ends
+}
+
+// Receivers returns the addresses of those Ends that get the group.
+func (s *Segment) Receivers(address netip.Addr) (receivers []netip.Addr) {
+	for _, e := range s.Ends(address) {
+		if e.Need != None {
+			receivers = append(receivers, e.Address)
+		}
+	}
+	return receivers
 }
 
 // HasListeners reports whether an end may get a group for the group's own sake.

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -57,12 +58,12 @@ func (s *Segment) greetAfter(gap time.Duration, family wire.Family, ask bool) {
 	if at.Before(s.now) {
 		at = s.now
 	}
-	f.helloAt, f.asks = earliest(f.helloAt, at), f.asks || ask
+	f.helloAt, f.asks = due.Earliest(f.helloAt, at), f.asks || ask
 }
 
 func (s *Segment) sayHello(family wire.Family) {
 	f := &s.families[family]
-	if !isDue(f.helloAt, s.now) {
+	if !due.By(f.helloAt, s.now) {
 		return
 	}
 	hello := wire.Message{
@@ -111,7 +112,7 @@ func (s *Segment) hearHello(from *end, hello *wire.Message) {
 		s.out.All[family] = s.out.All[family] || f.olderGroups > 0
 	}
 	st.helloAt, st.declared = s.now, hello.Label&needsAllFlag != 0
-	if answers := !f.asks && s.now.Sub(f.askedAt) < helloRepeat; answers && !isDue(st.answeredAt, s.now) {
+	if answers := !f.asks && s.now.Sub(f.askedAt) < helloRepeat; answers && !due.By(st.answeredAt, s.now) {
 		st.answeredAt = s.now.Add(askTime + answerSlack)
 		s.reviewLater(family, st.answeredAt)
 	}

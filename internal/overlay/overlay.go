@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -133,7 +134,7 @@ func (s *Segment) Advance(now time.Time) {
 	s.now = now
 	s.engine.Advance(now)
 	for _, family := range families {
-		if f := &s.families[family]; isDue(f.reviewAt, now) {
+		if f := &s.families[family]; due.By(f.reviewAt, now) {
 			s.review(family)
 		}
 	}
@@ -143,7 +144,7 @@ func (s *Segment) Advance(now time.Time) {
 func (s *Segment) Deadline() time.Time {
 	deadline, _ := s.engine.Deadline()
 	for i := range s.families {
-		deadline = earliest(deadline, earliest(s.families[i].reviewAt, s.families[i].helloAt))
+		deadline = due.Earliest(deadline, due.Earliest(s.families[i].reviewAt, s.families[i].helloAt))
 	}
 	return deadline
 }
@@ -194,13 +195,4 @@ func (s *Segment) setMember(e *end, address netip.Addr, member bool) {
 		}
 	}
 	s.out.Groups = append(s.out.Groups, address)
-}
-
-func isDue(at, now time.Time) bool { return !at.IsZero() && !at.After(now) }
-
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
 }

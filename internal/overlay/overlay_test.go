@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -51,7 +52,7 @@ func (b *bench) wait(span time.Duration) {
 		if b.time.Equal(end) {
 			return
 		}
-		b.time = earliest(end, b.Deadline())
+		b.time = due.Earliest(end, b.Deadline())
 	}
 }
 

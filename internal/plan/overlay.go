@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/internal/overlay"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -159,10 +160,8 @@ func (b *Bridge) Remotes(g RemoteGroup) (remotes []mdb.Remote) {
 		return nil
 	}
 	wanted := map[netip.Addr]bool{}
-	for _, e := range s.Ends(g.Group) {
-		if e.Need != overlay.None {
-			wanted[e.Address] = true
-		}
+	for _, address := range s.Receivers(g.Group) {
+		wanted[address] = true
 	}
 	for _, remote := range s.Remotes {
 		if wanted[remote.Address] {
@@ -184,16 +183,12 @@ func (b *Bridge) RemoteEnds(at PortVLAN, group netip.Addr) []overlay.End {
 }
 
 // Receivers returns those of the RemoteEnds that get a group, unless it is flooded anyway.
-func (b *Bridge) Receivers(at PortVLAN, group netip.Addr) (addresses []netip.Addr) {
-	if settings := b.config.Engine.For(at.VLAN); b.segment(at) == nil || settings.Floods(group) || !b.Prunes(Domain{at.VLAN, wire.FamilyOf(group)}) {
+func (b *Bridge) Receivers(at PortVLAN, group netip.Addr) []netip.Addr {
+	s, settings := b.segment(at), b.config.Engine.For(at.VLAN)
+	if s == nil || settings.Floods(group) || !b.Prunes(Domain{at.VLAN, wire.FamilyOf(group)}) {
 		return nil
 	}
-	for _, e := range b.RemoteEnds(at, group) {
-		if e.Need != overlay.None {
-			addresses = append(addresses, e.Address)
-		}
-	}
-	return addresses
+	return s.Receivers(group)
 }
 
 func (b *Bridge) describeRouters(s *segment) {
@@ -236,16 +231,16 @@ func (b *Bridge) advanceOverlays(now time.Time) {
 	if now.After(b.clock) {
 		b.clock = now
 	}
-	if b.segmentsDue.IsZero() || b.segmentsDue.After(now) {
+	if !due.By(b.segmentsDue, now) {
 		return
 	}
 	b.segmentsDue = time.Time{}
 	for _, s := range b.byVNI {
-		if due := s.Deadline(); !due.IsZero() && !due.After(now) {
+		if deadline := s.Deadline(); due.By(deadline, now) {
 			s.Advance(now)
 			b.touch(now, s)
 		} else {
-			b.segmentsDue = earliest(b.segmentsDue, due)
+			b.segmentsDue = due.Earliest(b.segmentsDue, deadline)
 		}
 	}
 }
@@ -287,12 +282,5 @@ func (b *Bridge) flushSegment(s *segment, actions *snoop.Actions) {
 	for _, mac := range changes.Lookups {
 		actions.Lookups = append(actions.Lookups, snoop.Station{Port: snoop.PortID(s.port), VLAN: s.VLAN, MAC: mac})
 	}
-	b.segmentsDue = earliest(b.segmentsDue, s.Deadline())
-}
-
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
+	b.segmentsDue = due.Earliest(b.segmentsDue, s.Deadline())
 }

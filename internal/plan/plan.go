@@ -10,6 +10,7 @@ import (
 
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/config"
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -224,9 +225,9 @@ func (b *Bridge) Deadline() time.Time {
 	}
 	deadline, _ := b.Engine.Deadline()
 	if len(b.waiting) > 0 {
-		deadline = earliest(deadline, b.nextUse)
+		deadline = due.Earliest(deadline, b.nextUse)
 	}
-	return earliest(deadline, b.segmentsDue)
+	return due.Earliest(deadline, b.segmentsDue)
 }
 
 // Flush returns the changes since the last call. They are valid until the next.

@@ -120,18 +120,13 @@ func (r *Bridge) writeOverlays() bool {
 	for index, v := range r.vxlans {
 		if r.skipped[index] && v.read {
 			delete(r.skipped, index)
-			r.tellOverlayUse(index)
+			r.updatePort(index)
 		}
 		if v.read && len(v.written) == 0 && r.Plan.Topology().Port(index) == nil {
 			delete(r.vxlans, index)
 		}
 	}
 	return true
-}
-
-func (r *Bridge) tellOverlayUse(index int) bool {
-	want, have := r.Plan.Port(index), r.ports[index]
-	return have == nil || want.Hooks == plan.NoHooks || r.writePort(index, have, &want)
 }
 
 func (r *Bridge) writeRemotes(g plan.RemoteGroup) {
@@ -147,7 +142,7 @@ func (r *Bridge) writeRemotes(g plan.RemoteGroup) {
 	always := v.written[plan.RemoteGroup{Port: g.Port, VNI: g.VNI, Group: plan.Unspecified[wire.FamilyOf(g.Group)]}]
 	whole := len(want) == 0 || len(have) == 0
 	if !r.skipped[g.Port] && (len(v.written) == 0 || whole && (g.Group.IsUnspecified() || len(always) > 1)) {
-		if r.skipped.add(g.Port); !r.tellOverlayUse(g.Port) {
+		if r.skipped.add(g.Port); !r.updatePort(g.Port) {
 			r.lostRemotes(g, v, nil)
 			return
 		}

@@ -67,6 +67,12 @@ func (r *Bridge) writePorts() {
 	})
 }
 
+// updatePort describes a port to the programs again, if it has them and is to keep them.
+func (r *Bridge) updatePort(index int) bool {
+	want, have := r.Plan.Port(index), r.ports[index]
+	return have == nil || want.Hooks == plan.NoHooks || r.writePort(index, have, &want)
+}
+
 func (r *Bridge) writePort(index int, have *port, want *plan.Port) bool {
 	if want.Config.Overlay = r.overlayUse(index); reflect.DeepEqual(want, &have.written) {
 		return true
@@ -161,11 +167,7 @@ func (r *Bridge) narrowIngress() bool {
 		}
 		r.writeFloodList()
 	}
-	return drain(r, &r.lending, routerCost, func(index int) {
-		if want, have := r.Plan.Port(index), r.ports[index]; have != nil && want.Hooks != plan.NoHooks {
-			r.writePort(index, have, &want)
-		}
-	}) && !r.blocked
+	return drain(r, &r.lending, routerCost, func(index int) { r.updatePort(index) }) && !r.blocked
 }
 
 func (r *Bridge) writeFloodList() {

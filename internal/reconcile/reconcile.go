@@ -16,6 +16,7 @@ import (
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/dataplane"
+	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/ports"
@@ -120,11 +121,7 @@ func (r *Bridge) Deadline() time.Time {
 	if r.again {
 		return r.now
 	}
-	deadline, planned := r.agenda.next(), r.Plan.Deadline()
-	if deadline.IsZero() || !planned.IsZero() && planned.Before(deadline) {
-		return planned
-	}
-	return deadline
+	return due.Earliest(r.agenda.next(), r.Plan.Deadline())
 }
 
 // Busy reports whether a further step has work to do at once.
