@@ -30,6 +30,62 @@ func TestRefreshingReportAllocatesNothing(t *testing.T) {
 	})
 }
 
+// fill has one host join so many groups, each in a report of its own.
+func (p *player) fill(count int, sources ...netip.Addr) {
+	for i := range count {
+		p.Receive(p.clock, p.join(nth(p.address("K"), 1000+i), sources...))
+		p.Flush()
+	}
+}
+
+func (p *player) join(group netip.Addr, sources ...netip.Addr) Frame {
+	m := p.message("h1", []string{"TO_EX", "G"})
+	if m.Records[0].Group = group; len(sources) > 0 {
+		m.Records[0].Type, m.Records[0].Sources = wire.AllowNewSources, sources
+	}
+	return Frame{Port: 1, Data: p.frame(m)}
+}
+
+func TestAMembershipTakesLittleHeap(t *testing.T) {
+	const count = 20_000
+	for _, c := range []struct {
+		family        wire.Family
+		sources, most int
+	}{{wire.IPv4, 0, 90}, {wire.IPv6, 0, 115}, {wire.IPv4, 1, 115}, {wire.IPv6, 1, 165}} {
+		p := newLargePlayer(t, c.family, "config max=100000", "port p3 router=always")
+		before := heapInUse()
+		p.fill(count, series(p.address("a"), 0, c.sources)...)
+		each := int(heapInUse()-before) / count
+		if t.Logf("%v with %d sources: %d bytes", c.family, c.sources, each); each > c.most || p.usage.groups != count {
+			t.Errorf("each of %d memberships should take at most %d", p.usage.groups, c.most)
+		}
+	}
+}
+
+func TestGoingThroughALargeTableUnpacksLittleOfIt(t *testing.T) {
+	p := newLargePlayer(t, wire.IPv4, "config max=100000", "port p3 router=always")
+	p.fill(2000)
+	expectFew := func(work string) {
+		if held := len(p.bench.held); held > benchSize {
+			t.Fatalf("%s has %d memberships unpacked", work, held)
+		}
+	}
+	for entry := range p.Entries() {
+		expectFew("listing")
+		p.Lookup(entry.Port, entry.VLAN, entry.Group)
+	}
+	for _, group := range series(p.address("K"), 1000, 2000) {
+		p.Receive(p.clock, p.join(group))
+		expectFew("a batch of reports")
+	}
+	p.Clear(p.clock)
+	expectFew("clearing")
+	p.Advance(p.clock.Add(time.Hour))
+	if expectFew("expiry"); p.usage.groups > 0 {
+		t.Errorf("%d memberships have not expired", p.usage.groups)
+	}
+}
+
 func heapInUse() int64 {
 	var stats runtime.MemStats
 	runtime.GC()
@@ -42,21 +98,13 @@ func withTables(b *testing.B, run func(b *testing.B, p *player, reports func(fro
 	for _, size := range []int{1_000, 10_000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
 			p := newLargePlayer(b, wire.IPv4, "config max=2000000", "port p3 router=always")
-			report := func(group netip.Addr) Frame {
-				m := p.message("h1", []string{"TO_EX", "G"})
-				m.Records[0].Group = group
-				return Frame{Port: 1, Data: p.frame(m)}
-			}
 			before := heapInUse()
-			for i := range size {
-				p.Receive(p.clock, report(nth(p.address("K"), 1000+i)))
-				p.Flush()
-			}
+			p.fill(size)
 			each := float64(heapInUse()-before) / float64(size)
 			b.ReportAllocs()
 			run(b, p, func(from int) (frames []Frame) {
 				for _, group := range series(p.address("K"), from, 1000) {
-					frames = append(frames, report(group))
+					frames = append(frames, p.join(group))
 				}
 				return frames
 			})
@@ -68,12 +116,12 @@ func withTables(b *testing.B, run func(b *testing.B, p *player, reports func(fro
 // BenchmarkJoin times a frame from parsing to the entry and the relayed report.
 func BenchmarkJoin(b *testing.B) {
 	withTables(b, func(b *testing.B, p *player, reports func(int) []Frame) {
-		frames, members := reports(0), p.portContext(1, 0, wire.IPv4).members
+		frames, pc := reports(0), p.portContext(1, 0, wire.IPv4)
 		for i := 0; b.Loop(); i++ {
 			if i > 0 && i%len(frames) == 0 {
 				b.StopTimer()
 				for _, group := range series(p.address("K"), 0, len(frames)) {
-					members[group].forget()
+					pc.member(group).forget()
 				}
 				p.Flush()
 				b.StartTimer()

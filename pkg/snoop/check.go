@@ -64,7 +64,7 @@ func (pc *portContext) runAnswerCheck() {
 	}
 	pc.missedAt, pc.unproven = stopped, false
 	var delay instant
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		for i := range m.listeners {
 			li := &m.listeners[i]
 			pc.unproven = pc.unproven || !li.has(answered) || pc.port.Local
@@ -72,7 +72,7 @@ func (pc *portContext) runAnswerCheck() {
 				continue
 			}
 			li.askAt = earliest(li.askAt, now+delay%max(1, (li.expires-now)/4))
-			pc.domain.engine.timers.set(m, li.askAt)
+			m.cell.setTimer(earliest(m.cell.timer(), li.askAt))
 			delay = delay.add(checkSpacing)
 		}
 	}

@@ -90,15 +90,18 @@ func (pc *portContext) resave() {
 	}
 }
 
-// flushCheckpoint writes the memberships first, so that a checkpoint which is cut short takes no port for learned too soon.
+func (m *membership) save() {
+	if e := m.portContext.domain.engine; e.checkpoints.on {
+		described, exists := m.appendLine(e.out.Checkpoint)
+		e.out.Checkpoint = e.keepIfNew(&m.saved, len(e.out.Checkpoint), described, exists)
+	}
+}
+
+// flushCheckpoint comes after the memberships are saved, so that a checkpoint which is cut short takes no port for learned too soon.
 func (e *Engine) flushCheckpoint() {
 	c, text := &e.checkpoints, line(e.out.Checkpoint)
 	if !c.on {
 		return
-	}
-	for _, m := range e.out.memberships {
-		described, exists := m.appendLine(text)
-		text = e.keepIfNew(&m.saved, len(text), described, exists)
 	}
 	for _, d := range c.domains {
 		d.unsaved = false
@@ -160,7 +163,7 @@ func (m *membership) appendLine(text line) (_ line, exists bool) {
 	if leave == nil && (wanted.empty() || m.isAssumed()) {
 		return text, false
 	}
-	text = text.flag(m.rare != nil && m.rare.untracked != stopped).number(int64(m.version())).filter(wanted)
+	text = text.flag(m.rare.untracked != stopped).number(int64(m.version())).filter(wanted)
 	for i := range m.listeners {
 		text = text.listener(pc.domain, &m.listeners[i], m.listeners[i].traits&savedTraits)
 	}

@@ -43,7 +43,7 @@ func (pc *portContext) answersDueUntil(report *wire.Message) instant {
 		return end
 	}
 	soon := now.add(max(d.timers.QueryResponseInterval, d.timers.lastMemberQueryTime()))
-	if m := pc.members[report.Group]; m != nil && m.groupTimer.due(soon) {
+	if m := pc.member(report.Group); m != nil && m.groupTimer.due(soon) {
 		return m.groupTimer.add(answerSlack)
 	}
 	return stopped

@@ -33,7 +33,7 @@ type departedHost struct {
 // keepDeparted remembers the listeners of a port that is going away.
 func (d *domain) keepDeparted(pc *portContext) {
 	now := d.engine.now
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		for i := range m.listeners {
 			li := &m.listeners[i]
 			if d.departedCount == maxDeparted || li.has(assumed) {

@@ -97,7 +97,7 @@ func (d *domain) configure(maxGroupsChanged bool) {
 	for _, pc := range d.portContexts {
 		if lifeGrew {
 			// What was learned under the short timers must last until the slower queries are answered.
-			for _, m := range pc.members {
+			for m := range pc.memberships {
 				m.renewListeners()
 			}
 		}

@@ -31,6 +31,7 @@ type Engine struct {
 
 	checkpoints checkpoints
 
+	bench    workbench
 	out      output
 	seed     maphash.Seed
 	received wire.Message
@@ -89,7 +90,9 @@ func (e *Engine) Advance(now time.Time) {
 		e.timers.cancel(next.who)
 		e.now = max(e.now, next.at)
 		next.who.wake()
+		e.bench.tidy()
 	}
+	e.bench.tidy()
 	e.now = max(e.now, target)
 }
 

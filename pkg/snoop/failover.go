@@ -68,7 +68,8 @@ func (pc *portContext) wantedElsewhere(chosen func(*membership) bool) []wire.Rec
 		if other == pc || !other.port.reaches(pc.port) {
 			continue
 		}
-		for group, m := range other.members {
+		for m := range other.memberships {
+			group := m.group
 			if !chosen(m) || other.registers(group) {
 				continue
 			}

@@ -30,7 +30,7 @@ func (e *Engine) allPortContexts() iter.Seq[*portContext] {
 func (e *Engine) allMemberships() iter.Seq[*membership] {
 	return func(yield func(*membership) bool) {
 		for pc := range e.allPortContexts() {
-			for _, m := range pc.members {
+			for m := range pc.memberships {
 				if !yield(m) {
 					return
 				}
@@ -58,7 +58,7 @@ func (e *Engine) PortEntries(id PortID, vlan uint16, family wire.Family) iter.Se
 		if pc == nil {
 			return
 		}
-		for _, m := range pc.members {
+		for m := range pc.memberships {
 			if entry := m.entry(nil); !entry.Empty() && !yield(entry) {
 				return
 			}
@@ -80,10 +80,15 @@ func (e *Engine) Memberships() iter.Seq[Membership] {
 // Lookup returns the membership of one group on one port, if there is one.
 func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, bool) {
 	pc := e.portContext(id, vlan, wire.FamilyOf(group))
-	if pc == nil || pc.members[group] == nil {
+	if pc == nil {
 		return Membership{}, false
 	}
-	described := pc.members[group].describe()
+	e.bench.tidy()
+	m := pc.member(group)
+	if m == nil {
+		return Membership{}, false
+	}
+	described := m.describe()
 	return described, !described.Empty()
 }
 
@@ -208,7 +213,7 @@ func (pc *portContext) state() PortState {
 	return PortState{
 		Port: pc.port.ID, VLAN: d.vlan, Family: d.family, Policy: pc.policy, Pruning: d.pruning,
 		Router: pc.router, Learning: pc.learnedAt != stopped, Overloaded: pc.port.overloaded,
-		Tracked: pc.tracked, Groups: len(pc.members), AtLimit: pc.atLimit(),
+		Tracked: pc.tracked, Groups: pc.memberCount(), AtLimit: pc.atLimit(),
 	}
 }
 

@@ -49,7 +49,7 @@ func (pc *portContext) clear() {
 	pc.queried, pc.doubting = false, true
 	pc.endDelaysBy(pc.domain.engine.now)
 	pc.startLearning()
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		if pc.domain.passive() {
 			m.forget()
 		} else {
@@ -105,7 +105,7 @@ func (pc *portContext) runLearning() {
 // setLearnedAt moves the end of the round under way.
 func (pc *portContext) setLearnedAt(at instant) {
 	if pc.doubting && at > pc.learnedAt {
-		for _, m := range pc.members {
+		for m := range pc.memberships {
 			m.postponeDoubt(pc.learnedAt, at-pc.learnedAt)
 		}
 	}
@@ -135,9 +135,9 @@ func (pc *portContext) expectAnswers(response time.Duration) {
 
 func (pc *portContext) loseTrack() {
 	if pc.tracked {
-		for _, m := range pc.members {
+		for m := range pc.memberships {
 			m.narrowed = false
-			m.touch()
+			m.cell.touch()
 		}
 	}
 	pc.tracked, pc.trackedAt = false, stopped

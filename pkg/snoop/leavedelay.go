@@ -15,15 +15,12 @@ import (
 const maxDelayedLeaves = 4
 
 // delayedLeave is a listener that has gone. Its filter is what is kept, until it expires.
-type delayedLeave struct {
-	membership *membership
-	listener
-}
+type delayedLeave = groupListener
 
 // delayed returns nil if no leave of the group is held back.
 func (m *membership) delayed() *delayedLeave {
 	for i := range m.portContext.leaves {
-		if leave := &m.portContext.leaves[i]; leave.membership == m {
+		if leave := &m.portContext.leaves[i]; leave.group == m.group {
 			return leave
 		}
 	}
@@ -47,7 +44,7 @@ func (pc *portContext) delaysLeaves(group netip.Addr) bool {
 
 // hearDelaying is hearRecord under a LeaveDelay.
 func (pc *portContext) hearDelaying(message *wire.Message, record wire.Record) verdict {
-	m := pc.members[record.Group]
+	m := pc.member(record.Group)
 	if m == nil || !pc.delaysLeaves(record.Group) {
 		return pc.hearRecord(message, record)
 	}
@@ -107,17 +104,17 @@ func (m *membership) delay(gone listener) {
 	if m.dropDelayed(); len(pc.leaves) == maxDelayedLeaves {
 		pc.passOnLeave()
 	}
-	pc.leaves = append(pc.leaves, delayedLeave{m, gone})
-	m.touch()
+	pc.leaves = append(pc.leaves, delayedLeave{m.group, gone})
+	m.cell.touch()
 	pc.schedule()
 }
 
 func (m *membership) dropDelayed() {
 	pc := m.portContext
 	for i := range pc.leaves {
-		if pc.leaves[i].membership == m {
+		if pc.leaves[i].group == m.group {
 			pc.leaves = append(pc.leaves[:i:i], pc.leaves[i+1:]...)
-			m.touch()
+			m.cell.touch()
 			return
 		}
 	}
@@ -160,7 +157,7 @@ func (pc *portContext) runDelays() {
 // router that tracks hosts also has to hear the one whose join was relayed.
 func (pc *portContext) passOnLeave() {
 	d, leave := pc.domain, pc.leaves[0]
-	m := leave.membership
+	m := pc.member(leave.group)
 	m.dropDelayed()
 
 	message := wire.Message{Type: wire.Report, Family: d.family, Version: leave.version, SourceMAC: leave.mac, Source: d.unpack(leave.address)}

@@ -114,7 +114,7 @@ func (e *Engine) evictLargerThan(asking *port) bool {
 	}
 	portContexts := largest.sortedPortContexts()
 	for _, pc := range portContexts {
-		for _, m := range pc.members {
+		for m := range pc.memberships {
 			m.forget()
 		}
 	}
@@ -206,7 +206,7 @@ func (m *membership) account() {
 
 // recharge counts the memberships afresh, after a change of the flood list.
 func (pc *portContext) recharge() {
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		if m.charge != uncharged {
 			pc.addCharge(m.charge, -1)
 			m.charge = uncharged

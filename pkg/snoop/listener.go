@@ -91,12 +91,11 @@ func (m *membership) tracked() bool { return m.heardAll() && m.version() == wire
 
 // heardAll reports whether the list has every listener that nobody has silenced.
 func (m *membership) heardAll() bool {
-	return m.portContext.tracked && (m.rare == nil || m.rare.untracked == stopped)
+	return m.portContext.tracked && m.rare.untracked == stopped
 }
 
 func (m *membership) loseTrack(until instant) {
-	r := m.needRare()
-	r.untracked, m.narrowed = max(r.untracked, until), false
+	m.rare.untracked, m.narrowed = max(m.rare.untracked, until), false
 }
 
 func (m *membership) listenersWant() filter {

@@ -121,7 +121,7 @@ func (m *membership) keep(l *listener, alive instant) {
 // recheckKeptAlive gives the listeners that are kept alive a check that they would
 // have had if the engine had been served.
 func (pc *portContext) recheckKeptAlive() {
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		for i := range m.listeners {
 			if li := &m.listeners[i]; li.has(keptAlive) && li.expires < pc.learnedAt {
 				m.extendTimers(li, pc.learnedAt)

@@ -24,8 +24,8 @@ func (e *Engine) SetLocalGroups(now time.Time, vlan uint16, groups []netip.Addr)
 		case d == nil || d.local == nil:
 		case listed(after, group):
 			d.local.assume(group)
-		case d.local.members[group] != nil:
-			d.local.members[group].unlist()
+		case d.local.hasMember(group):
+			d.local.member(group).unlist()
 		}
 	}
 }
@@ -49,7 +49,7 @@ func (pc *portContext) assumeLocalGroups() {
 // assume gives a listed group a listener, unless a report has.
 func (pc *portContext) assume(group netip.Addr) {
 	d := pc.domain
-	if m := pc.members[group]; m != nil && len(m.listeners) > 0 {
+	if m := pc.member(group); m != nil && len(m.listeners) > 0 {
 		return
 	}
 	if !wire.IsGroup(group) || group.IsInterfaceLocalMulticast() || !d.joinedLocally(group) || !pc.policy.Permits(&d.settings, group) {

@@ -10,9 +10,14 @@ import (
 )
 
 // membership is the group record of RFC 9776 section 6.2.1 on one port, with
-// the listeners that asked for it.
+// the listeners that asked for it. Most of the time it is packed, so a new field needs a line in packed.go.
 type membership struct {
-	slot
+	cell         cell
+	nextUnpacked *membership // on its page
+	held         bool        // by the workbench
+	// listenersSources is what the listeners' lists were unpacked into.
+	listenersSources []netip.Addr
+
 	// detail is what the membership counts for in usage.detail.
 	detail      int32
 	portContext *portContext
@@ -24,7 +29,7 @@ type membership struct {
 	listeners  []listener
 	// digest stands for the Entry that the caller last got; zero for none.
 	digest uint64
-	rare   *rareTimers
+	rare   rareTimers
 
 	charge  charge
 	static  bool
@@ -34,9 +39,8 @@ type membership struct {
 	// widened tells that sources were given up at a limit.
 	widened bool
 	// left keeps an expiry that follows a leave from being told as news.
-	left    bool
-	touched bool
-	saved   saved
+	left  bool
+	saved saved
 }
 
 // rareTimers are those that most memberships never need.
@@ -51,6 +55,10 @@ type rareTimers struct {
 	leaverUntil instant
 }
 
+func (r *rareTimers) timers() [5]*instant {
+	return [...]*instant{&r.v1Host, &r.v2Host, &r.untracked, &r.leaverUntil, &r.nextQuery}
+}
+
 // source is a source record. In EXCLUDE mode, one whose timer is stopped is blocked.
 type source struct {
 	address netip.Addr
@@ -61,13 +69,6 @@ type source struct {
 func (m *membership) now() instant    { return m.portContext.domain.engine.now }
 func (m *membership) timers() *Timers { return &m.portContext.domain.timers }
 
-func (m *membership) needRare() *rareTimers {
-	if m.rare == nil {
-		m.rare = new(rareTimers)
-	}
-	return m.rare
-}
-
 // learned reports whether there is more to the membership than configuration.
 func (m *membership) learned() bool {
 	return m.groupTimer != stopped || len(m.sources) > 0 || len(m.listeners) > 0
@@ -76,9 +77,9 @@ func (m *membership) learned() bool {
 // version returns the Group Compatibility Mode.
 func (m *membership) version() wire.Version {
 	switch {
-	case m.rare != nil && m.rare.v1Host != stopped:
+	case m.rare.v1Host != stopped:
 		return wire.IGMPv1
-	case m.rare != nil && m.rare.v2Host != stopped:
+	case m.rare.v2Host != stopped:
 		return wire.IGMPv2
 	default:
 		return wire.IGMPv3
@@ -99,7 +100,7 @@ func (m *membership) hear(host listener, kind wire.RecordType, sources []netip.A
 	}
 	if m.adopted && m.portContext.learnedAt != stopped {
 		// The port is flooded until all have answered, so the guess can give way to the facts.
-		m.groupTimer, m.sources, m.rare = stopped, nil, nil
+		m.groupTimer, m.sources, m.rare = stopped, nil, rareTimers{}
 	}
 	if m.adopted && kind == wire.ModeIsInclude && !m.portContext.policy.FastLeave {
 		// A late answer wants less than was guessed. Ask whether anyone else wants the rest.
@@ -133,7 +134,7 @@ func (m *membership) noteVersion(version wire.Version, until instant) {
 	if version == wire.IGMPv3 {
 		return
 	}
-	timer := &m.needRare().v2Host
+	timer := &m.rare.v2Host
 	if version == wire.IGMPv1 {
 		timer = &m.rare.v1Host
 	}
@@ -266,10 +267,7 @@ func (m *membership) wake() {
 }
 
 func (m *membership) runRareTimers() {
-	r, now := m.rare, m.now()
-	if r == nil {
-		return
-	}
+	r, now := &m.rare, m.now()
 	for _, timer := range [...]*instant{&r.v1Host, &r.v2Host, &r.untracked, &r.leaverUntil} {
 		if timer.due(now) {
 			*timer = stopped
@@ -281,16 +279,12 @@ func (m *membership) runRareTimers() {
 	if r.nextQuery.due(now) {
 		m.sendQueries()
 	}
-	if *r == (rareTimers{}) {
-		m.rare = nil
-	}
 }
 
 // changed brings the schedule, the usage and the output up to date.
 func (m *membership) changed() {
 	if !m.learned() {
-		m.sources, m.listeners, m.rare = nil, nil, nil
-		m.adopted, m.narrowed, m.widened = false, false, false
+		m.rare, m.adopted, m.narrowed, m.widened = rareTimers{}, false, false, false
 	}
 	m.account()
 	at := m.groupTimer
@@ -302,12 +296,11 @@ func (m *membership) changed() {
 			at = earliest(at, earliest(m.listeners[i].askAt, m.listeners[i].expires))
 		}
 	}
-	if r := m.rare; r != nil {
-		at = earliest(earliest(at, earliest(r.v1Host, r.v2Host)), earliest(r.untracked, r.nextQuery))
-		at = earliest(at, r.leaverUntil)
+	for _, timer := range m.rare.timers() {
+		at = earliest(at, *timer)
 	}
-	m.portContext.domain.engine.timers.set(m, at)
-	m.touch()
+	m.cell.setTimer(at)
+	m.cell.touch()
 }
 
 // forget drops all that was learned.
@@ -325,9 +318,7 @@ func (m *membership) dropAnySource() {
 	}
 	m.dropListeners(func(l *listener) bool { return l.mode == Exclude })
 	m.groupTimer, m.sources = stopped, nil
-	if m.rare != nil {
-		m.rare.v1Host, m.rare.v2Host = stopped, stopped
-	}
+	m.rare.v1Host, m.rare.v2Host = stopped, stopped
 	for i := range m.listeners {
 		m.extendTimers(&m.listeners[i], m.listeners[i].expires)
 	}
@@ -344,7 +335,7 @@ func (e *Engine) Adopt(now time.Time, entry Entry) {
 }
 
 func (pc *portContext) adopt(group netip.Addr, wanted filter, life time.Duration) {
-	if m := pc.members[group]; m != nil && m.learned() || wanted.empty() || !wire.IsGroup(group) || alwaysFlooded(group) {
+	if m := pc.member(group); m != nil && m.learned() || wanted.empty() || !wire.IsGroup(group) || alwaysFlooded(group) {
 		return
 	}
 	if !pc.policy.Permits(&pc.domain.settings, group) || pc.makeRoom(group) != 0 {

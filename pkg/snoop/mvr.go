@@ -58,19 +58,21 @@ func (m *membership) report() {
 // addReceivers adds what the chosen memberships of other VLANs want of this one.
 func (d *domain) addReceivers(merged map[netip.Addr]filter, chosen func(*membership) bool) {
 	for group, g := range d.reporter.groups {
-		for m, part := range g.parts {
-			if m.portContext.domain != d && chosen(m) {
-				merged[group] = merged[group].union(part)
+		held := len(d.engine.bench.held)
+		for _, part := range g.parts {
+			if part.from.domain != d && chosen(part.from.member(group)) {
+				merged[group] = merged[group].union(part.filter)
 			}
 		}
+		d.engine.bench.packAfter(held)
 	}
 }
 
 // gatherReceivers has a source VLAN that is new, or whose reporter has started afresh, hear of the other VLANs' memberships.
 func (d *domain) gatherReceivers() {
 	if mvr := &d.engine.config.MVR; mvr.SourceVLAN != 0 && mvr.SourceVLAN == d.vlan {
-		for m := range d.engine.allMemberships() {
-			m.touch()
+		for pc := range d.engine.allPortContexts() {
+			pc.touchAll()
 		}
 	}
 }
@@ -83,11 +85,12 @@ func (d *domain) configureMVR(before *MVR) {
 		return
 	}
 	for _, g := range d.reporter.groups {
-		for m := range g.parts {
-			if from := m.portContext.domain.vlan; from != d.vlan && (d.vlan != mvr.SourceVLAN || !mvr.Receives(from)) {
-				d.reporter.setPart(m, filter{}, false)
+		for _, part := range slices.Clone(g.parts) {
+			if from := part.from.domain.vlan; from != d.vlan && (d.vlan != mvr.SourceVLAN || !mvr.Receives(from)) {
+				d.reporter.setPart(part.from.member(g.group), filter{}, false)
 			}
 		}
+		d.engine.bench.tidy()
 	}
 	for _, pc := range d.portContexts {
 		pc.touchAll()

@@ -25,7 +25,7 @@ type output struct {
 	arena, flushedArena []byte
 
 	portContexts []*portContext
-	memberships  []*membership
+	memberships  []cell
 	reporters    []*reporter
 	// asking belongs to the Frames, and flushedAsking to the flushed ones.
 	asking, flushedAsking questions
@@ -38,10 +38,12 @@ type output struct {
 func (e *Engine) Flush() *Actions {
 	out := &e.out
 	e.flushFloods()
-	e.flushCheckpoint()
-	for _, m := range out.memberships {
-		m.flush()
+	for _, c := range out.memberships {
+		held := len(e.bench.held)
+		c.unpack().flush()
+		e.bench.packAfter(held)
 	}
+	e.flushCheckpoint()
 	for _, r := range out.reporters {
 		r.flush()
 	}
@@ -55,12 +57,16 @@ func (e *Engine) Flush() *Actions {
 	if cap(out.arena) > 64*keptCapacity {
 		out.arena = nil
 	}
-	out.rest(e.now)
+	e.bench.packAfter(0)
+	if out.rest(e.now) {
+		e.bench = workbench{}
+	}
 	return &out.flushed
 }
 
 // rest keeps a quiet bridge, of which there may be hundreds, from holding the buffers of its busiest moment.
-func (out *output) rest(now instant) {
+// It reports whether it gave them back.
+func (out *output) rest(now instant) bool {
 	switch a := &out.flushed; {
 	case len(a.Frames)+len(a.Events)+len(a.Entries)+len(a.Floods) > fewActions:
 		out.grownAt = now
@@ -72,7 +78,9 @@ func (out *output) rest(now instant) {
 			},
 			flushedAsking: out.flushedAsking, portContexts: slices.Clone(out.portContexts),
 		}
+		return true
 	}
+	return false
 }
 
 func reuse[T any](buffer []T) []T {
@@ -115,16 +123,16 @@ func (pc *portContext) touch() {
 }
 
 // touch has the next Flush look whether the entry has changed.
-func (m *membership) touch() {
-	if out := &m.portContext.domain.engine.out; !m.touched {
-		m.touched = true
-		out.memberships = append(out.memberships, m)
+func (c cell) touch() {
+	if out := &c.page.portContext.domain.engine.out; c.page.touched&(1<<c.index) == 0 {
+		c.page.touched |= 1 << c.index
+		out.memberships = append(out.memberships, c)
 	}
 }
 
 func (pc *portContext) touchAll() {
-	for _, m := range pc.members {
-		m.touch()
+	for c := range pc.cells {
+		c.touch()
 	}
 }
 
@@ -135,8 +143,9 @@ func (pc *portContext) touchUnicast() {
 }
 
 func (m *membership) flush() {
-	pc, e := m.portContext, m.portContext.domain.engine
-	m.touched = false
+	e := m.portContext.domain.engine
+	m.cell.page.touched &^= 1 << m.cell.index
+	m.save()
 	entry := m.entry(e.sorted[:0])
 	if digest := e.digest(&entry); digest != m.digest {
 		entry.New, m.digest = m.digest == 0, digest
@@ -145,10 +154,7 @@ func (m *membership) flush() {
 	}
 	m.report()
 	if !m.learned() && !m.static && m.delayed() == nil {
-		delete(pc.members, m.group)
-		if len(pc.members) == 0 {
-			pc.members = nil // a map never gives its memory back
-		}
+		m.remove()
 	}
 }
 

@@ -57,7 +57,7 @@ func (m *membership) failedToAnswer(l *listener) bool {
 	}
 	// An older host keeps silent if it hears another's report, which a bridge that floods lets it.
 	return l.version == wire.IGMPv3 || !slices.ContainsFunc(d.portContexts, func(pc *portContext) bool {
-		other := pc.members[m.group]
+		other := pc.member(m.group)
 		return other != nil && slices.ContainsFunc(other.listeners, func(l listener) bool { return l.version != wire.IGMPv3 && l.heard >= asked })
 	})
 }

@@ -16,7 +16,7 @@ type portContext struct {
 	policy Policy
 	counts *counts
 
-	members map[netip.Addr]*membership
+	members *memberTable // nil while there are none
 	statics map[netip.Addr]filter
 	groups  int
 	leaves  []delayedLeave // oldest first
@@ -63,7 +63,7 @@ func (pc *portContext) remove() {
 	d := pc.domain
 	d.keepDeparted(pc)
 	pc.removed, pc.statics = true, nil
-	for _, m := range pc.members {
+	for m := range pc.memberships {
 		m.static = false
 		m.forget()
 	}
@@ -99,7 +99,7 @@ func (pc *portContext) setPolicy(policy Policy) {
 	pc.reviewRouter()
 	pc.reviewApart()
 	if before.Sticky != policy.Sticky {
-		for _, m := range pc.members {
+		for m := range pc.memberships {
 			m.renewListeners()
 		}
 	}
@@ -123,7 +123,8 @@ func (pc *portContext) setStatics() {
 		if pc.statics == nil {
 			pc.statics = map[netip.Addr]filter{}
 		}
-		pc.statics[static.Group] = pc.statics[static.Group].union(wanted)
+		group := static.Group.WithZone("") // as a packed membership has it
+		pc.statics[group] = pc.statics[group].union(wanted)
 	}
 	for _, groups := range []map[netip.Addr]filter{before, pc.statics} {
 		for group := range groups {
@@ -136,26 +137,13 @@ func (pc *portContext) setStatics() {
 
 // dropForbidden ends the memberships that the policy or the SSM range no longer permits.
 func (pc *portContext) dropForbidden() {
-	for group, m := range pc.members {
-		if !pc.policy.Permits(&pc.domain.settings, group) {
+	for m := range pc.memberships {
+		if !pc.policy.Permits(&pc.domain.settings, m.group) {
 			m.forget()
-		} else if pc.domain.settings.refusesAnySource(group) {
+		} else if pc.domain.settings.refusesAnySource(m.group) {
 			m.dropAnySource()
 		}
 	}
-}
-
-// membership returns the state of a group, which is INCLUDE({}) if there was none.
-func (pc *portContext) membership(group netip.Addr) *membership {
-	m := pc.members[group]
-	if m == nil {
-		if pc.members == nil {
-			pc.members = map[netip.Addr]*membership{}
-		}
-		m = &membership{portContext: pc, group: group}
-		pc.members[group] = m
-	}
-	return m
 }
 
 // flooded reports whether the port gets every group.

@@ -224,7 +224,7 @@ func (pc *portContext) hearSpecificQuery(query *wire.Message, frame Frame) {
 	}
 	unlearned := alwaysFlooded(query.Group)
 	pc.relay(frame, d.portContexts, func(to *portContext) bool {
-		return unlearned || to.port.Local || to.flooded() || to.inChip() || to.members[query.Group] != nil
+		return unlearned || to.port.Local || to.flooded() || to.inChip() || to.hasMember(query.Group)
 	})
 
 	// RFC 9776 section 6.6.1. A host that poses as a querier for one group is ignored.
@@ -233,7 +233,7 @@ func (pc *portContext) hearSpecificQuery(query *wire.Message, frame Frame) {
 	}
 	wait := max(d.timers.lastMemberQueryTime(), time.Duration(d.timers.lastMemberQueryCount())*query.MaxResponse)
 	for _, to := range d.portContexts {
-		if m := to.members[query.Group]; m != nil && (to == pc || pc.port.reaches(to.port)) {
+		if m := to.member(query.Group); m != nil && (to == pc || pc.port.reaches(to.port)) {
 			m.overhear(e.sorted, e.now.add(wait))
 		}
 	}

@@ -64,7 +64,7 @@ func (m *membership) noteLeaver(mac wire.MAC) {
 	if pc := m.portContext; !pc.apart || m.version() == wire.IGMPv3 || pc.policy.FastLeave {
 		return
 	}
-	r := m.needRare()
+	r := &m.rare
 	if r.leaverUntil != stopped && r.leaver != mac {
 		m.loseTrack(r.leaverUntil) // there is room for one
 	}
@@ -81,7 +81,7 @@ func (m *membership) unicast() (macs []wire.MAC) {
 	if !m.tracked() && !heardApart {
 		return nil
 	}
-	if m.rare != nil && m.rare.leaverUntil != stopped {
+	if m.rare.leaverUntil != stopped {
 		macs = append(macs, m.rare.leaver)
 	}
 	if leave := m.delayed(); leave != nil && !slices.Contains(macs, leave.mac) {

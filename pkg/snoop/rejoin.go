@@ -91,6 +91,6 @@ func (m *membership) rejoinVersion(d *domain) wire.Version {
 
 // wouldSilence reports whether a report would keep an older listener on the port from sending its Leave.
 func (pc *portContext) wouldSilence(report *wire.Message) bool {
-	m := pc.members[report.Group]
+	m := pc.member(report.Group)
 	return !pc.router && m != nil && m.hasOlderHost()
 }

@@ -47,6 +47,7 @@ func (pc *portContext) hearReport(message *wire.Message, frame Frame) {
 	var unproxied []wire.Record
 	e.passed = e.passed[:0]
 	for _, record := range records {
+		e.bench.tidy()
 		pc.anticipateHello(message.Source, record)
 		outcome := pc.hearMapped(message, record)
 		if outcome == withheld || pc.registers(record.Group) {
@@ -90,7 +91,7 @@ func isCurrentState(record wire.Record) bool {
 
 // knows reports whether the sender of an older report listens to its group already.
 func (pc *portContext) knows(report *wire.Message) bool {
-	m := pc.members[report.Group]
+	m := pc.member(report.Group)
 	if m == nil {
 		return alwaysFlooded(report.Group) // of which no listeners are kept
 	}
@@ -113,7 +114,7 @@ func (pc *portContext) takes(message *wire.Message) bool {
 	}
 	flood := pc.domain.settings.Reports == ReportsFlood
 	if message.Type == wire.Report && message.Version != wire.IGMPv3 {
-		m := pc.members[message.Group]
+		m := pc.member(message.Group)
 		if pc.answersDueUntil(message) != stopped || !flood && m != nil && m.version() != wire.IGMPv3 {
 			return false
 		}
@@ -201,7 +202,7 @@ func (pc *portContext) hearRecord(message *wire.Message, record wire.Record) ver
 	}
 
 	joins := anySource || len(record.Sources) > 0 && record.Type != wire.BlockOldSources
-	if !joins && (pc.members[group] == nil || !pc.members[group].learned()) {
+	if !joins && !pc.hasLearned(group) {
 		// A leave of nothing. Past the safety limit it may be a leave of what was never learned.
 		return pc.unlessOverloaded()
 	}
@@ -220,9 +221,14 @@ func (pc *portContext) hearRecord(message *wire.Message, record wire.Record) ver
 	return learned
 }
 
+func (pc *portContext) hasLearned(group netip.Addr) bool {
+	m := pc.member(group)
+	return m != nil && m.learned()
+}
+
 // roomFor returns the membership that a sender joins, or nil and what becomes of its record.
 func (pc *portContext) roomFor(group netip.Addr, sender *wire.Message) (*membership, verdict) {
-	if m := pc.members[group]; m != nil && m.learned() {
+	if m := pc.member(group); m != nil && m.learned() {
 		return m, learned
 	}
 	if reason := pc.makeRoom(group); reason == DropMaxGroups {

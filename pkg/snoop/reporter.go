@@ -41,7 +41,7 @@ type reporter struct {
 // reported is the interface state of one group (RFC 9776 section 3.2).
 type reported struct {
 	group netip.Addr
-	parts map[*membership]filter
+	parts []contribution
 	state filter
 
 	// The transmissions left of a change of mode, and of each changed source.
@@ -53,6 +53,22 @@ type reported struct {
 	isChanged, isRepeating bool
 	// handedBack tells that the latest part went while listeners on its port still want it.
 	handedBack bool
+}
+
+// A contribution is what the group's membership on one port adds to its state.
+type contribution struct {
+	from *portContext
+	filter
+}
+
+// partOf returns the place and the filter of a port's contribution, or -1 and nothing.
+func (g *reported) partOf(pc *portContext) (int, filter) {
+	for i := 0; g != nil && i < len(g.parts); i++ {
+		if g.parts[i].from == pc {
+			return i, g.parts[i].filter
+		}
+	}
+	return -1, filter{}
 }
 
 // update takes note of what a membership contributes now.
@@ -76,21 +92,26 @@ func (r *reporter) update(m *membership) {
 
 func (r *reporter) setPart(m *membership, part filter, mayHandBack bool) {
 	g := r.groups[m.group]
-	if g == nil && part.empty() || g != nil && g.parts[m].equal(part) {
+	i, before := g.partOf(m.portContext)
+	if before.equal(part) {
 		return
 	}
 	if g == nil {
 		if r.groups == nil {
 			r.groups = map[netip.Addr]*reported{}
 		}
-		g = &reported{group: m.group, parts: map[*membership]filter{}}
+		g = &reported{group: m.group}
 		r.groups[m.group] = g
 	}
-	g.handedBack = mayHandBack && part.empty() && !g.parts[m].intersect(m.listenersWant()).empty()
-	if part.empty() {
-		delete(g.parts, m)
-	} else {
-		g.parts[m] = part
+	g.handedBack = mayHandBack && part.empty() && !before.intersect(m.listenersWant()).empty()
+	switch last := len(g.parts) - 1; {
+	case part.empty():
+		g.parts[i], g.parts[last] = g.parts[last], contribution{}
+		g.parts = g.parts[:last]
+	case i < 0:
+		g.parts = append(g.parts, contribution{m.portContext, part})
+	default:
+		g.parts[i].filter = part
 	}
 	r.change(g)
 }
@@ -124,8 +145,10 @@ func (r *reporter) flush() {
 
 // boxWants matters since the reporter has the box's addresses: to a switch that tracks listeners, the two are one.
 func (r *reporter) boxWants(group netip.Addr) filter {
-	if box := r.domain.local; box != nil && box.members[group] != nil && !box.members[group].isAssumed() {
-		return box.members[group].listenersWant()
+	if box := r.domain.local; box != nil {
+		if m := box.member(group); m != nil && !m.isAssumed() {
+			return m.listenersWant()
+		}
 	}
 	return filter{}
 }
@@ -135,7 +158,7 @@ func (g *reported) merge(box filter, version wire.Version, robustness int) bool 
 	before := g.state
 	g.state = filter{}
 	for _, part := range g.parts {
-		g.state = g.state.union(part)
+		g.state = g.state.union(part.filter)
 	}
 	if !g.state.empty() {
 		g.state = g.state.union(box)

@@ -94,6 +94,7 @@ func (r *resumption) each(checkpoint string, read func(kind string, d *domain, f
 		f.family = wire.Family(f.number(0, 1))
 		if d := r.engine.domains[domainKey{vlan, f.family}]; d != nil && !f.damaged {
 			read(kind, d, f)
+			r.engine.bench.tidy()
 		}
 		r.damaged = r.damaged || f.damaged
 	}
@@ -157,7 +158,7 @@ func (r *resumption) resumeMembership(kind string, d *domain, f *fields) {
 	if f.damaged = f.damaged || !wire.IsGroup(group) || alwaysFlooded(group); pc == nil || f.damaged {
 		return
 	}
-	if m := pc.members[group]; m != nil {
+	if m := pc.member(group); m != nil {
 		m.forget()
 	}
 	if !f.more() {
@@ -199,7 +200,7 @@ func (pc *portContext) resumeUnknownListeners(group netip.Addr, wanted filter, v
 	}
 	until := d.engine.now.add(life)
 	pc.adopt(group, wanted, life)
-	m := pc.members[group]
+	m := pc.member(group)
 	if m == nil || !m.learned() {
 		return
 	}

@@ -168,7 +168,7 @@ func (r *rig) auditUsage() {
 	for _, p := range r.ports {
 		var used usage
 		for _, pc := range p.portContexts {
-			for _, m := range pc.members {
+			for m := range pc.memberships {
 				if pc.domain.settings.Floods(m.group) && m.learned() {
 					used.flooded++
 				} else if m.learned() {
@@ -205,7 +205,7 @@ func (r *rig) expectRest() {
 	r.SetLocalGroups(r.clock, 0, nil)
 	r.wait(time.Hour)
 	for m := range r.allMemberships() {
-		if m.learned() || !m.static || m.slot != 0 {
+		if m.learned() || !m.static || m.cell.timer() != stopped {
 			r.t.Fatalf("after an hour, %+v is left", m.describe())
 		}
 	}

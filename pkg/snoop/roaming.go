@@ -70,6 +70,7 @@ func (pc *portContext) follow(mac wire.MAC, certain bool) {
 		for _, gl := range h.release(mac, certain) {
 			gl.traits |= followed
 			pc.addWithoutReport(gl)
+			d.engine.bench.tidy()
 		}
 		if arrived := pc.host(mac); arrived != nil {
 			arrived.times().settledAt = d.engine.now.add(d.timers.lastMemberQueryTime() + answerSlack)
@@ -83,7 +84,7 @@ func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
 		h.rare.elsewhereAt = h.portContext.domain.engine.now // a probe must still not move the FDB entry
 	}
 	count := int(h.listeners)
-	for _, m := range h.portContext.members {
+	for m := range h.portContext.memberships {
 		if len(listeners) == count {
 			break
 		}
@@ -102,6 +103,7 @@ func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
 
 func (m *membership) copyListener(l *listener) groupListener {
 	gl := groupListener{m.group, *l}
+	gl.sources = slices.Clone(l.sources) // it outlasts the unpacked membership
 	if m.portContext.policy.Sticky {
 		gl.expires = m.now().add(m.timers().groupMembershipInterval())
 	}
@@ -147,7 +149,7 @@ func (pc *portContext) doubtMove(mac wire.MAC, group netip.Addr, answer bool) {
 		if h.portContext == pc || !h.settling() {
 			continue
 		}
-		if m := h.portContext.members[group]; m != nil && slices.ContainsFunc(m.listeners, isCopy) {
+		if m := h.portContext.member(group); m != nil && slices.ContainsFunc(m.listeners, isCopy) {
 			m.dropListeners(func(li *listener) bool { return isCopy(*li) && (answer || !m.mayKeep(li)) })
 			m.askWhoStays()
 		}

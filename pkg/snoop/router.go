@@ -188,15 +188,15 @@ func (pc *portContext) findHiddenListeners() {
 		return
 	}
 	for _, other := range d.portContexts {
-		for group, m := range other.members {
+		for m := range other.memberships {
 			if other == pc || m.version() == wire.IGMPv3 {
 				continue
 			}
-			if own := pc.members[group]; own != nil && own.learned() && !own.wanted(nil).equal(everySource) {
+			if own := pc.member(m.group); own != nil && own.learned() && !own.wanted(nil).equal(everySource) {
 				pc.learn()
 				return
 			}
-			pc.adopt(group, everySource, d.quickResponse()+answerSlack)
+			pc.adopt(m.group, everySource, d.quickResponse()+answerSlack)
 		}
 	}
 	pc.ask()

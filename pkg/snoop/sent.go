@@ -1,6 +1,9 @@
 package snoop
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // questions are the Frames of one Flush for whose answers a timer runs.
 type questions struct {
@@ -11,13 +14,14 @@ type questions struct {
 
 // A specificQuery was made at one instant, and is to be answered by another.
 type specificQuery struct {
-	about        *membership
+	on           *portContext
+	group        netip.Addr
 	at, answered instant
 }
 
 func (m *membership) awaitAnswers(until instant) {
 	asking := &m.portContext.domain.engine.out.asking
-	asking.specific = append(asking.specific, specificQuery{m, m.now(), until})
+	asking.specific = append(asking.specific, specificQuery{m.portContext, m.group, m.now(), until})
 }
 
 func (q *questions) emptied() questions { return questions{reuse(q.portContexts), reuse(q.specific)} }
@@ -31,7 +35,10 @@ func (e *Engine) Sent(now time.Time) {
 		pc.postponeLearning(sent)
 	}
 	for _, query := range asked.specific {
-		query.about.postponeLeave(query.answered, sent-query.at)
+		if m := query.on.member(query.group); m != nil {
+			m.postponeLeave(query.answered, sent-query.at)
+		}
+		e.bench.tidy()
 	}
 	*asked = asked.emptied()
 }
@@ -54,13 +61,13 @@ func (pc *portContext) postponeLearning(asked instant) {
 
 // catchUp keeps the time to answer whole when a query is made late.
 func (m *membership) catchUp() {
-	if r := m.rare; r != nil && r.nextQuery.due(m.now()) {
+	if r := &m.rare; r.nextQuery.due(m.now()) {
 		m.postponeLeave(r.nextQuery.add(m.timers().lastMemberQueryTime()), m.now()-r.nextQuery)
 	}
 }
 
 // postponeLeave moves the timers that wait for the answer to a query. The
-// schedule needs no change, since a timerOwner may be woken early.
+// schedule needs no change, since a membership may be woken early.
 func (m *membership) postponeLeave(answered, delay instant) {
 	postpone := func(timer *instant) {
 		if timer.due(answered) {
@@ -71,9 +78,7 @@ func (m *membership) postponeLeave(answered, delay instant) {
 	for i := range m.sources {
 		postpone(&m.sources[i].timer)
 	}
-	if m.rare != nil {
-		postpone(&m.rare.nextQuery)
-	}
+	postpone(&m.rare.nextQuery)
 }
 
 // postponeDoubt is postponeLeave for a question to every listener.

@@ -155,8 +155,8 @@ func (sim *simulation) leaveAndExpectRest() {
 			sim.t.Fatalf("after all have left, usage is %+v and the entries are %v", b.usage, b.entries)
 		}
 		for _, a := range b.timers {
-			if m, ok := a.who.(*membership); ok {
-				sim.t.Fatalf("after all have left, a timer of %v runs", m.group)
+			if p, ok := a.who.(*page); ok {
+				sim.t.Fatalf("after all have left, a timer of a membership on port %d runs", p.portContext.port.ID)
 			}
 		}
 		b.halt()

@@ -19,8 +19,7 @@ func (m *membership) lastMemberDeadline() instant {
 // queryGroup is "Send Q(G)", RFC 9776 section 6.6.3.1.
 func (m *membership) queryGroup() {
 	if m.lowerGroup(m.lastMemberDeadline()) && !m.portContext.policy.FastLeave {
-		r := m.needRare()
-		r.groupQueries, r.nextQuery = m.timers().lastMemberQueryCount(), m.now()
+		m.rare.groupQueries, m.rare.nextQuery = m.timers().lastMemberQueryCount(), m.now()
 	}
 }
 
@@ -31,7 +30,7 @@ func (m *membership) querySources(which filter) {
 		queries = 0
 	}
 	if m.lowerSources(which, m.lastMemberDeadline(), queries) && queries > 0 {
-		m.needRare().nextQuery = m.now()
+		m.rare.nextQuery = m.now()
 	}
 }
 
@@ -100,7 +99,7 @@ func (m *membership) doubt(deadline instant) {
 
 // sendQueries sends one round of the pending specific queries.
 func (m *membership) sendQueries() {
-	r, timers := m.rare, m.timers()
+	r, timers := &m.rare, m.timers()
 	answered := m.now().add(timers.lastMemberQueryTime())
 	pending := false
 	if r.groupQueries > 0 && m.groupTimer != stopped {

@@ -79,9 +79,9 @@ func (pc *portContext) remap(before *Settings) {
 	if len(before.SSMMap)+len(settings.SSMMap) == 0 {
 		return
 	}
-	for group, m := range pc.members {
-		join := settings.olderJoin(group)
-		if !m.hasOlderHost() || join.equal(before.olderJoin(group)) {
+	for m := range pc.memberships {
+		join := settings.olderJoin(m.group)
+		if !m.hasOlderHost() || join.equal(before.olderJoin(m.group)) {
 			continue
 		}
 		for i := range m.listeners {

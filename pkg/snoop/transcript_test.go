@@ -209,7 +209,7 @@ func (p *player) showListeners(standing bool) {
 func (p *player) showTimers(place, group string) {
 	id, vlan := p.place(place)
 	words := []string{"INCLUDE"}
-	if m := p.portContext(id, vlan, p.family).members[p.address(group)]; m != nil {
+	if m := p.portContext(id, vlan, p.family).member(p.address(group)); m != nil {
 		if m.groupTimer != stopped {
 			words = []string{"EXCLUDE", p.left(p.timeOf(m.groupTimer))}
 		}
