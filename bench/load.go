@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/snoopd/snoopd/pkg/mdb"
@@ -16,6 +17,8 @@ const (
 	loadPort  = 2
 	// answerTime is the default time in which hosts answer a query.
 	answerTime = 10 * time.Second
+	// busyBatches lengthens a round under load, so that its 99th percentile rests on ten joins, not two.
+	busyBatches = 5
 )
 
 // reports builds reports of the groups, with so many records each.
@@ -134,21 +137,45 @@ func (r *rig) listStep() (step, release func() error) {
 	}, conn.Close
 }
 
+// joinsUnder times joins while a load repeats its step. They begin after one step and span at least one
+// more, so that they meet every phase of it. It also returns how long a step took.
+func (r *rig) joinsUnder(step func() error) (times samples, stepTime float64) {
+	var steps atomic.Int64
+	var took samples
+	stop := r.repeat(func() error {
+		start := time.Now()
+		err := step()
+		took = append(took, time.Since(start).Seconds())
+		steps.Add(1)
+		return err
+	})
+	r.await("the load", func() bool { return steps.Load() > 0 })
+	for start := time.Now(); len(times) < busyBatches*r.joins || steps.Load() < 2 && time.Since(start) < patience; {
+		times = append(times, r.probedJoins()...)
+	}
+	stop()
+	return times, took.median()
+}
+
 func (b *bench) busy() []row {
 	rigs := b.rigs(loadPorts, kernel, snoopd)
 	groups := map[*rig][]netip.Addr{}
 	for _, r := range rigs {
 		groups[r] = r.fill(b.table)
 	}
-	storm, stormTail := compareJoins(rigs, b.rounds, func(r *rig) samples {
-		defer b.repeat(r.stormStep(groups[r]))()
-		return r.probedJoins()
+	filled := rigs[snoopd].daemon.memory(peakResident)
+	storm, stormTail := compareJoins(rigs, b.slowRounds, func(r *rig) samples {
+		times, _ := r.joinsUnder(r.stormStep(groups[r]))
+		return times
 	})
+	var listings [2]samples
 	list, listTail := compareJoins(rigs, b.slowRounds, func(r *rig) samples {
 		step, release := r.listStep()
 		defer func() { _ = release() }()
-		defer b.repeat(step)()
-		return r.probedJoins()
+		times, listing := r.joinsUnder(step)
+		side := slices.Index(rigs, r)
+		listings[side] = append(listings[side], listing)
+		return times
 	})
 	table := thousands(b.table)
 	return []row{
@@ -156,6 +183,8 @@ func (b *bench) busy() []row {
 		{name: "The same, 99th percentile", unit: seconds, sides: stormTail},
 		{name: "Probed join while " + table + " memberships are listed, median", unit: seconds, sides: list},
 		{name: "The same, 99th percentile", unit: seconds, sides: listTail},
+		{name: "The same: time for a listing", unit: seconds, sides: listings},
+		{name: "Peak resident memory before both", unit: size, sides: alone(filled)},
 		{name: "Peak resident memory after both", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident))},
 	}
 }
