@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	sweepChunk = 256
+	// sweepChunk is what a step rewrites of the table or the checkpoint, and so what a join may have to wait for.
+	sweepChunk = 32
 	// refusedRounds is how often a port's entries are tried before the engine gives up on it for a while.
 	refusedRounds = 3
 )

@@ -11,7 +11,7 @@ import (
 
 // A verdict is on one stream and one port, and takes a fraction of a microsecond.
 const (
-	verdictsAtOnce = 2048
+	verdictsAtOnce = 256
 	// maxVerdicts bounds the work for one bridge. Its busiest streams come first.
 	maxVerdicts = 1 << 20
 )
