@@ -74,7 +74,9 @@ type env struct {
 	askedHelp, askedVersion bool
 }
 
-func (e *env) client() control.Client { return control.Client{RunDir: e.runDir} }
+func (e *env) client() control.Client {
+	return control.Client{RunDir: e.runDir, OnLargeAnswer: giveWay}
+}
 
 func (e *env) printf(format string, args ...any) error {
 	_, err := fmt.Fprintf(e.stdout, format, args...)

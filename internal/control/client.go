@@ -17,13 +17,18 @@ import (
 // ErrNotRunning is in the error of a Call that finds no daemon.
 var ErrNotRunning = errors.New("snoopd is not running")
 
-const defaultPatience = 15 * time.Second
+const (
+	defaultPatience = 15 * time.Second
+	largeAnswer     = 512 // rows
+)
 
 // Client says how to reach a daemon.
 type Client struct {
 	RunDir string
 	// Patience is the longest wait for a line of an answer. Zero is 15 s.
 	Patience time.Duration
+	// OnLargeAnswer, if set, is called when an answer turns out to have many rows.
+	OnLargeAnswer func()
 }
 
 // Call sends the command and passes each row of the answer to each, which may be nil.
@@ -53,7 +58,7 @@ func (c Client) call(ctx context.Context, command string, endless bool, args, ro
 	if !endless {
 		from = impatientReader{conn, cmp.Or(c.Patience, defaultPatience)}
 	}
-	for decoder := json.NewDecoder(from); ; {
+	for decoder, rows := json.NewDecoder(from), 1; ; rows++ {
 		r := response{Row: row}
 		switch err := decoder.Decode(&r); {
 		case err != nil:
@@ -62,6 +67,8 @@ func (c Client) call(ctx context.Context, command string, endless bool, args, ro
 			return errors.New(r.Error)
 		case r.Done:
 			return nil
+		case rows == largeAnswer && !endless && c.OnLargeAnswer != nil:
+			c.OnLargeAnswer()
 		}
 		if err := received(); err != nil {
 			return err
