@@ -46,8 +46,8 @@ func (s *service) Inspect(ctx context.Context, f func([]view.Bridge)) error {
 	})
 }
 
-func (s *service) OnLoop(ctx context.Context, f func(now time.Time)) error {
-	return s.daemon.OnLoop(ctx, f)
+func (s *service) OnLoop(ctx context.Context, piece func(now time.Time) (more bool)) error {
+	return s.daemon.OnLoop(ctx, piece)
 }
 
 func (s *service) Clear(ctx context.Context, bridge string) error {

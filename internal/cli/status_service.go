@@ -67,7 +67,10 @@ func (o *observers) sample(ctx context.Context, span time.Duration, wanted func(
 		return nil, err
 	}
 	return traffic.Weigh(census, bridges, func(work func()) error {
-		return o.service.OnLoop(ctx, func(time.Time) { work() })
+		return o.service.OnLoop(ctx, func(time.Time) bool {
+			work()
+			return false
+		})
 	})
 }
 

@@ -12,8 +12,8 @@ type Daemon interface {
 	// Inspect runs a function on the daemon's loop, the only place where the
 	// bridges' engines may be used. It does not return while the function runs.
 	Inspect(ctx context.Context, f func(bridges []view.Bridge)) error
-	// OnLoop is Inspect for a function that has its bridge already.
-	OnLoop(ctx context.Context, f func(now time.Time)) error
+	// OnLoop runs a function there until it reports that no more is left, with other work between the calls.
+	OnLoop(ctx context.Context, piece func(now time.Time) (more bool)) error
 	// Reload reads the configuration file again, and returns its name.
 	Reload(ctx context.Context) (string, error)
 	// Clear forgets what one bridge has learned, or all for "".
@@ -54,14 +54,5 @@ func (s *Server) HandleDaemon(d Daemon) {
 }
 
 func handleShow[R view.Row](s *Server, d Daemon, t *view.Table[R]) {
-	Handle(s, Show(t), func(ctx context.Context, filter view.Filter, send func(R) error) error {
-		return EachBridge(ctx, d, func(b *view.Bridge) error {
-			for row := range t.Rows(b, filter) {
-				if err := send(row); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-	})
+	s.handleListing(Show(t).Name, d, t.Encode)
 }

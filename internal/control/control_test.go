@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
 	"net"
 	"net/netip"
@@ -37,7 +38,7 @@ type fakeDaemon struct {
 	yielded, iterating       atomic.Int32
 }
 
-func (d *fakeDaemon) Memberships() iter.Seq[snoop.Membership] {
+func (d *fakeDaemon) BorrowMemberships() iter.Seq[snoop.Membership] {
 	return func(yield func(snoop.Membership) bool) {
 		d.iterating.Add(1)
 		defer d.iterating.Add(-1)
@@ -67,8 +68,11 @@ func (d *fakeDaemon) Inspect(_ context.Context, f func([]view.Bridge)) error {
 	return nil
 }
 
-func (d *fakeDaemon) OnLoop(ctx context.Context, f func(time.Time)) error {
-	return d.Inspect(ctx, func([]view.Bridge) { f(time.Time{}) })
+func (d *fakeDaemon) OnLoop(ctx context.Context, piece func(time.Time) bool) (err error) {
+	for more := true; more && err == nil; {
+		err = d.Inspect(ctx, func([]view.Bridge) { more = piece(time.Time{}) })
+	}
+	return err
 }
 
 func (*fakeDaemon) Reload(context.Context) (string, error) { return "the.toml", nil }
@@ -128,7 +132,7 @@ func TestADumpTakesSmallTurnsOnTheLoop(t *testing.T) {
 		want   int
 	}{
 		{0, view.Filter{}, 0},
-		{chunkSize, view.Filter{}, chunkSize},
+		{pieceBudget, view.Filter{}, pieceBudget},
 		{10_000, view.Filter{}, 10_000},
 		{100_000, view.Filter{Group: netip.MustParsePrefix("239.1.0.0/24")}, 256},
 	} {
@@ -143,7 +147,7 @@ func TestADumpTakesSmallTurnsOnTheLoop(t *testing.T) {
 		if err != nil || len(rows) != tc.want || len(groups) != tc.want {
 			t.Errorf("%d rows of %d groups, %v; want %d", len(rows), len(groups), err, tc.want)
 		}
-		if d.mostInOne > chunkSize || d.offLoop.Load() {
+		if d.mostInOne > pieceBudget || d.offLoop.Load() {
 			t.Errorf("took %d items in one call; used the engine off the loop: %v", d.mostInOne, d.offLoop.Load())
 		}
 	}
@@ -169,9 +173,63 @@ func TestAStuckClientHoldsUpNobodyAndIsCleanedUpAfter(t *testing.T) {
 }
 
 func TestADumpThatIsCutShortIsAnError(t *testing.T) {
-	client, _ := serve(t, t.TempDir(), &fakeDaemon{size: 1000, failAfter: 3})
-	_, err := Show(view.MDB).Collect(t.Context(), client, view.Filter{})
-	wantError(t, err, "the loop has ended")
+	for failAfter := 1; failAfter < 1000/pieceBudget; failAfter++ {
+		d := &fakeDaemon{size: 1000, failAfter: failAfter}
+		client, stop := serve(t, t.TempDir(), d)
+		_, err := Show(view.MDB).Collect(t.Context(), client, view.Filter{})
+		wantError(t, err, "the loop has ended")
+		if stop(); d.offLoop.Load() || d.iterating.Load() != 0 {
+			t.Errorf("the engine is still in use after call %d has failed", failAfter)
+		}
+	}
+}
+
+func TestAReaderRunsOnTheLoopOnlyWithinARange(t *testing.T) {
+	d := &fakeDaemon{size: 1000}
+	within, seen := true, 0
+	err := EachBridge(t.Context(), d, func(b *view.Bridge) error {
+		for range b.Engine.BorrowMemberships() {
+			for range b.Engine.BorrowMemberships() {
+				within, seen = within && d.onLoop, seen+1
+			}
+			break
+		}
+		if d.onLoop {
+			return errors.New("still on the loop")
+		}
+		return nil
+	})
+	if err != nil || !within || seen != d.size || d.mostInOne > pieceBudget+1 {
+		t.Errorf("saw %d, at most %d at once, on the loop: %v; %v", seen, d.mostInOne, within, err)
+	}
+}
+
+func TestAListingMakesNoGarbageForEachRow(t *testing.T) {
+	allocations := func(size int) float64 {
+		s := &Server{handlers: map[string]handler{}}
+		s.HandleDaemon(&fakeDaemon{size: size})
+		return testing.AllocsPerRun(1, func() {
+			if err := s.handlers["show mdb"](t.Context(), nil, bufio.NewWriter(io.Discard)); err != nil {
+				t.Fatal(err)
+			}
+		})
+	}
+	// The fake's loop allocates for each piece.
+	const rows, perPiece = 64_000, 4
+	if more := allocations(1000+rows) - allocations(1000); more > perPiece*rows/pieceBudget {
+		t.Errorf("%d more rows take %v more allocations", rows, more)
+	}
+}
+
+func TestAClientHearsOnceThatAnAnswerIsLarge(t *testing.T) {
+	for size, want := range map[int]int{largeAnswer - 1: 0, 3 * largeAnswer: 1} {
+		client, _ := serve(t, t.TempDir(), &fakeDaemon{size: size})
+		heard := 0
+		client.OnLargeAnswer = func() { heard++ }
+		if err := Show(view.MDB).Call(t.Context(), client, view.Filter{}, nil); err != nil || heard != want {
+			t.Errorf("heard it %d times for %d rows, %v", heard, size, err)
+		}
+	}
 }
 
 func TestCommandsCarryTheirAnswersAndErrors(t *testing.T) {

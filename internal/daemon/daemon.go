@@ -49,6 +49,7 @@ type Daemon struct {
 	closers   []io.Closer
 
 	inbox      chan func()
+	chores     []chore
 	done       chan struct{}
 	background sync.WaitGroup
 

@@ -23,7 +23,7 @@ const (
 func (d *Daemon) turn() {
 	polledAt := time.Now()
 	timeout := d.schedule.Next(d.renewedAt.Add(renewInterval)).Sub(polledAt)
-	if timeout < 0 || d.pacer.Ready() {
+	if timeout < 0 || d.pacer.Ready() || len(d.chores) > 0 {
 		timeout = 0
 	}
 	ready, err := d.kernel.Wait(timeout)
@@ -55,6 +55,7 @@ func (d *Daemon) turn() {
 		d.schedule.Due(now).Work()
 	}
 	d.pacer.Run(now, pause)
+	d.doChore(now)
 	d.retry(now) // the lease brings a turn often enough
 }
 

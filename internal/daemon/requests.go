@@ -28,12 +28,35 @@ func (d *Daemon) Inspect(ctx context.Context, inspect func(now time.Time, bridge
 	})
 }
 
-// OnLoop is Inspect for a function that has its bridge already. It costs the same however many there are.
-func (d *Daemon) OnLoop(ctx context.Context, work func(now time.Time)) error {
-	return d.call(ctx, func() error {
-		work(time.Now())
-		return nil
-	})
+// A chore is work that the loop does a piece at a time.
+type chore struct {
+	ctx    context.Context
+	piece  func(now time.Time) (more bool)
+	result chan error
+}
+
+// OnLoop runs a brief function on the loop, again and again until it reports that no more is left. Frames
+// are read between any two calls. Like Inspect, it never returns while the function is under way.
+func (d *Daemon) OnLoop(ctx context.Context, piece func(now time.Time) (more bool)) error {
+	c := chore{ctx, piece, make(chan error, 1)}
+	return d.await(c.result, func() { d.chores = append(d.chores, c) })
+}
+
+// doChore does one piece, however many chores there are. They take turns.
+func (d *Daemon) doChore(now time.Time) {
+	if len(d.chores) == 0 {
+		return
+	}
+	c := d.chores[0]
+	d.chores = slices.Delete(d.chores, 0, 1)
+	switch err := c.ctx.Err(); {
+	case d.stopping:
+		c.result <- errStopping
+	case err == nil && c.piece(now):
+		d.chores = append(d.chores, c)
+	default:
+		c.result <- err
+	}
 }
 
 func (d *Daemon) served() []*bridge {
@@ -132,14 +155,18 @@ func (d *Daemon) call(ctx context.Context, work func() error) error {
 		return err
 	}
 	result := make(chan error, 1)
-	posted := d.Post(func() {
+	return d.await(result, func() {
 		if d.stopping {
 			result <- errStopping
 		} else {
 			result <- work()
 		}
 	})
-	if !posted {
+}
+
+// await posts work, and waits for the result that it leads to.
+func (d *Daemon) await(result <-chan error, work func()) error {
+	if !d.Post(work) {
 		return errStopping
 	}
 	select {

@@ -19,7 +19,7 @@ type staged struct {
 	memberships []snoop.Membership
 }
 
-func (s staged) Memberships() iter.Seq[snoop.Membership] { return slices.Values(s.memberships) }
+func (s staged) BorrowMemberships() iter.Seq[snoop.Membership] { return slices.Values(s.memberships) }
 
 const boxPort = 9
 

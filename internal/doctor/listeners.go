@@ -39,7 +39,7 @@ type company struct {
 // checkListeners returns how many groups each port has joined, as limits count them.
 func (x *examination) checkListeners() map[snoop.PortID]int {
 	hosts, joined := map[hostKey]*host{}, map[snoop.PortID]int{}
-	for m := range x.Engine.Memberships() {
+	for m := range x.Engine.BorrowMemberships() {
 		d, settings := Domain{m.VLAN, wire.FamilyOf(m.Group)}, x.config.Engine.For(m.VLAN)
 		pruned := !settings.Floods(m.Group)
 		if pruned && (!m.Static || len(m.Listeners) > 0) {
@@ -101,7 +101,7 @@ func (x *examination) findCompany(hosts map[hostKey]*host) map[groupKey]*company
 	if len(groups) == 0 {
 		return nil
 	}
-	for m := range x.Engine.Memberships() {
+	for m := range x.Engine.BorrowMemberships() {
 		if c := groups[groupKey{m.VLAN, m.Group}]; c != nil {
 			port := x.portKey(m.Port)
 			for _, l := range m.Listeners {

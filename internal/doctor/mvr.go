@@ -41,7 +41,7 @@ func (x *examination) checkMVR() {
 		})
 	}
 	unasked := map[uint16]bool{}
-	for entry := range x.Engine.Memberships() {
+	for entry := range x.Engine.BorrowMemberships() {
 		if !entry.Static && x.config.Engine.Registers(entry.VLAN, entry.Group) && x.config.Engine.For(entry.VLAN).Querier == snoop.QuerierOff &&
 			len(x.queriers[Domain{entry.VLAN, wire.FamilyOf(entry.Group)}]) == 0 {
 			unasked[entry.VLAN] = true

@@ -50,8 +50,10 @@ func (f *fake) Inspect(_ context.Context, inspect func([]view.Bridge)) error {
 	return nil
 }
 
-func (*fake) OnLoop(_ context.Context, work func(time.Time)) error {
-	work(time.Time{})
+func (*fake) OnLoop(_ context.Context, piece func(time.Time) bool) error {
+	for piece(time.Time{}) {
+		continue
+	}
 	return nil
 }
 

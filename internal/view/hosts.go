@@ -49,9 +49,10 @@ func (h Host) Key() Key { return Key{Place: h.Place, Group: h.Group} }
 
 // Hosts is the table of "show hosts".
 var Hosts = &Table[Host]{
-	Name: "hosts",
-	Noun: "hosts",
-	rows: hostRows,
+	Name:   "hosts",
+	Noun:   "hosts",
+	rows:   hostRows,
+	encode: encodeHosts,
 	compare: func(a, b Host) int {
 		return cmp.Or(compareOptional(a.Address, b.Address), cmp.Compare(a.MAC, b.MAC),
 			a.Group.Compare(b.Group), compareNames(a.Port, b.Port))
@@ -69,7 +70,7 @@ var Hosts = &Table[Host]{
 
 func hostRows(b *Bridge) iter.Seq[Host] {
 	return func(yield func(Host) bool) {
-		for m := range b.Engine.Memberships() {
+		for m := range b.Engine.BorrowMemberships() {
 			for _, l := range m.Listeners {
 				if !yield(Host{
 					Place:     b.Place(m.Port, m.VLAN),
@@ -77,7 +78,7 @@ func hostRows(b *Bridge) iter.Seq[Host] {
 					MAC:       l.MAC.String(),
 					Group:     m.Group,
 					Mode:      modeName(l.Mode),
-					Sources:   orEmpty(l.Sources),
+					Sources:   append([]netip.Addr{}, l.Sources...),
 					Expires:   b.secondsLeft(l.Expires),
 					Version:   versionName(l.Version, wire.FamilyOf(m.Group)),
 					Silent:    l.Silent,

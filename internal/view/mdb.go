@@ -37,12 +37,12 @@ var MDB = &Table[Membership]{
 	Name: "mdb",
 	Noun: "memberships",
 	rows: func(b *Bridge) iter.Seq[Membership] {
-		return mapped(b.Engine.Memberships(), func(m snoop.Membership) Membership {
+		return mapped(b.Engine.BorrowMemberships(), func(m snoop.Membership) Membership {
 			row := Membership{
 				Place:        b.Place(m.Port, m.VLAN),
 				Group:        m.Group,
 				Mode:         modeName(m.Mode),
-				Sources:      orEmpty(m.Sources),
+				Sources:      append([]netip.Addr{}, m.Sources...),
 				Expires:      b.secondsLeft(m.Expires),
 				Version:      versionName(m.Version, wire.FamilyOf(m.Group)),
 				Listeners:    len(m.Listeners),
@@ -57,6 +57,7 @@ var MDB = &Table[Membership]{
 			return row
 		})
 	},
+	encode:  encodeMemberships,
 	compare: func(a, b Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
 	columns: []string{"GROUP", "PORT", "HOSTS", "EXPIRES"},
 	line: func(m *Membership) Line {

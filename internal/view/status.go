@@ -3,6 +3,7 @@ package view
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"sort"
 
 	"github.com/snoopd/snoopd/pkg/snoop"
@@ -99,7 +100,9 @@ func StatusOf(b *Bridge) Status {
 		s.Mode, s.Pruning, s.Incomplete = ModeObserve, false, survey.doubt()
 		s.Reason = "snoopd sends nothing and changes nothing"
 	}
+	expected := 0
 	for id, p := range survey.ports {
+		expected += p.Groups
 		if p.Port = b.Place(id, 0).Port; p.Status == "router" {
 			s.RouterPorts = append(s.RouterPorts, p.Port)
 		} else if p.Status == "pruned" {
@@ -111,24 +114,25 @@ func StatusOf(b *Bridge) Status {
 	}
 	sort.Slice(s.Ports, func(i, j int) bool { return compareNames(s.Ports[i].Port, s.Ports[j].Port) < 0 })
 	sort.Slice(s.RouterPorts, func(i, j int) bool { return compareNames(s.RouterPorts[i], s.RouterPorts[j]) < 0 })
-	s.countMembers(b.Engine)
+	s.countMembers(b.Engine, expected)
 	return s
 }
 
-func (s *Status) countMembers(e Engine) {
+func (s *Status) countMembers(e Engine, expected int) {
 	type vlanGroup struct {
 		vlan  uint16
 		group [16]byte
 	}
-	groups, listeners := map[vlanGroup]struct{}{}, map[wire.MAC]struct{}{}
-	for m := range e.Memberships() {
+	groups, listeners := newHashSet(expected), map[wire.MAC]struct{}{}
+	seed := maphash.MakeSeed()
+	for m := range e.BorrowMemberships() {
 		s.Memberships++
-		groups[vlanGroup{m.VLAN, m.Group.As16()}] = struct{}{}
+		groups.add(maphash.Comparable(seed, vlanGroup{m.VLAN, m.Group.As16()}))
 		for i := range m.Listeners {
 			listeners[m.Listeners[i].MAC] = struct{}{}
 		}
 	}
-	s.Groups, s.Listeners = len(groups), len(listeners)
+	s.Groups, s.Listeners = groups.size, len(listeners)
 }
 
 type domain struct {

@@ -18,7 +18,9 @@ type Table[R Row] struct {
 	// Noun is the plural of what a row is.
 	Noun string
 
-	rows    func(*Bridge) iter.Seq[R]
+	rows func(*Bridge) iter.Seq[R]
+	// encode, if set, gives the JSON of the rows without making them.
+	encode  func(*encoder)
 	compare func(a, b R) int // within a bridge and VLAN
 	columns []string
 	line    func(*R) Line
@@ -39,6 +41,23 @@ func (t *Table[R]) Rows(b *Bridge, f Filter) iter.Seq[R] {
 			}
 		}
 	}
+}
+
+// Encode passes the JSON of each of Rows to send, which must not keep it.
+func (t *Table[R]) Encode(b *Bridge, f Filter, send func(object []byte) error) error {
+	if t.encode != nil {
+		return encodeWith(t.encode, b, f, send)
+	}
+	for row := range t.Rows(b, f) {
+		object, err := json.Marshal(&row)
+		if err == nil {
+			err = send(object)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Sort orders rows by bridge and VLAN, then by address or port.

@@ -15,9 +15,10 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-// Engine is the state that a *snoop.Engine offers.
+// Engine is the state that a *snoop.Engine offers. In the daemon, the body of a range over
+// it runs on the loop, so it has to be brief and must never wait.
 type Engine interface {
-	Memberships() iter.Seq[snoop.Membership]
+	BorrowMemberships() iter.Seq[snoop.Membership]
 	Routers() iter.Seq[snoop.Router]
 	Queriers() iter.Seq[snoop.Querier]
 	Ports() iter.Seq[snoop.PortState]
@@ -95,17 +96,22 @@ func (b *Bridge) Place(port snoop.PortID, vlan uint16) Place {
 	return p
 }
 
-// secondsLeft rounds up, so that only what is due shows zero. It is nil for never.
+// secondsLeft is nil for never.
 func (b *Bridge) secondsLeft(expires time.Time) *int64 {
 	if expires.IsZero() {
 		return nil
 	}
+	return new(b.secondsUntil(expires))
+}
+
+// secondsUntil rounds up, so that only what is due shows zero.
+func (b *Bridge) secondsUntil(expires time.Time) int64 {
 	left := max(expires.Sub(b.Now), 0)
 	seconds := int64(left / time.Second)
 	if left%time.Second != 0 {
 		seconds++
 	}
-	return &seconds
+	return seconds
 }
 
 // Family is "ipv4" or "ipv6", or empty where a row concerns both.

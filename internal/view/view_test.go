@@ -31,11 +31,13 @@ type fakeEngine struct {
 	counts      []snoop.Count
 }
 
-func (e fakeEngine) Memberships() iter.Seq[snoop.Membership] { return slices.Values(e.memberships) }
-func (e fakeEngine) Routers() iter.Seq[snoop.Router]         { return slices.Values(e.routers) }
-func (e fakeEngine) Queriers() iter.Seq[snoop.Querier]       { return slices.Values(e.queriers) }
-func (e fakeEngine) Ports() iter.Seq[snoop.PortState]        { return slices.Values(e.ports) }
-func (e fakeEngine) Counts() iter.Seq[snoop.Count]           { return slices.Values(e.counts) }
+func (e fakeEngine) BorrowMemberships() iter.Seq[snoop.Membership] {
+	return slices.Values(e.memberships)
+}
+func (e fakeEngine) Routers() iter.Seq[snoop.Router]   { return slices.Values(e.routers) }
+func (e fakeEngine) Queriers() iter.Seq[snoop.Querier] { return slices.Values(e.queriers) }
+func (e fakeEngine) Ports() iter.Seq[snoop.PortState]  { return slices.Values(e.ports) }
+func (e fakeEngine) Counts() iter.Seq[snoop.Count]     { return slices.Values(e.counts) }
 
 const (
 	box snoop.PortID = iota + 1

@@ -12,6 +12,9 @@ import (
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
+// usualSources is as many as a borrowed membership holds without allocating.
+const usualSources = 16
+
 // The iterators of this file yield copies, and the engine may be used between
 // two values. What changes meanwhile may or may not be seen.
 
@@ -77,6 +80,20 @@ func (e *Engine) Memberships() iter.Seq[Membership] {
 	}
 }
 
+// BorrowMemberships is Memberships without garbage: the slices of one value are reused for the next.
+func (e *Engine) BorrowMemberships() iter.Seq[Membership] {
+	return func(yield func(Membership) bool) {
+		var listeners []Listener
+		sources := make([]netip.Addr, 0, usualSources)
+		for m := range e.allMemberships() {
+			described := m.describeIn(sources, listeners)
+			if listeners = described.Listeners; !described.Empty() && !yield(described) {
+				return
+			}
+		}
+	}
+}
+
 // Lookup returns the membership of one group on one port, if there is one.
 func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, bool) {
 	pc := e.portContext(id, vlan, wire.FamilyOf(group))
@@ -92,10 +109,13 @@ func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, b
 	return described, !described.Empty()
 }
 
-func (m *membership) describe() Membership {
+func (m *membership) describe() Membership { return m.describeIn(nil, nil) }
+
+// describeIn overwrites the two slices, as far as their capacity goes.
+func (m *membership) describeIn(sources []netip.Addr, listeners []Listener) Membership {
 	d, e := m.portContext.domain, m.portContext.domain.engine
 	sticky := m.portContext.policy.Sticky && len(m.listeners) > 0
-	described := Membership{Entry: m.entry(nil), Version: m.version(), Adopted: m.adopted}
+	described := Membership{Entry: m.entry(sources), Version: m.version(), Adopted: m.adopted, Listeners: listeners[:0]}
 	described.Mapped, described.LeaveDelayed = m.hasOlderHost() && d.settings.maps(m.group), m.delayed() != nil
 	if !m.static && !sticky {
 		last := m.groupTimer
@@ -109,8 +129,12 @@ func (m *membership) describe() Membership {
 	}
 	for _, l := range m.listeners {
 		suppressed := l.version != wire.IGMPv3 && (len(m.listeners) > 1 || m.portContext.router || d.passive() || d.settings.Reports == ReportsFlood)
+		var spent []netip.Addr
+		if n := len(described.Listeners); n < cap(listeners) {
+			spent = listeners[:n+1][n].Sources[:0]
+		}
 		listener := Listener{
-			MAC: l.mac, Address: d.unpack(l.address), Version: l.version, Mode: l.mode, Sources: slices.Clone(l.sources),
+			MAC: l.mac, Address: d.unpack(l.address), Version: l.version, Mode: l.mode, Sources: append(spent, l.sources...),
 			Silent:   l.heard < d.lastFinishedRound() && d.lastFinishedRound() != stopped && !suppressed,
 			Answered: l.has(answered), KeptAlive: l.has(keptAlive),
 		}
