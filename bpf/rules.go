@@ -36,18 +36,12 @@ type scopeID struct {
 type scope struct {
 	ifindex int
 	scopeID
-	rules map[netip.Addr]written
+	rules ruleBook
 	// unwritten are the groups whose rules the kernel refused. While there are
 	// any, membersOnly is suspended, as it would cut them off.
 	unwritten   map[netip.Addr]struct{}
 	membersOnly bool
 	closed      bool // the map has the entry that drops groups without a rule
-}
-
-// written is what the maps hold of a Rule.
-type written struct {
-	include, unicast bool
-	sources          []netip.Addr // sorted
 }
 
 func (p *Programs) findScope(ifindex int, vlan uint16, family wire.Family) *scope {
@@ -63,7 +57,6 @@ func (p *Programs) scope(ifindex int, vlan uint16, family wire.Family) *scope {
 		s = &scope{
 			ifindex:   ifindex,
 			scopeID:   scopeID{vlan, uint8(family)},
-			rules:     make(map[netip.Addr]written),
 			unwritten: make(map[netip.Addr]struct{}),
 		}
 		p.port(ifindex).scopes[s.scopeID] = s
@@ -78,7 +71,7 @@ func (p *Programs) settle(s *scope) error {
 	if err := p.setClosed(s, s.membersOnly && len(s.unwritten) == 0); err != nil {
 		return cmp.Or(err, p.forgetPassed())
 	}
-	if !s.membersOnly && len(s.rules)+len(s.unwritten) == 0 {
+	if !s.membersOnly && s.rules.len()+len(s.unwritten) == 0 {
 		delete(p.ports[s.ifindex].scopes, s.scopeID)
 		p.flags.use(s.ifindex, rulesFlag(s.family), false)
 	}
@@ -128,7 +121,7 @@ func (p *Programs) SetRule(key Key, rule Rule) error {
 // source has its old verdict or its new one.
 func (p *Programs) writeRule(s *scope, group netip.Addr, rule Rule) error {
 	key := groupKey(s.ifindex, s.vlan, group)
-	old, existed := s.rules[group]
+	old, existed := s.rules.get(group), s.rules.has(group)
 	next := written{
 		include: rule.Include,
 		unicast: len(rule.Unicast) > 0 && len(rule.Unicast) <= MaxUnicast,
@@ -137,7 +130,7 @@ func (p *Programs) writeRule(s *scope, group netip.Addr, rule Rule) error {
 	sorted.Addresses(next.sources)
 
 	// Until it is done, any entry of either rule may need erasing.
-	s.rules[group] = written{unicast: old.unicast || next.unicast, sources: slices.Concat(old.sources, next.sources)}
+	s.rules.set(group, written{unicast: old.unicast || next.unicast, sources: slices.Concat(old.sources, next.sources)})
 
 	if err := p.writeListeners(key, rule.Unicast, old, next); err != nil {
 		return err
@@ -164,13 +157,8 @@ func (p *Programs) writeRule(s *scope, group netip.Addr, rule Rule) error {
 			return err
 		}
 	}
-	s.rules[group] = next
+	s.rules.set(group, next)
 	return nil
-}
-
-func (w written) lists(source netip.Addr) bool {
-	_, found := slices.BinarySearchFunc(w.sources, source, netip.Addr.Compare)
-	return found
 }
 
 func (p *Programs) writeListeners(key tcGroupKey, macs []wire.MAC, old, next written) error {
@@ -189,8 +177,8 @@ func (p *Programs) writeListeners(key tcGroupKey, macs []wire.MAC, old, next wri
 
 func (p *Programs) eraseRule(s *scope, group netip.Addr) error {
 	key := groupKey(s.ifindex, s.vlan, group)
-	old := s.rules[group]
-	delete(s.rules, group)
+	old := s.rules.get(group)
+	s.rules.delete(group)
 
 	// The default goes first, or it would drop an included source.
 	err := cmp.Or(remove(p.maps.Rules, &tcSourceKey{To: key}), p.writeListeners(key, nil, old, written{}))
@@ -210,7 +198,7 @@ func (p *Programs) DeleteRule(key Key) error {
 		return nil
 	}
 	var err error
-	if _, ok := s.rules[key.Group]; ok {
+	if s.rules.has(key.Group) {
 		err = p.eraseRule(s, key.Group)
 	} else if _, ok := s.unwritten[key.Group]; !ok {
 		return nil
@@ -250,8 +238,8 @@ func (p *Programs) clearScope(s *scope) error {
 	s.membersOnly = false
 	clear(s.unwritten)
 	err := p.setClosed(s, false)
-	for group := range s.rules {
-		err = cmp.Or(err, p.eraseRule(s, group))
+	for group := range s.rules.briefs {
+		err = cmp.Or(err, p.eraseRule(s, unpackAddress(group)))
 	}
 	return cmp.Or(err, p.settle(s))
 }

@@ -24,8 +24,8 @@ func TestEntriesForAMACAddressArePermanentAndListedApart(t *testing.T) {
 			r.write(r.Add, entry, unix.EEXIST)
 			found := r.read(dataplane.MACs | dataplane.Table)
 			r.must(unless(len(found.MACs) == 1 && found.MACs[0].MAC == e.MAC && found.MACs[0].Port == entry.Port, "the entries are %+v", found.MACs))
-			for key := range found.Keys {
-				r.must(unless(key.Group.IsValid(), "the table has %+v", key))
+			for _, listed := range append(takeAll(&found.Own), takeAll(&found.Entries)...) {
+				r.must(unless(listed.Group.IsValid(), "the table has %+v", listed))
 			}
 			r.write(r.Delete, entry, nil)
 		}

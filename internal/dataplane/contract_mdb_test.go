@@ -52,8 +52,8 @@ func TestOnlyANewerKernelReplacesAndLabels(t *testing.T) {
 		found, _ := r.find(e)
 		r.must(unless(found.Permanent && found.Protocol == mdb.ProtocolStatic, "the replaced entry is %+v", found))
 		r.write(r.Add, labelled, nil)
-		own := r.read(dataplane.Table).Own
-		r.must(unless(len(own) == 1 && own[0] == dataplane.KeyOf(&labelled), "the own entries are %v", own))
+		own := takeAll(&r.read(dataplane.Table).Own)
+		r.must(unless(len(own) == 1 && dataplane.KeyOf(&own[0]) == dataplane.KeyOf(&labelled), "the own entries are %v", own))
 
 		// Its deletion is announced, and its addition is not.
 		r.write(r.Delete, labelled, nil)

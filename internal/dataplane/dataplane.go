@@ -38,7 +38,7 @@ type Part uint16
 const (
 	Settings Part = 1 << iota // and CanReplace
 	Queriers
-	Table // Own, Entries, Offloaded, Routers and Partial
+	Table // Own, Entries, Places, Offloaded, Routers and Partial
 	StationVLANs
 	Topology
 	Attachments
@@ -55,8 +55,9 @@ type Reading struct {
 	Queriers   []mdb.Querier
 
 	// Own holds the temporary entries that bear Protocol, which are nearly all of a table, and Entries the rest.
-	Own     []bpf.Key
-	Entries []mdb.Entry
+	Own, Entries EntryList
+	// Places are where those are.
+	Places map[plan.PortVLAN]bool
 	// Offloaded names those of both that a switch chip has taken.
 	Offloaded []bpf.Key
 	Routers   []mdb.Router
@@ -146,29 +147,19 @@ type FDB interface {
 
 // AddEntries sorts a part of a dump into the Reading.
 func (r *Reading) AddEntries(entries []mdb.Entry) {
+	if r.Places == nil {
+		r.Places = map[plan.PortVLAN]bool{}
+	}
 	for i := range entries {
 		e := &entries[i]
+		r.Places[plan.PortVLAN{Port: e.Port, VLAN: e.VLAN}] = true
 		if e.Offloaded {
 			r.Offloaded = append(r.Offloaded, KeyOf(e))
 		}
 		if e.Protocol == Protocol && !e.Permanent && !e.Source.IsValid() {
-			r.Own = append(r.Own, KeyOf(e))
+			r.Own.Add(e)
 		} else {
-			r.Entries = append(r.Entries, *e)
-		}
-	}
-}
-
-// Keys yields where each entry belongs.
-func (r *Reading) Keys(yield func(bpf.Key) bool) {
-	for _, key := range r.Own {
-		if !yield(key) {
-			return
-		}
-	}
-	for i := range r.Entries {
-		if !yield(KeyOf(&r.Entries[i])) {
-			return
+			r.Entries.Add(e)
 		}
 	}
 }

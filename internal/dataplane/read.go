@@ -140,8 +140,9 @@ func Complete(bridge int, group netip.Addr, streams []*plan.Stream) error {
 	if err := r.readSettings(conn, bridge); err != nil {
 		return err
 	}
+	var entries []mdb.Entry
 	_, err = conn.Scan(bridge, func(part []mdb.Entry) {
-		r.Entries = append(r.Entries, slices.DeleteFunc(part, func(e mdb.Entry) bool { return e.Group != group })...)
+		entries = append(entries, slices.DeleteFunc(part, func(e mdb.Entry) bool { return e.Group != group })...)
 	})
 	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
 		return err
@@ -149,7 +150,7 @@ func Complete(bridge int, group netip.Addr, streams []*plan.Stream) error {
 	for _, s := range streams {
 		settings := r.Settings[s.VLAN]
 		s.KernelFilters = [...]bool{settings.IGMPVersion == 3, settings.MLDVersion == 2}[wire.FamilyOf(group)]
-		s.Kernel = slices.DeleteFunc(slices.Clone(r.Entries), func(e mdb.Entry) bool { return e.VLAN != s.VLAN })
+		s.Kernel = slices.DeleteFunc(slices.Clone(entries), func(e mdb.Entry) bool { return e.VLAN != s.VLAN })
 	}
 	return nil
 }

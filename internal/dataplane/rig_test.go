@@ -134,8 +134,15 @@ func (r *rig) setRouter(port int, vlan uint16, mode mdb.RouterMode, want error) 
 	r.commit(want)
 }
 
+func takeAll(list *dataplane.EntryList) (entries []mdb.Entry) {
+	for list.Len() > 0 {
+		entries = append(entries, list.Take())
+	}
+	return entries
+}
+
 func (r *rig) find(want mdb.Entry) (mdb.Entry, bool) {
-	for _, e := range r.read(dataplane.Table).Entries {
+	for _, e := range takeAll(&r.read(dataplane.Table).Entries) {
 		if dataplane.KeyOf(&e) == dataplane.KeyOf(&want) {
 			return e, true
 		}

@@ -33,8 +33,8 @@ func KeyOf(e *snoop.Entry) bpf.Key { return bpf.Key{Port: int(e.Port), VLAN: e.V
 
 // Entry returns what a port is to get of a group. It is empty if nothing.
 func (b *Bridge) Entry(key bpf.Key) snoop.Entry {
-	if m, found := b.Engine.Lookup(snoop.PortID(key.Port), key.VLAN, key.Group); found && b.stage < Emptying {
-		return m.Entry
+	if entry, found := b.Engine.LookupEntry(snoop.PortID(key.Port), key.VLAN, key.Group); found && b.stage < Emptying {
+		return entry
 	}
 	return snoop.Entry{Port: snoop.PortID(key.Port), VLAN: key.VLAN, Group: key.Group}
 }

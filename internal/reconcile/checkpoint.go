@@ -15,6 +15,7 @@ type checkpoint struct {
 	// rewriting yields the rest of a whole checkpoint.
 	rewriting  func() ([]byte, bool)
 	endRewrite func()
+	part       []byte
 }
 
 // saveUnlessJoins comes before the writes, so that a crash cannot bring back what has ended. Plain joins do not
@@ -42,14 +43,14 @@ func (r *Bridge) rewriteCheckpoint() {
 	if r.rewriting == nil {
 		return
 	}
-	var part []byte
+	r.part = r.part[:0]
 	more := true
 	for i := 0; i < sweepChunk && more; i++ {
 		var line []byte
 		line, more = r.rewriting()
-		part = append(part, line...)
+		r.part = append(r.part, line...)
 	}
-	if r.again = true; r.checkSaved(r.checkpointFile.Add(part)) && !more {
+	if r.again = true; r.checkSaved(r.checkpointFile.Add(r.part)) && !more {
 		r.stopRewrite()
 		r.checkSaved(r.checkpointFile.EndRewrite())
 	}
@@ -64,13 +65,14 @@ func (r *Bridge) beginRewrite() {
 func (r *Bridge) stopRewrite() {
 	if r.rewriting != nil {
 		r.endRewrite()
-		r.rewriting, r.endRewrite = nil, nil
+		r.rewriting, r.endRewrite, r.part = nil, nil, nil
 	}
 }
 
 func (r *Bridge) checkSaved(err error) bool {
-	if err != nil {
-		r.stopRewrite()
+	if err == nil {
+		return true // before the method value, which is allocated
 	}
+	r.stopRewrite()
 	return r.check("cannot save the listeners, so a restart would flood", err, r.beginRewrite)
 }

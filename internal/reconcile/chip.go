@@ -96,17 +96,17 @@ func (r *Bridge) proveChip(found *dataplane.Reading) {
 			r.stateChanged = true
 		}
 	}
-	for key := range found.Keys {
-		switch since, tried := r.trials[key.Port]; {
-		case tried && since.IsZero(), !r.Plan.MayBeChip(key.Port):
+	for at := range found.Places {
+		switch since, tried := r.trials[at.Port]; {
+		case tried && since.IsZero(), !r.Plan.MayBeChip(at.Port):
 		case tried && r.now.Sub(since) >= offloadPatience:
-			r.trials[key.Port] = time.Time{}
+			r.trials[at.Port] = time.Time{}
 		default:
 			if r.trials == nil {
 				r.trials = map[int]time.Time{}
 			}
 			if !tried {
-				r.trials[key.Port] = r.now
+				r.trials[at.Port] = r.now
 			}
 			r.checkChipSoon(offloadPatience)
 		}
@@ -124,11 +124,11 @@ func (r *Bridge) findStrays(found *dataplane.Reading) (given set[bpf.Key]) {
 			r.strays.add(key)
 		}
 	}
-	for _, key := range found.Own {
-		note(key)
+	for entry := range found.Own.All {
+		note(dataplane.KeyOf(entry))
 	}
-	for i := range found.Entries {
-		if entry := &found.Entries[i]; !entry.Source.IsValid() && r.originOf(entry) != byOperator {
+	for entry := range found.Entries.All {
+		if !entry.Source.IsValid() && r.originOf(entry) != byOperator {
 			note(dataplane.KeyOf(entry))
 		}
 	}

@@ -224,7 +224,7 @@ func TestAReloadEndsTheChipsPruning(t *testing.T) {
 	w.configure("")
 	w.unwatched(reaction)
 	table := w.kernel.Read(dataplane.Table)
-	w.expect(w.kernel.Chip.Rows() == 0 && len(table.Own)+len(table.Entries) == 0, "entries are left: %+v", table)
+	w.expect(w.kernel.Chip.Rows() == 0 && table.Own.Len()+table.Entries.Len() == 0, "entries are left: %+v", table)
 }
 
 func TestExplainKnowsWhatAChipDoes(t *testing.T) {

@@ -153,7 +153,7 @@ func (r *Bridge) commit() {
 			r.entryRefused(&failures[i])
 		}
 		// Any part of the batch may be missing.
-		if !r.checkWidening("cannot write to the multicast database", err, r.rewriteAll) {
+		if err != nil && !r.checkWidening("cannot write to the multicast database", err, r.rewriteAll) {
 			r.journal.KeepAll()
 			for _, have := range r.portVLANs {
 				have.unsure, have.refused = true, true

@@ -6,7 +6,6 @@ import (
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/internal/undo"
-	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -78,18 +77,18 @@ func (r *Bridge) overhearTable(found *dataplane.Reading) {
 
 // learnFromTable is adopt for an observer.
 func (r *Bridge) learnFromTable(found *dataplane.Reading) {
-	for ; len(found.Own) > 0 && r.spend(entryCost); found.Own = found.Own[1:] {
-		key := found.Own[0]
-		r.Plan.Adopt(r.now, &mdb.Entry{Port: key.Port, VLAN: key.VLAN, Group: key.Group})
+	for found.Own.Len() > 0 && r.spend(entryCost) {
+		entry := found.Own.Take()
+		r.Plan.Adopt(r.now, &entry)
 	}
-	for ; len(found.Entries) > 0 && r.spend(entryCost); found.Entries = found.Entries[1:] {
-		if entry := &found.Entries[0]; r.originOf(entry) == byOperator {
-			r.Plan.SetOperators(dataplane.KeyOf(entry), entry.Source, true)
+	for found.Entries.Len() > 0 && r.spend(entryCost) {
+		if entry := found.Entries.Take(); r.originOf(&entry) == byOperator {
+			r.Plan.SetOperators(dataplane.KeyOf(&entry), entry.Source, true)
 		} else if !entry.Source.IsValid() && entry.Port != r.index {
-			r.Plan.Adopt(r.now, entry)
+			r.Plan.Adopt(r.now, &entry)
 		}
 	}
-	if len(found.Own)+len(found.Entries)+len(r.dirtyPorts) > 0 {
+	if found.Own.Len()+found.Entries.Len()+len(r.dirtyPorts) > 0 {
 		return
 	}
 	if r.found = nil; !r.started && r.Plan.Config().Observe {

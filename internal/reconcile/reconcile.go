@@ -148,6 +148,7 @@ func (r *Bridge) want() *snoop.Actions {
 	for _, group := range changes.Copies {
 		r.dirtyCopies.add(group)
 	}
+	r.queue = slices.Grow(r.queue, len(changes.Entries))
 	for i := range changes.Entries {
 		r.queue = append(r.queue, entryWrite{changes.Entries[i], asChanged})
 	}

@@ -1,12 +1,14 @@
 package reconcile_test
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/snoopd/snoopd/internal/dataplane/fake"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
+	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -56,4 +58,28 @@ func TestAJoinCostsTheSameInALargeTable(t *testing.T) {
 			t.Errorf("a join takes %v in %d steps among 100 groups, and %v in %d among 3,000", small, smallSteps, large, largeSteps)
 		}
 	})
+}
+
+func TestARefreshingReportAllocatesNothing(t *testing.T) {
+	for _, s := range []setup{{flavour: fake.Linux61}, {flavour: fake.Newer}, {flavour: fake.Newer, vlan: 10}} {
+		w := serving(t, s)
+		w.configure("[[bridge.port]]\nname = 'wan'\nrouter = 'always'\n")
+		w.send(station{port: lan2, vlan: s.vlan}, 0, 0, wire.Message{Type: wire.Report, Records: []wire.Record{
+			{Type: wire.ModeIsExclude, Group: tv}, {Type: wire.ModeIsInclude, Group: radio, Sources: []netip.Addr{camera}},
+		}})
+		w.deliver()
+		report := w.process.Arrivals()[0]
+		frames := []ports.Frame{report.Frame}
+		refresh := func() {
+			w.bridge.Receive(report.Port, frames, 0)
+			w.step()
+		}
+		refresh()
+		w.run(reaction)
+		w.expect(w.gets(lan2, radio, camera), "the report is not learned")
+		w.mute = true // the fake allocates for each frame
+		refresh()
+		allocations := testing.AllocsPerRun(100, refresh)
+		w.expect(allocations == 0, "%+v: %v allocations", s, allocations)
+	}
 }

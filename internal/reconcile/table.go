@@ -103,13 +103,11 @@ func (r *Bridge) haveTable(found *dataplane.Reading) {
 	r.found = found
 	r.checkMACs()
 	r.Plan.ForgetOperators()
-	var own []bpf.Key
-	for i := range found.Entries {
-		entry := &found.Entries[i]
+	for entry := range found.Entries.All {
 		if from := r.originOf(entry); from == byOperator {
 			r.Plan.SetOperators(dataplane.KeyOf(entry), entry.Source, true)
-		} else if from == bySnoopd && r.journal != nil {
-			own = append(own, dataplane.KeyOf(entry))
+		} else if from == bySnoopd && r.journal != nil && !r.stopping {
+			r.journal.Confirm(dataplane.KeyOf(entry))
 		}
 	}
 	for _, event := range r.sinceDump {
@@ -122,12 +120,12 @@ func (r *Bridge) haveTable(found *dataplane.Reading) {
 	if r.findStrays(found); r.stopping {
 		for entry := range r.Plan.Engine.Entries() {
 			if found.Partial && int(entry.Port) != r.index {
-				found.Own = append(found.Own, plan.KeyOf(&entry))
+				found.Own.Add(&mdb.Entry{Port: int(entry.Port), VLAN: entry.VLAN, Group: entry.Group})
 			}
 		}
 		return
 	}
-	r.journal.ForgetAllBut(own, r.wants)
+	r.journal.ForgetUnconfirmed(r.wants)
 	r.useVLANsOf(found)
 	if found.Partial {
 		r.resyncSoon() // there are fewer router ports once the ports have been asked
@@ -173,11 +171,8 @@ func (r *Bridge) begin(found *dataplane.Reading) {
 
 func (r *Bridge) useVLANsOf(found *dataplane.Reading) {
 	var vlans set[uint16]
-	for _, key := range found.Own {
-		vlans.add(key.VLAN)
-	}
-	for i := range found.Entries {
-		vlans.add(found.Entries[i].VLAN)
+	for at := range found.Places {
+		vlans.add(at.VLAN)
 	}
 	for _, router := range found.Routers {
 		vlans.add(router.VLAN)
@@ -204,19 +199,20 @@ func (r *Bridge) adopt() bool {
 	for _, taken := range r.taken {
 		r.queueCurrent(taken.key, taken.how)
 	}
-	if r.taken = nil; len(found.Own)+len(found.Entries) == 0 {
+	if r.taken = nil; found.Own.Len()+found.Entries.Len() == 0 {
 		r.found, r.first = nil, false
 		r.repair()
 	}
 	if len(r.queue) > 0 {
 		return false
 	}
-	for ; len(found.Own) > 0 && r.spend(entryCost); found.Own = found.Own[1:] {
-		key := found.Own[0]
-		r.adoptEntry(&mdb.Entry{Port: key.Port, VLAN: key.VLAN, Group: key.Group}, bySnoopd)
+	for found.Own.Len() > 0 && r.spend(entryCost) {
+		entry := found.Own.Take()
+		r.adoptEntry(&entry, bySnoopd)
 	}
-	for ; len(found.Entries) > 0 && r.spend(entryCost); found.Entries = found.Entries[1:] {
-		r.adoptEntry(&found.Entries[0], r.originOf(&found.Entries[0]))
+	for found.Entries.Len() > 0 && r.spend(entryCost) {
+		entry := found.Entries.Take()
+		r.adoptEntry(&entry, r.originOf(&entry))
 	}
 	return false
 }

@@ -62,10 +62,13 @@ func (w *world) changeAtRandom(random *rand.Rand) {
 // judge returns the plan's verdicts as explain gets them, by port.
 func (w *world) judge(f fake.Flow) map[int]plan.Cause {
 	stream, table := w.bridge.Plan.Streams(f.Group, f.Source, []uint16{f.VLAN})[0], w.kernel.Read(dataplane.Table)
-	for _, key := range table.Own {
-		table.Entries = append(table.Entries, mdb.Entry{Port: key.Port, VLAN: key.VLAN, Group: key.Group})
+	for e := range table.Entries.All {
+		stream.Kernel = append(stream.Kernel, *e)
 	}
-	stream.Kernel = slices.DeleteFunc(table.Entries, func(e mdb.Entry) bool { return e.Group != f.Group || e.VLAN != f.VLAN })
+	for e := range table.Own.All {
+		stream.Kernel = append(stream.Kernel, *e)
+	}
+	stream.Kernel = slices.DeleteFunc(stream.Kernel, func(e mdb.Entry) bool { return e.Group != f.Group || e.VLAN != f.VLAN })
 	causes := map[int]plan.Cause{}
 	for i := range stream.Ports {
 		if p := &stream.Ports[i]; p.Index != f.From {

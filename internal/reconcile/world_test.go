@@ -83,6 +83,8 @@ type world struct {
 	hung, deaf, slow bool
 	steps            int
 	written          func(fake.Call)
+	// mute drops the frames that snoopd sends.
+	mute bool
 }
 
 func newWorld(t *testing.T, s setup) *world {
@@ -179,9 +181,21 @@ func (w *world) start() {
 		}
 	}
 	w.bridge = reconcile.New(w.kernel.Topology(), w.config, w.box, reconcile.Options{
-		Kernel: w.process, Files: w.process.Files(), Clock: w.kernel.Now, Random: rand.New(rand.NewPCG(1, 2)),
+		Kernel: mutable{w.process, w}, Files: w.process.Files(), Clock: w.kernel.Now, Random: rand.New(rand.NewPCG(1, 2)),
 		Log: slog.New(slog.DiscardHandler), Publish: func(time.Time, *ports.Bridge, []snoop.Event) {},
 	})
+}
+
+// mutable is the kernel of a world that can be mute.
+type mutable struct {
+	*fake.Process
+	w *world
+}
+
+func (k mutable) Queue(port int, frame ports.Frame) {
+	if !k.w.mute {
+		k.Process.Queue(port, frame)
+	}
 }
 
 // crashed returns a copy of the world in which snoopd has just been killed.
@@ -301,8 +315,8 @@ func (w *world) restored() {
 	w.expect(len(found.Attachments) == 0, "programs are left on %v", found.Attachments)
 	w.expect(len(w.macPorts()) == 0, "entries for a MAC address are left on %v", w.macPorts())
 	w.expect(len(w.kernel.Files) == 0, "files are left: %s", w.kernel.Files)
-	w.expect(w.snooping || len(found.Own) == 0, "entries are left: %v", found.Own)
-	for _, e := range found.Entries {
+	w.expect(w.snooping || found.Own.Len() == 0, "entries are left on %v", found.Places)
+	for e := range found.Entries.All {
 		w.expect(!e.Permanent, "a permanent entry is left: %+v", e)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 )
 
 const (
@@ -35,7 +36,7 @@ func NewCheckpoint(files Files, bridge string, index int) *Checkpoint {
 
 // Read returns a predecessor's lines: none if they are of another bridge or version.
 func (c *Checkpoint) Read() (string, error) {
-	var lines []byte
+	var lines strings.Builder
 	for _, name := range []string{c.name, c.next} {
 		text, err := c.files.Read(name)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -45,11 +46,12 @@ func (c *Checkpoint) Read() (string, error) {
 		if !ours {
 			return "", err
 		}
-		if lines = append(lines, text...); len(lines) > maxCheckpoint {
+		if lines.Len()+len(text) > maxCheckpoint {
 			return "", fmt.Errorf("%s has more than %d MiB", name, maxCheckpoint>>20)
 		}
+		lines.Write(text)
 	}
-	return string(lines), nil
+	return lines.String(), nil
 }
 
 // Add replaces the predecessor's lines, the first time. After an error there is no checkpoint until a rewrite ends.

@@ -3,6 +3,7 @@
 package undo
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"io"
@@ -39,7 +40,12 @@ func (d Dir) Read(name string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(io.LimitReader(file, maxFileSize))
+	var text bytes.Buffer
+	if info, err := file.Stat(); err == nil {
+		text.Grow(int(min(info.Size(), maxFileSize)) + bytes.MinRead) // a checkpoint may have megabytes
+	}
+	_, err = text.ReadFrom(io.LimitReader(file, maxFileSize))
+	return text.Bytes(), err
 }
 
 // Replace implements Files.

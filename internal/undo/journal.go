@@ -25,9 +25,32 @@ type Journal struct {
 	// damaged tells that a write failed: lines are missing, and the last may be cut short.
 	damaged bool
 
-	own map[bpf.Key]struct{}
+	// own is true for what Confirm has been told of.
+	own keySet
 	// The changes in the batch that is being committed.
-	claimed, released map[bpf.Key]struct{}
+	claimed, released keySet
+}
+
+type keySet map[packedKey]bool
+
+// packedKey is a bpf.Key in little more than half the room, and without a pointer.
+type packedKey struct {
+	group [16]byte
+	port  int32
+	vlan  uint16
+}
+
+func pack(key bpf.Key) packedKey { return packedKey{key.Group.As16(), int32(key.Port), key.VLAN} }
+
+func (k packedKey) unpack() bpf.Key {
+	return bpf.Key{Port: int(k.port), VLAN: k.vlan, Group: netip.AddrFrom16(k.group).Unmap()}
+}
+
+func (s *keySet) add(key packedKey) {
+	if *s == nil {
+		*s = keySet{}
+	}
+	(*s)[key] = false
 }
 
 // JournalFile names a bridge's journal.
@@ -35,7 +58,7 @@ func JournalFile(bridge string) string { return bridge + ".entries" }
 
 // OpenJournal takes over a predecessor's journal, if it is of the bridge with this index.
 func OpenJournal(files Files, bridge string, index int) (*Journal, error) {
-	j := &Journal{files: files, name: JournalFile(bridge), header: fmt.Sprintf("snoopd entries %d %d\n", Version, index), own: map[bpf.Key]struct{}{}}
+	j := &Journal{files: files, name: JournalFile(bridge), header: fmt.Sprintf("snoopd entries %d %d\n", Version, index)}
 	text, err := files.Read(j.name)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -61,16 +84,16 @@ func (j *Journal) read(text string) {
 		switch key := (bpf.Key{Port: port, VLAN: uint16(vlan), Group: group}); {
 		case portErr != nil, vlanErr != nil, groupErr != nil:
 		case fields[0] == "+":
-			j.own[key] = struct{}{}
+			j.own.add(pack(key))
 		case fields[0] == "-":
-			delete(j.own, key)
+			delete(j.own, pack(key))
 		}
 	}
 }
 
-func appendLines(text []byte, sign byte, keys map[bpf.Key]struct{}) []byte {
+func appendLines(text []byte, sign byte, keys keySet) []byte {
 	for key := range keys {
-		text = fmt.Appendf(text, "%c %d %d %s\n", sign, key.Port, key.VLAN, key.Group)
+		text = fmt.Appendf(text, "%c %d %d %s\n", sign, key.port, key.vlan, key.unpack().Group)
 	}
 	return text
 }
@@ -81,7 +104,7 @@ func (j *Journal) rewrite() error {
 	return err
 }
 
-func (j *Journal) write(sign byte, keys map[bpf.Key]struct{}) error {
+func (j *Journal) write(sign byte, keys keySet) error {
 	if j.lines += len(keys); j.damaged || len(keys) > 0 && j.lines > 2*len(j.own)+journalSlack {
 		return j.rewrite()
 	}
@@ -98,15 +121,8 @@ func (j *Journal) Has(key bpf.Key) bool {
 	if j == nil {
 		return false
 	}
-	_, found := j.own[key]
+	_, found := j.own[pack(key)]
 	return found
-}
-
-func add(set *map[bpf.Key]struct{}, key bpf.Key) {
-	if *set == nil {
-		*set = map[bpf.Key]struct{}{}
-	}
-	(*set)[key] = struct{}{}
 }
 
 // Claim lists an entry that the batch adds.
@@ -114,17 +130,17 @@ func (j *Journal) Claim(key bpf.Key) {
 	if j == nil {
 		return
 	}
-	delete(j.released, key)
+	delete(j.released, pack(key))
 	if !j.Has(key) {
-		add(&j.own, key)
-		add(&j.claimed, key)
+		j.own.add(pack(key))
+		j.claimed.add(pack(key))
 	}
 }
 
 // Release will strike out an entry that the batch deletes.
 func (j *Journal) Release(key bpf.Key) {
 	if j.Has(key) {
-		add(&j.released, key)
+		j.released.add(pack(key))
 	}
 }
 
@@ -133,7 +149,7 @@ func (j *Journal) Retract(key bpf.Key) bool {
 	if j == nil {
 		return false
 	}
-	_, found := j.claimed[key]
+	_, found := j.claimed[pack(key)]
 	if found {
 		j.Release(key)
 	}
@@ -145,8 +161,8 @@ func (j *Journal) Keep(key bpf.Key) bool {
 	if j == nil {
 		return false
 	}
-	_, found := j.released[key]
-	delete(j.released, key)
+	_, found := j.released[pack(key)]
+	delete(j.released, pack(key))
 	return found
 }
 
@@ -157,18 +173,23 @@ func (j *Journal) KeepAll() {
 	}
 }
 
-// ForgetAllBut strikes out the entries that are neither in the kernel nor wanted.
-func (j *Journal) ForgetAllBut(inKernel []bpf.Key, wanted func(bpf.Key) bool) {
+// Confirm notes that a dump has a listed entry.
+func (j *Journal) Confirm(key bpf.Key) {
+	if j.Has(key) {
+		j.own[pack(key)] = true
+	}
+}
+
+// ForgetUnconfirmed ends a dump. It strikes out the entries that are neither in the kernel nor wanted.
+func (j *Journal) ForgetUnconfirmed(wanted func(bpf.Key) bool) {
 	if j == nil {
 		return
 	}
-	var present map[bpf.Key]struct{}
-	for _, key := range inKernel {
-		add(&present, key)
-	}
-	for key := range j.own {
-		if _, found := present[key]; !found && !wanted(key) {
-			j.Release(key)
+	for key, confirmed := range j.own {
+		if confirmed {
+			j.own[key] = false
+		} else if !wanted(key.unpack()) {
+			j.released.add(key)
 		}
 	}
 }

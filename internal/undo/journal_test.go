@@ -17,9 +17,9 @@ func entryKey(port int, vlan uint16, group string) bpf.Key {
 	return bpf.Key{Port: port, VLAN: vlan, Group: netip.MustParseAddr(group)}
 }
 
-func setOf(keys ...bpf.Key) (set map[bpf.Key]struct{}) {
+func setOf(keys ...bpf.Key) (set keySet) {
 	for _, key := range keys {
-		add(&set, key)
+		set.add(pack(key))
 	}
 	return set
 }
@@ -39,9 +39,9 @@ func journalOf(t *testing.T, text string) *Journal {
 }
 
 // afterCrash returns what a successor would find now.
-func afterCrash(t *testing.T, j *Journal) map[bpf.Key]struct{} {
+func afterCrash(t *testing.T, j *Journal) keySet {
 	t.Helper()
-	successor := &Journal{header: j.header, own: map[bpf.Key]struct{}{}}
+	successor := &Journal{header: j.header, own: keySet{}}
 	successor.read(contents(t, j.files, j.name))
 	return successor.own
 }
@@ -57,7 +57,7 @@ func TestAVersion1JournalOpens(t *testing.T) {
 func TestAJournalClaimsNothingThatItCannotRead(t *testing.T) {
 	const header, good = "snoopd entries 1 4\n", "+ 5 0 239.1.0.1\n"
 	one := setOf(entryKey(5, 0, "239.1.0.1"))
-	for text, want := range map[string]map[bpf.Key]struct{}{
+	for text, want := range map[string]keySet{
 		"":                                   nil,
 		good:                                 nil,
 		"snoopd entries 1 40\n" + good:       nil,
@@ -75,16 +75,16 @@ func TestAJournalClaimsNothingThatItCannotRead(t *testing.T) {
 func TestAJournalCoversTheKernelsEntriesAtEveryStepAndStaysShort(t *testing.T) {
 	const ports, batches = 20, 1500
 	j, random := journalOf(t, ""), rand.New(rand.NewPCG(1, 2))
-	kernel := map[bpf.Key]struct{}{}
+	kernel := keySet{}
 	for range batches {
 		next := maps.Clone(kernel)
 		for range 4 {
 			key := entryKey(1+random.IntN(ports), 0, "239.1.0.1")
-			if _, present := next[key]; present {
-				delete(next, key)
+			if _, present := next[pack(key)]; present {
+				delete(next, pack(key))
 				j.Release(key)
 			} else {
-				add(&next, key)
+				next.add(pack(key))
 				j.Claim(key)
 			}
 		}
@@ -150,8 +150,8 @@ func FuzzJournal(f *testing.F) {
 	whole := contents(f, version1, JournalFile("br0"))
 	f.Add(whole)
 	header, _, _ := strings.Cut(whole, "\n")
-	read := func(text string) map[bpf.Key]struct{} {
-		j := &Journal{header: header + "\n", own: map[bpf.Key]struct{}{}}
+	read := func(text string) keySet {
+		j := &Journal{header: header + "\n", own: keySet{}}
 		j.read(text)
 		return j.own
 	}
@@ -161,4 +161,19 @@ func FuzzJournal(f *testing.F) {
 			t.Errorf("wrote %v and read %v", own, again)
 		}
 	})
+}
+
+func TestAJournalForgetsWhatTheLatestDumpLacksAndNobodyWants(t *testing.T) {
+	j := journalOf(t, "snoopd entries 1 4\n+ 5 0 239.1.0.1\n+ 6 0 ff05::1\n+ 7 0 239.1.0.1\n")
+	present, wanted := entryKey(5, 0, "239.1.0.1"), entryKey(6, 0, "ff05::1")
+	j.Confirm(present)
+	for _, want := range []keySet{setOf(present, wanted), setOf(wanted)} {
+		j.ForgetUnconfirmed(func(key bpf.Key) bool { return key == wanted })
+		if err := j.Settle(); err != nil {
+			t.Fatal(err)
+		}
+		if got := afterCrash(t, j); !maps.Equal(got, want) {
+			t.Errorf("listed %v, want %v", got, want)
+		}
+	}
 }

@@ -25,6 +25,8 @@ const (
 	maxGroupQueries = 8
 	// checkSpacing spreads the checks of listeners that missed the same query.
 	checkSpacing = 500 * time.Microsecond
+	// rollCallPages is how much of a table is gone through at one time.
+	rollCallPages = 16
 )
 
 // allowance counts what was done for one host at about the same time, so that
@@ -48,10 +50,11 @@ type answerCheck struct {
 	// unproven tells that the port may have such listeners.
 	unproven          bool
 	askedAt, missedAt instant
+	rollCall          *rollCall // nil unless one is under way
 }
 
 func (pc *portContext) beginAnswerCheck(response time.Duration) {
-	if now := pc.domain.engine.now; pc.unproven && pc.missedAt == stopped {
+	if now := pc.domain.engine.now; (pc.unproven || pc.rollCall != nil) && pc.missedAt == stopped {
 		pc.askedAt, pc.missedAt = now, now.add(response+answerSlack)
 		pc.schedule()
 	}
@@ -59,23 +62,49 @@ func (pc *portContext) beginAnswerCheck(response time.Duration) {
 
 func (pc *portContext) runAnswerCheck() {
 	now := pc.domain.engine.now
-	if !pc.missedAt.due(now) {
+	if pc.missedAt.due(now) {
+		pc.missedAt, pc.unproven, pc.rollCall = stopped, false, &rollCall{askedAt: pc.askedAt, goOnAt: now}
+	}
+	if !pc.nextRollCall().due(now) {
 		return
 	}
-	pc.missedAt, pc.unproven = stopped, false
-	var delay instant
-	for m := range pc.memberships {
-		for i := range m.listeners {
-			li := &m.listeners[i]
-			pc.unproven = pc.unproven || !li.has(answered) || pc.port.Local
-			if li.heard >= pc.askedAt || li.step != stepQuery || !m.mayKeep(li) {
-				continue
-			}
-			li.askAt = earliest(li.askAt, now+delay%max(1, (li.expires-now)/4))
-			m.cell.setTimer(earliest(m.cell.timer(), li.askAt))
-			delay = delay.add(checkSpacing)
-		}
+	call, pages := pc.rollCall, pc.pages()
+	for end := min(len(pages), call.page+rollCallPages); call.page < end; call.page++ {
+		pages[call.page].eachCell(func(c cell) bool { return c.visit(call.call) })
 	}
+	if call.goOnAt = now.add(checkSpacing); call.page >= len(pages) {
+		pc.rollCall = nil
+	}
+}
+
+func (pc *portContext) nextRollCall() instant {
+	if pc.rollCall == nil {
+		return stopped
+	}
+	return pc.rollCall.goOnAt
+}
+
+// A rollCall goes through a port's memberships for the listeners that missed a query, in parts, so that no join waits long.
+type rollCall struct {
+	askedAt, goOnAt instant
+	page            int
+	// delay is that of the next check.
+	delay instant
+}
+
+func (r *rollCall) call(m *membership) (goOn bool) {
+	pc, now := m.portContext, m.now()
+	for i := range m.listeners {
+		li := &m.listeners[i]
+		pc.unproven = pc.unproven || !li.has(answered) || pc.port.Local
+		if li.heard >= r.askedAt || li.step != stepQuery || !m.mayKeep(li) {
+			continue
+		}
+		li.askAt = earliest(li.askAt, now+r.delay%max(1, (li.expires-now)/4))
+		m.cell.setTimer(earliest(m.cell.timer(), li.askAt))
+		r.delay = r.delay.add(checkSpacing)
+	}
+	return true
 }
 
 // lastChance leaves a check one response time before expiry.

@@ -96,17 +96,28 @@ func (e *Engine) BorrowMemberships() iter.Seq[Membership] {
 
 // Lookup returns the membership of one group on one port, if there is one.
 func (e *Engine) Lookup(id PortID, vlan uint16, group netip.Addr) (Membership, bool) {
-	pc := e.portContext(id, vlan, wire.FamilyOf(group))
-	if pc == nil {
-		return Membership{}, false
-	}
-	e.bench.tidy()
-	m := pc.member(group)
+	m := e.member(id, vlan, group)
 	if m == nil {
 		return Membership{}, false
 	}
 	described := m.describe()
 	return described, !described.Empty()
+}
+
+// LookupEntry is Lookup without the timers and listeners.
+func (e *Engine) LookupEntry(id PortID, vlan uint16, group netip.Addr) (entry Entry, found bool) {
+	if m := e.member(id, vlan, group); m != nil {
+		entry = m.entry(nil)
+	}
+	return entry, !entry.Empty()
+}
+
+func (e *Engine) member(id PortID, vlan uint16, group netip.Addr) *membership {
+	e.bench.tidy()
+	if pc := e.portContext(id, vlan, wire.FamilyOf(group)); pc != nil {
+		return pc.member(group)
+	}
+	return nil
 }
 
 func (m *membership) describe() Membership { return m.describeIn(nil, nil) }

@@ -1,6 +1,7 @@
 package snoop
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
@@ -18,5 +19,24 @@ func TestIGMPv1HostThatAnswersMLDIsNotKeptAlive(t *testing.T) {
 		if got := p.forwards(1, p.address("G"), p.address("a")); got != kept {
 			t.Errorf("after %s, forwarding is %v", kind, got)
 		}
+	}
+}
+
+func TestEveryListenerOfALargeTableIsCheckedSoonAfterMissingAQuery(t *testing.T) {
+	const count = 3*rollCallPages*pageCells + 1
+	p := newLargePlayer(t, wire.IPv4)
+	for host, group := range series(p.address("K"), 1, count) {
+		p.report(1, host, wire.Record{Type: wire.ChangeToExclude, Group: group})
+	}
+	queries := p.collect(1, wire.Query)
+	p.wait(93 * time.Second) // the general query is missed at 91.8 s
+	asked := map[netip.Addr]bool{}
+	for _, query := range *queries {
+		if query.Group.IsValid() {
+			asked[query.Group] = true
+		}
+	}
+	if len(asked) != count {
+		t.Errorf("%d of %d listeners were asked", len(asked), count)
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"net/netip"
+
+	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // memberTable finds the memberships of a port context by their groups. It is a hash table
@@ -132,6 +134,14 @@ func (m *membership) remove() {
 	}
 }
 
+// pages may grow, or start afresh once all memberships have ended.
+func (pc *portContext) pages() []*page {
+	if pc.members == nil {
+		return nil
+	}
+	return pc.members.pages
+}
+
 func (pc *portContext) memberCount() int {
 	if pc.members == nil {
 		return 0
@@ -141,22 +151,19 @@ func (pc *portContext) memberCount() int {
 
 // cells yields those in use. What is added or removed meanwhile may or may not be seen.
 func (pc *portContext) cells(yield func(cell) bool) {
-	for t, id := pc.members, cellID(1); t != nil && int(id) <= len(t.pages)*pageCells; id++ {
-		if c := t.cell(id); len(c.bytes()) > 0 && !yield(c) {
+	for t, i := pc.members, 0; t != nil && i < len(t.pages); i++ {
+		if !t.pages[i].eachCell(yield) {
 			return
 		}
 	}
 }
 
-// memberships yields each for one turn of the loop, after which whatever that turn has unpacked is packed again.
-// Breaking off changes nothing, since the caller of an exported iterator may do so beside the engine.
+// memberships yields each for one turn of the loop; see cell.visit.
 func (pc *portContext) memberships(yield func(*membership) bool) {
-	bench := &pc.domain.engine.bench
-	for c := range pc.cells {
-		held := len(bench.held)
-		if !yield(c.unpack()) {
-			return
-		}
-		bench.packAfter(held)
-	}
+	pc.cells(func(c cell) bool { return c.visit(yield) })
+}
+
+// mayList spares the unpacking of a membership to which a MAC address does not listen.
+func (c cell) mayList(mac wire.MAC) bool {
+	return c.page.unpacked != nil || bytes.Contains(c.bytes(), mac[:])
 }

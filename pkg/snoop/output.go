@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// keptCapacity bounds the buffers that outlive a burst.
+	// keptCapacity bounds the buffers that outlive a burst. A larger one is kept while a quarter of it is used.
 	keptCapacity = 4096
 	// After restTime without a Flush of more than fewActions, the buffers are given back.
 	fewActions, restTime = 8, time.Second
@@ -84,7 +84,7 @@ func (out *output) rest(now instant) bool {
 }
 
 func reuse[T any](buffer []T) []T {
-	if cap(buffer) > keptCapacity {
+	if cap(buffer) > max(keptCapacity, 4*len(buffer)) {
 		return nil
 	}
 	clear(buffer)

@@ -35,6 +35,16 @@ type cell struct {
 	index uint8
 }
 
+// eachCell passes on those in use, and reports whether all were taken.
+func (p *page) eachCell(take func(cell) bool) bool {
+	for i := range uint8(pageCells) {
+		if c := (cell{p, i}); len(c.bytes()) > 0 && !take(c) {
+			return false
+		}
+	}
+	return true
+}
+
 func (c cell) start() int {
 	if c.index == 0 {
 		return 0

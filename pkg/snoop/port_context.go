@@ -170,6 +170,7 @@ func (pc *portContext) schedule() {
 	at := earliest(earliest(pc.queryAt, pc.learnedAt), pc.trackedAt)
 	at = earliest(earliest(at, pc.missedAt), earliest(pc.nextNewcomerQuery(), pc.reportAt))
 	at = earliest(earliest(at, pc.nextLeave()), earliest(pc.deferredUntil, pc.slowUntil))
+	at = earliest(at, pc.nextRollCall())
 	for i := range pc.evidence {
 		at = earliest(at, pc.evidence[i].expires)
 	}

@@ -37,7 +37,10 @@ func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) 
 	for _, d := range e.sortedDomains() {
 		r.resumeRole(d)
 	}
-	r.each(checkpoint, r.resumeMembership)
+	r.each(checkpoint, func(kind string, d *domain, f *fields) {
+		r.resumeMembership(kind, d, f)
+		e.out.Events = e.out.Events[:told] // or they would outweigh the table
+	})
 	e.checkpoints.on = true
 	for pc := range e.allPortContexts() {
 		if port, resumed := r.learned[pc]; resumed && !r.damaged {

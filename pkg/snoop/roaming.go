@@ -84,10 +84,7 @@ func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
 		h.rare.elsewhereAt = h.portContext.domain.engine.now // a probe must still not move the FDB entry
 	}
 	count := int(h.listeners)
-	for m := range h.portContext.memberships {
-		if len(listeners) == count {
-			break
-		}
+	take := func(m *membership) bool {
 		before := len(listeners)
 		for i := range m.listeners {
 			if l := &m.listeners[i]; l.mac == mac {
@@ -97,7 +94,9 @@ func (h *host) release(mac wire.MAC, certain bool) (listeners []groupListener) {
 		if len(listeners) > before {
 			m.release(mac, certain)
 		}
+		return len(listeners) < count
 	}
+	h.portContext.cells(func(c cell) bool { return !c.mayList(mac) || c.visit(take) })
 	return listeners
 }
 

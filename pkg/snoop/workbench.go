@@ -6,7 +6,7 @@ import "slices"
 const benchSize = 32
 
 // workbench holds the memberships that are unpacked for the work at hand. A *membership lasts
-// until the next tidy or Flush, or the end of a turn in portContext.memberships during which it was
+// until the next tidy or Flush, or the end of the visit during which it was
 // unpacked. Whatever has to refer to one for longer keeps its port context and group.
 type workbench struct {
 	held, spare []*membership
@@ -32,6 +32,18 @@ func (c cell) unpack() *membership {
 		m.held, bench.held = true, append(bench.held, m)
 	}
 	return m
+}
+
+// visit packs again whatever was unpacked for it, unless use breaks a loop off by
+// returning false: the caller of an exported iterator may do that beside the engine.
+func (c cell) visit(use func(*membership) bool) bool {
+	bench := &c.page.portContext.domain.engine.bench
+	held := len(bench.held)
+	if !use(c.unpack()) {
+		return false
+	}
+	bench.packAfter(held)
+	return true
 }
 
 func (m *membership) leaveCell() {
