@@ -19,6 +19,7 @@ import (
 
 // From linux/neighbour.h.
 const (
+	neighbourState         = 8      // the offset of ndm_state
 	neighbourFlags         = 10     // the offset of ndm_flags
 	neighbourExtendedFlags = 15     // NDA_FLAGS_EXT
 	neighbourLocked        = 1 << 1 // NTF_EXT_LOCKED
@@ -48,7 +49,7 @@ func parseFDBEntry(body nlattr.Value) (e fdbEntry, ok bool) {
 		return fdbEntry{}, false
 	}
 	e.Port = body[4:].Int()
-	state := body[8:].Uint16()
+	state := body[neighbourState:].Uint16()
 	e.local, e.static = state&unix.NUD_PERMANENT != 0, state&unix.NUD_NOARP != 0
 	for kind, v := range body[unix.SizeofNdMsg:].Attributes() {
 		switch kind {

@@ -8,11 +8,17 @@ import (
 	"testing"
 
 	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 )
 
 const testBridge = 1
+
+func message(kind uint16, body ...[]byte) []byte {
+	all := slices.Concat(body...)
+	return slices.Concat(nl.Uint32Attr(uint32(unix.SizeofNlMsghdr+len(all))), nl.Uint16Attr(kind), make([]byte, 10), all)
+}
 
 func linkMessage(index int, attributes ...*nl.RtAttr) []byte {
 	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
@@ -152,12 +158,33 @@ func TestTrunksThatAreAlikeShareTheirVLANs(t *testing.T) {
 	}
 }
 
+func TestOnlyNewsOfStationsAndRemoteEndsLeavesTheKernel(t *testing.T) {
+	filter, err := bpf.NewVM(notificationFilter())
+	if err != nil {
+		t.Fatal(err)
+	}
+	entry := func(state uint16, flags uint8) []byte { return fdbRequest(2, state, flags, 1, [6]byte{2}) }
+	for name, tc := range map[string]struct {
+		kind   uint16
+		body   []byte
+		passes bool
+	}{
+		"a link":               {unix.RTM_NEWLINK, portMessage(2, Forwarding), true},
+		"a station":            {unix.RTM_NEWNEIGH, entry(unix.NUD_REACHABLE, 0), true},
+		"a station that ages":  {unix.RTM_DELNEIGH, entry(unix.NUD_STALE, 0), false},
+		"a port's own address": {unix.RTM_NEWNEIGH, entry(unix.NUD_PERMANENT, 0), false},
+		"a remote end":         {unix.RTM_NEWNEIGH, entry(unix.NUD_PERMANENT|unix.NUD_NOARP, unix.NTF_SELF), true},
+		"a remote end gone":    {unix.RTM_DELNEIGH, entry(unix.NUD_PERMANENT, unix.NTF_SELF), true},
+		"ARP":                  {unix.RTM_NEWNEIGH, append([]byte{unix.AF_INET}, entry(unix.NUD_REACHABLE, 0)[1:]...), false},
+	} {
+		if n, err := filter.Run(message(tc.kind, tc.body)); err != nil || (n != 0) != tc.passes {
+			t.Errorf("%s: the filter keeps %d bytes, with the error %v", name, n, err)
+		}
+	}
+}
+
 // FuzzNotifications checks that the latest event always tells the model's state.
 func FuzzNotifications(f *testing.F) {
-	message := func(kind uint16, body ...[]byte) []byte {
-		all := slices.Concat(body...)
-		return slices.Concat(nl.Uint32Attr(uint32(unix.SizeofNlMsghdr+len(all))), nl.Uint16Attr(kind), make([]byte, 10), all)
-	}
 	one := nl.Uint32Attr(1)
 	f.Add(slices.Concat(message(unix.RTM_DELLINK, bridgeMessage()), message(unix.RTM_NEWLINK, bridgeMessage())))
 	f.Add(message(unix.RTM_NEWLINK, portMessage(3, Blocking)))

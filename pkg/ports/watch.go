@@ -115,7 +115,8 @@ func (w *Watcher) subscribe() error {
 	return nil
 }
 
-// notificationFilter leaves ARP, neighbour discovery and the bridge's ageing in the kernel.
+// notificationFilter leaves ARP, neighbour discovery and the bridge's ageing in the kernel,
+// and the entries for a port's own address, of which a new trunk brings 4,094.
 func notificationFilter() []bpf.Instruction {
 	// The filter loads in network order what netlink stores in the host's.
 	loaded := func(kind uint16) uint32 {
@@ -123,7 +124,9 @@ func notificationFilter() []bpf.Instruction {
 	}
 	return []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 4, Size: 2}, // nlmsg_type
-		bpf.JumpIf{Val: loaded(unix.RTM_NEWNEIGH), SkipTrue: 3},
+		bpf.JumpIf{Val: loaded(unix.RTM_NEWNEIGH), SkipFalse: 2},
+		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr + neighbourState, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: loaded(unix.NUD_PERMANENT), SkipTrue: 1, SkipFalse: 3},
 		bpf.JumpIf{Val: loaded(unix.RTM_DELNEIGH), SkipFalse: 4},
 		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr + neighbourFlags, Size: 1},
 		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: unix.NTF_SELF | unix.NTF_EXT_LEARNED, SkipFalse: 3},
