@@ -65,16 +65,6 @@ func (b *Bridge) Policy(portName string, vlan uint16) snoop.Policy {
 	return p
 }
 
-// ForbidsRouters reports whether an entry gives a port router = "never", in any VLAN. A later one may override it.
-func (b *Bridge) ForbidsRouters(portName string) bool {
-	for i := range b.ports {
-		if r := &b.ports[i]; r.policy.Router == snoop.RouterNever && b.matches(r.pattern, portName) {
-			return true
-		}
-	}
-	return false
-}
-
 // staticGroups returns each group once, in order, with the sources of all its entries.
 func (b *Bridge) staticGroups(portName string, vlan uint16) []snoop.StaticGroup {
 	var groups []snoop.StaticGroup

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/bpf"
-	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -100,18 +99,26 @@ func (b *Bridge) Port(index int) Port {
 	return wanted
 }
 
-// guards covers the VLANs that are not in use too, but works out their policy only if that can forbid a router.
+// guards covers the VLANs that are not in use too. Their policy is worked out once for each run that is alike.
 func (b *Bridge) guards(p *port) (guarded []uint16) {
-	suspect := p.topology.Router == mdb.RouterDisabled || b.config.ForbidsRouters(p.topology.Name)
-	for _, pv := range p.vlans {
-		suspect = suspect || pv.policy == snoop.RouterNever
+	var apart [1 << 12]bool
+	for _, id := range b.config.SingledOutVLANs() {
+		apart[id] = true
 	}
+	for id := range p.vlans {
+		apart[id] = true
+	}
+	var router snoop.RouterMode
 	vlans := b.vlansOf(p.topology)
-	for _, v := range vlans {
-		if !suspect && v.Router != mdb.RouterDisabled {
-			continue
+	for i, v := range vlans {
+		if i == 0 || apart[v.ID] || apart[vlans[i-1].ID] || v.Router != vlans[i-1].Router || p.topology.VLANTunnel {
+			if pv := p.vlans[v.ID]; pv != nil {
+				router = pv.policy
+			} else {
+				router = b.policy(p, v.ID, v.Router).Router
+			}
 		}
-		if pv := p.vlans[v.ID]; pv != nil && pv.policy == snoop.RouterNever || pv == nil && b.policy(p, v.ID, v.Router).Router == snoop.RouterNever {
+		if router == snoop.RouterNever {
 			guarded = append(guarded, v.ID)
 		}
 	}
