@@ -33,10 +33,26 @@ func (d *Daemon) watch() error {
 	table.IncludeMACs()
 	machine, facts := box.Watch()
 	d.machine, d.box, d.closers = machine, plan.Box(facts), append(d.closers, table, machine)
-	d.Go(func() { forward(d, topology.Next, d.hearTopology) })
+	d.Go(func() { d.forwardTopology(topology) })
 	d.Go(func() { forward(d, table.Next, d.hearTable) })
 	d.Go(func() { forward(d, machine.Next, d.hearBox) })
 	return nil
+}
+
+// forwardTopology has one batch on its way at a time, since a snapshot of many trunks can hold megabytes.
+func (d *Daemon) forwardTopology(topology *ports.Watcher) {
+	underWay := make(chan struct{}, 1)
+	forward(d, func() ([]ports.Event, error) {
+		select {
+		case underWay <- struct{}{}:
+			return topology.Next()
+		case <-d.done:
+			return nil, os.ErrClosed
+		}
+	}, func(events []ports.Event) {
+		d.hearTopology(events)
+		<-underWay
+	})
 }
 
 // forward posts a watcher's events to the loop. While the loop is busy they wait in the kernel.

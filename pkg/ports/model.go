@@ -31,6 +31,8 @@ type model struct {
 
 	// draft is where a device's VLANs are edited.
 	draft []VLAN
+	// untuned holds the published VLANs of each device whose own are a private copy until the next publish.
+	untuned map[int][]VLAN
 
 	// sawSTP tells that a bridge may run STP, and so spares each event a walk over all of them.
 	sawSTP bool
@@ -44,7 +46,7 @@ type model struct {
 
 type device struct {
 	link
-	// vlans is replaced, never changed: snapshots and other ports share it.
+	// vlans is replaced, never changed, once snapshots or other ports share it.
 	vlans []VLAN
 	// vlanSum is only a hint at which ports have the same.
 	vlanSum                uint32
@@ -60,6 +62,7 @@ const (
 	changed change = iota
 	vlansAdded
 	vlansRemoved
+	vlansTuned
 )
 
 func newModel() *model {
@@ -69,6 +72,7 @@ func newModel() *model {
 		slaves:      lists{},
 		published:   map[int]*Bridge{},
 		touched:     map[int]change{},
+		untuned:     map[int][]VLAN{},
 		dirty:       map[int]bool{},
 		staleVLANs:  map[int]bool{},
 		staleVXLANs: map[int]bool{},
@@ -180,7 +184,7 @@ func (l lists) leave(owner, index int) {
 
 // touch must precede each change to a device. Changes to different devices
 // share a snapshot. A second change to the same device could undo the first,
-// which is therefore published, unless both only add or only remove VLANs.
+// which is therefore published, unless both only add, only remove or only tune VLANs.
 func (m *model) touch(l *link, how change) {
 	if m.loading {
 		return
@@ -218,6 +222,7 @@ func (m *model) touchSettings(bridge int) { m.dirty[bridge] = true }
 // publish queues an event for each bridge that differs from its last snapshot.
 func (m *model) publish() {
 	clear(m.touched)
+	m.finishTuning()
 	if len(m.dirty) == 0 {
 		return
 	}

@@ -11,6 +11,8 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
+
+	"github.com/snoopd/snoopd/pkg/mdb"
 )
 
 const testBridge = 1
@@ -156,6 +158,66 @@ func TestTrunksThatAreAlikeShareTheirVLANs(t *testing.T) {
 	if b := m.snapshot(testBridge); pvid(b.Port(2).VLANs) != 0 || pvid(b.Port(3).VLANs) != 7 || len(b.Port(3).VLANs) != maxVLAN {
 		t.Error("a change to one port has reached another")
 	}
+}
+
+func routerModeMessage(index int, vlan uint16, mode mdb.RouterMode) []byte {
+	entry := nl.NewRtAttr(vlanEntry, nil)
+	entry.AddRtAttr(vlanEntryInfo, (&nl.BridgeVlanInfo{Vid: vlan}).Serialize())
+	entry.AddRtAttr(vlanEntryRouter, []byte{byte(mode)})
+	return append(vlanRequest(index), entry.Serialize()...)
+}
+
+func TestRouterModesInManyVLANsShareOneSnapshot(t *testing.T) {
+	m := modelWithPorts(2)
+	m.apply(unix.RTM_NEWVLAN, vlanMessage(2, 1, maxVLAN, 0))
+	m.apply(unix.RTM_NEWVLAN, vlanMessage(3, 1, maxVLAN, 0))
+	takeEvents(m)
+	for vlan := range uint16(100) {
+		m.apply(unix.RTM_NEWVLAN, routerModeMessage(2, vlan+1, mdb.RouterPermanent))
+		m.apply(unix.RTM_NEWVLAN, routerModeMessage(3, vlan+1, mdb.RouterPermanent))
+	}
+	events := takeEvents(m)
+	if len(events) != 1 {
+		t.Fatalf("got %d events, want one", len(events))
+	}
+	if one, other := events[0].Bridge.Port(2).VLANs, events[0].Bridge.Port(3).VLANs; one[99].Router != mdb.RouterPermanent || &one[0] != &other[0] {
+		t.Errorf("the ports have %v and %v, and should share one list", one[99], other[99])
+	}
+}
+
+func TestEveryRouterModeThatAVLANHadIsSeen(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		type place struct{ port, vlan int }
+		const absent = mdb.RouterMode(9)
+		m := modelWithPorts(2)
+		want, got := map[place][]mdb.RouterMode{}, map[place][]mdb.RouterMode{}
+		note := func(history map[place][]mdb.RouterMode, at place, mode mdb.RouterMode) {
+			if len(history[at]) > 0 || mode != absent {
+				history[at] = slices.Compact(append(history[at], mode))
+			}
+		}
+		for range 30 {
+			at := place{rapid.IntRange(2, 3).Draw(t, "port"), rapid.IntRange(1, 3).Draw(t, "VLAN")}
+			mode := rapid.SampledFrom([]mdb.RouterMode{mdb.RouterAuto, mdb.RouterPermanent, mdb.RouterDisabled, absent}).Draw(t, "mode")
+			if note(want, at, mode); mode == absent {
+				m.apply(unix.RTM_DELVLAN, vlanMessage(at.port, uint16(at.vlan), 0, 0))
+			} else {
+				m.apply(unix.RTM_NEWVLAN, routerModeMessage(at.port, uint16(at.vlan), mode))
+			}
+		}
+		for _, e := range takeEvents(m) {
+			for at := range want {
+				vlans, mode := e.Bridge.Port(at.port).VLANs, absent
+				if i, found := searchVLAN(vlans, uint16(at.vlan)); found {
+					mode = vlans[i].Router
+				}
+				note(got, at, mode)
+			}
+		}
+		if !maps.EqualFunc(got, want, slices.Equal) {
+			t.Fatalf("the events show %v, want %v", got, want)
+		}
+	})
 }
 
 func TestOnlyNewsOfStationsAndRemoteEndsLeavesTheKernel(t *testing.T) {

@@ -133,6 +133,10 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 			if !removed && r.isIn(old) {
 				continue // as after each renewal of a router port
 			}
+			if !removed && m.tune(d, r) {
+				old = d.vlans
+				continue
+			}
 			vlans = append(m.draft[:0], old...)
 		}
 		named += r.len()
@@ -155,21 +159,54 @@ func (m *model) applyVLANs(body nlattr.Value, removed bool) {
 	m.setVLANs(d, vlans, how)
 }
 
+// tune applies a range that changes only the options of one VLAN, and reports whether it is one.
+// Setting a router mode in each VLAN of a trunk thus takes one copy and one snapshot.
+func (m *model) tune(d *device, r vlanRange) bool {
+	at, found := searchVLAN(d.vlans, r.first.ID)
+	if !found || r.len() > 1 || d.vlans[at].PVID != r.first.PVID || m.loading {
+		return false
+	}
+	if before := m.untuned[d.index]; before != nil && before[at] != d.vlans[at] {
+		m.publish() // this may undo that
+	}
+	m.touch(&d.link, vlansTuned)
+	if m.untuned[d.index] == nil {
+		m.untuned[d.index], d.vlans = d.vlans, slices.Clone(d.vlans)
+	}
+	d.vlans[at] = r.first
+	return true
+}
+
+func (m *model) finishTuning() {
+	for index := range m.untuned {
+		if d := m.devices[index]; d != nil {
+			m.share(d, d.vlans)
+		}
+		delete(m.untuned, index)
+	}
+}
+
 // setVLANs does not keep the slice.
 func (m *model) setVLANs(d *device, vlans []VLAN, how change) {
 	if slices.Equal(vlans, d.vlans) {
 		return
 	}
-	m.touch(&d.link, how)
-	// Trunks tend to be alike, and a list of all VLANs takes 49 kB.
-	sum := checksum(vlans)
+	if m.touch(&d.link, how); !m.share(d, vlans) {
+		d.vlans = slices.Clone(vlans)
+	}
+}
+
+// share gives d the list of another port that has these VLANs, if there is one.
+// Trunks tend to be alike, and a list of all VLANs takes 49 kB.
+func (m *model) share(d *device, vlans []VLAN) bool {
+	d.vlanSum = checksum(vlans)
 	for _, index := range m.members[d.master] {
-		if other := m.devices[index]; other.vlanSum == sum && slices.Equal(other.vlans, vlans) {
-			d.vlans, d.vlanSum = other.vlans, sum
-			return
+		if other := m.devices[index]; other.vlanSum == d.vlanSum && m.untuned[index] == nil && slices.Equal(other.vlans, vlans) {
+			d.vlans = other.vlans
+			return true
 		}
 	}
-	d.vlans, d.vlanSum = slices.Clone(vlans), sum
+	return false
 }
 
 // checksum tells most lists apart.
