@@ -36,7 +36,12 @@ type Census struct {
 // TakeCensus counts for some time. It attaches nothing to any device, and leaves nothing behind if the process is killed.
 func TakeCensus(ctx context.Context, span time.Duration) (*Census, error) {
 	var objects censusObjects
-	if err := bpfload.Load(_CensusBytes, &objects); err != nil {
+	// The small build's loader assigns no variables, and none is needed.
+	wanted := struct {
+		*censusPrograms
+		*censusMaps
+	}{&objects.censusPrograms, &objects.censusMaps}
+	if err := bpfload.Load(_CensusBytes, &wanted); err != nil {
 		return nil, fmt.Errorf("load the program that counts traffic: %w", err)
 	}
 	defer objects.Close()
