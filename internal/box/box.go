@@ -62,7 +62,7 @@ func watch(dir string) (*Watcher, Facts) {
 }
 
 // Poll looks for what the kernel does not announce. The watcher has no timer, so
-// call it a few times a second, when awake anyway. It leaves all that takes long to Next.
+// call it twice a second, when awake anyway. It leaves all that takes long to Next.
 func (w *Watcher) Poll(now time.Time) {
 	if !w.mutex.TryLock() {
 		return

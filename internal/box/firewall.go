@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/nlattr"
+	"github.com/snoopd/snoopd/internal/quiet"
 )
 
 const (
@@ -56,10 +57,8 @@ func (f *firewall) mayHaveChanged() bool {
 
 // hasEbtables looks for the modules, since asking the old ebtables for a table would create it.
 func hasEbtables() bool {
-	return exists("/sys/module/ebtable_filter") || exists("/sys/module/ebtable_nat") || exists("/sys/module/ebtable_broute")
+	return quiet.Exists("/sys/module/ebtable_filter") || quiet.Exists("/sys/module/ebtable_nat") || quiet.Exists("/sys/module/ebtable_broute")
 }
-
-func exists(path string) bool { return unix.Access(path, unix.F_OK) == nil }
 
 // subscribe reports whether it has just begun to follow nftables.
 func (f *firewall) subscribe() bool {
@@ -138,7 +137,7 @@ func parseChain(message []byte) (table string, hook uint32, hooked bool) {
 
 // HasNftables tells whether a question about nftables can be put without making the kernel load its module.
 func HasNftables() bool {
-	return exists("/sys/module/nf_tables") || nftablesBuiltIn()
+	return quiet.Exists("/sys/module/nf_tables") || nftablesBuiltIn()
 }
 
 var nftablesBuiltIn = sync.OnceValue(func() bool {

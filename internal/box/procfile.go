@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/quiet"
 )
 
 // procFile is a file that is read again and again, through one descriptor and into the same memory.
@@ -18,16 +20,22 @@ type procFile struct {
 // reread reports whether the text has changed. A missing file is empty, as one is without IPv6.
 func (f *procFile) reread() bool {
 	if f.fd < 0 {
+		if !quiet.Exists(f.path) {
+			return false
+		}
 		fd, err := unix.Open(f.path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return false
 		}
 		f.fd = fd
 	}
+	if quiet.Rewind(f.fd) != nil {
+		return false
+	}
 	text := f.spare[:0]
 	for {
 		text = slices.Grow(text, 1024)
-		n, err := unix.Pread(f.fd, text[len(text):cap(text)], int64(len(text)))
+		n, err := quiet.Read(f.fd, text[len(text):cap(text)])
 		if err != nil {
 			return false // the last reading is the best there is
 		}

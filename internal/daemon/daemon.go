@@ -34,7 +34,7 @@ type Options struct {
 	// WaitForBridges makes a named bridge that is missing something to wait for, not an error.
 	WaitForBridges bool
 	Log            *slog.Logger
-	// Alive is called by the loop whenever it renews the lease.
+	// Alive is called by the loop twice a second.
 	Alive func()
 	// Observe is shown the events of each step, on the loop. It must not keep the slice.
 	Observe func(now time.Time, topology *ports.Bridge, events []snoop.Event)
@@ -68,8 +68,8 @@ type Daemon struct {
 
 	// heardUntil is as far as the engines' timers may run: an answer that came
 	// before it has been read, however long the loop was held up.
-	heardUntil, renewedAt      time.Time
-	running, stopping, swamped bool
+	heardUntil, renewedAt, beatAt time.Time
+	running, stopping, swamped    bool
 	// failure is why the daemon has to end, and unrestored what went wrong then.
 	failure, unrestored error
 }
@@ -110,7 +110,7 @@ func (d *Daemon) open() (err error) {
 	if err := d.watch(); err != nil {
 		return err
 	}
-	d.renewLease(time.Now())
+	d.keepBeat(time.Now())
 	// A second snoopd should hear which bridge is taken, even if it shares the folder.
 	if err := d.chooseAll(); err != nil {
 		return err

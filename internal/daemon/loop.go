@@ -9,8 +9,10 @@ import (
 
 const (
 	// lease is how long the programs go on hiding frames if the loop stops.
-	lease         = time.Second
-	renewInterval = lease / 4
+	lease = time.Second
+	// A loop at work renews it after renewInterval, which leaves the most time for a slow piece of work.
+	// An idle one wakes only at each beat, so what it does then has to go through package quiet.
+	renewInterval, beat = lease / 4, lease / 2
 
 	inboxSize = 16
 	// maxSteps bounds the bridges that one turn steps for their deadlines.
@@ -22,7 +24,7 @@ const (
 // turn waits for work and does a bounded share of each kind, so that none starves another.
 func (d *Daemon) turn() {
 	polledAt := time.Now()
-	timeout := d.schedule.Next(d.renewedAt.Add(renewInterval)).Sub(polledAt)
+	timeout := d.schedule.Next(d.beatAt.Add(beat)).Sub(polledAt)
 	if timeout < 0 || d.pacer.Ready() || len(d.chores) > 0 {
 		timeout = 0
 	}
@@ -56,7 +58,7 @@ func (d *Daemon) turn() {
 	}
 	d.pacer.Run(now, pause)
 	d.doChore(now)
-	d.retry(now) // the lease brings a turn often enough
+	d.retry(now) // the beat brings a turn often enough
 }
 
 // step catches up with the entries, so that frames cannot come in faster than those go out.
@@ -80,7 +82,9 @@ func (d *Daemon) step(b *bridge) {
 func (d *Daemon) keepLease() (now time.Time) {
 	now = time.Now()
 	since := now.Sub(d.renewedAt)
-	if since >= renewInterval {
+	if now.Sub(d.beatAt) >= beat {
+		d.keepBeat(now)
+	} else if since >= renewInterval {
 		d.renewLease(now)
 	}
 	if since >= lease && d.running && !d.stopping {
@@ -97,8 +101,14 @@ func (d *Daemon) renewLease(now time.Time) {
 	if err := d.kernel.Programs.Renew(lease); err != nil {
 		d.fail(fmt.Errorf("renew the lease: %w", err))
 	}
+}
+
+// keepBeat does all that is periodic in one wake-up.
+func (d *Daemon) keepBeat(now time.Time) {
+	d.beatAt = now
+	d.machine.Poll(now)
 	d.options.Alive()
-	d.machine.Poll(now) // here it costs no wake-up of its own
+	d.renewLease(now)
 }
 
 // Go implements dataplane.Loop.

@@ -5,7 +5,6 @@ package systemd
 import (
 	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -14,11 +13,9 @@ import (
 // patience is how long a change of state waits for a manager whose queue is full.
 const patience = 5 * time.Second
 
-// Notifier sends in the background, because daemon.SdNotify has no time limit.
+// Notifier sends states in the background, because daemon.SdNotify has no time limit.
 type Notifier struct {
-	feedInterval time.Duration // zero without a watchdog
-	fedAt        time.Time
-	feeding      atomic.Bool
+	watchdog
 
 	mutex    sync.Mutex
 	sent     chan struct{} // closed once the latest state has gone out
@@ -28,7 +25,7 @@ type Notifier struct {
 // New returns a usable Notifier even with an error, which is about the watchdog's variables.
 func New() (*Notifier, error) {
 	timeout, err := daemon.SdWatchdogEnabled(false)
-	return &Notifier{feedInterval: timeout / 4}, err
+	return &Notifier{watchdog: watchdog{feedInterval: timeout / 4, socket: -1}}, err
 }
 
 // Ready says that the start, or a reload, is over.
@@ -41,18 +38,6 @@ func (n *Notifier) Reloading() error {
 
 // Stopping is the last state: those that come after it are not sent.
 func (n *Notifier) Stopping() error { return n.announce(daemon.SdNotifyStopping) }
-
-// Alive feeds the watchdog when that is due. It never blocks. Only one goroutine may call it.
-func (n *Notifier) Alive() {
-	if n.feedInterval == 0 || time.Since(n.fedAt) < n.feedInterval || !n.feeding.CompareAndSwap(false, true) {
-		return
-	}
-	n.fedAt = time.Now()
-	go func() {
-		defer n.feeding.Store(false)
-		_, _ = daemon.SdNotify(false, daemon.SdNotifyWatchdog) // three more come before the timeout
-	}()
-}
 
 func (n *Notifier) announce(state string) error {
 	n.mutex.Lock()

@@ -1,7 +1,6 @@
 package systemd
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -12,8 +11,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/snoopd/snoopd/internal/lab/labtest"
 )
 
 // manager listens at an address, and returns a function that empties its queue.
@@ -44,17 +41,6 @@ func open(t *testing.T, watchdogUsec, watchdogPID string) *Notifier {
 		t.Errorf("WATCHDOG_USEC=%s gives the error %v", watchdogUsec, err)
 	}
 	return n
-}
-
-// feed calls Alive, and waits for what that sends.
-func feed(t *testing.T, n *Notifier) {
-	n.Alive()
-	labtest.Eventually(t, labtest.Patience, func() error {
-		if n.feeding.Load() {
-			return errors.New("the feed is still being sent")
-		}
-		return nil
-	})
 }
 
 func check(t *testing.T, errs ...error) {
@@ -99,10 +85,10 @@ func TestTheWatchdogIsFedWhenDueAndOnlyIfItIsOurs(t *testing.T) {
 		{"", "", 0}, {"0", "", 0}, {"-5", "", 0}, {"soon", "", 0},
 	} {
 		n := open(t, c.usec, c.pid)
-		feed(t, n)
-		feed(t, n)
+		n.Alive()
+		n.Alive()
 		n.fedAt = n.fedAt.Add(-10 * time.Minute)
-		feed(t, n)
+		n.Alive()
 		if got := received(); !slices.Equal(got, slices.Repeat([]string{"WATCHDOG=1"}, c.feeds)) {
 			t.Errorf("%+v: got %q", c, got)
 		}
@@ -127,11 +113,25 @@ func TestAManagerThatDoesNotReadBlocksNobodyAndLosesNoState(t *testing.T) {
 	}
 	got := received()
 	check(t, n.Stopping())
-	n.fedAt = time.Now()
-	feed(t, n)
+	n.Alive()
 	got = slices.DeleteFunc(append(got, received()...), func(m string) bool { return m == "filler" })
 	if states := strings.Replace(strings.Join(got, ";")+";", "WATCHDOG=1;", "", 1); len(got) != 3 || states != "READY=1;STOPPING=1;" {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestTheWatchdogIsFedAgainWhenTheManagerHasANewSocket(t *testing.T) {
+	address, n := abstract(t), open(t, "1800000000", "")
+	for _, socket := range []string{"first", "second"} {
+		t.Run(socket, func(t *testing.T) {
+			received := manager(t, address)
+			n.fedAt = time.Time{}
+			n.Alive()
+			n.Alive()
+			if got := received(); !slices.Equal(got, []string{"WATCHDOG=1"}) {
+				t.Errorf("got %q", got)
+			}
+		})
 	}
 }
 

@@ -11,18 +11,27 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/quiet"
 )
 
-// maxReady bounds one Wait. The kernel takes ready sockets in turn.
-const maxReady = 128
+const (
+	// maxReady bounds one Wait. The kernel takes ready sockets in turn.
+	maxReady = 128
+	// Events that come less than a lull apart are a run, which is likely to go on.
+	lull = 20 * time.Millisecond
+	// longest is the timeout that stands for none.
+	longest = math.MaxInt32 * time.Millisecond
+)
 
 // Poller waits for frames on many sockets. One goroutine at a time may Wait;
 // any may call the other methods. After Close they return os.ErrClosed.
 type Poller struct {
-	// open is held shared by each call that uses the two descriptors.
+	// open is held shared by each call that uses the descriptors.
 	open          sync.RWMutex
 	closed        atomic.Bool
 	epoll, wakeup int
+	dozer         *dozer
 
 	mu sync.Mutex
 	// sockets and descriptors are inverses, by the descriptor at the time of Add.
@@ -31,6 +40,9 @@ type Poller struct {
 
 	events [maxReady]unix.EpollEvent
 	ready  [maxReady]*Socket
+	// eventAt is when Wait last found something, and inRun tells that this was part of a run.
+	eventAt time.Time
+	inRun   bool
 }
 
 // NewPoller returns a Poller without sockets.
@@ -43,7 +55,11 @@ func NewPoller() (*Poller, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("create poller: %w", err), unix.Close(epoll))
 	}
-	p := &Poller{epoll: epoll, wakeup: wakeup, sockets: map[int32]*Socket{}, descriptors: map[*Socket]int32{}}
+	dozer, err := newDozer(epoll)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("create poller: %w", err), unix.Close(epoll), unix.Close(wakeup))
+	}
+	p := &Poller{epoll: epoll, wakeup: wakeup, dozer: dozer, sockets: map[int32]*Socket{}, descriptors: map[*Socket]int32{}}
 	if err := p.control(unix.EPOLL_CTL_ADD, wakeup); err != nil {
 		return nil, errors.Join(fmt.Errorf("create poller: %w", err), p.Close())
 	}
@@ -94,21 +110,20 @@ func (p *Poller) Remove(s *Socket) error {
 	return nil
 }
 
-// Wait blocks its thread until sockets need a Read, and returns them; they are
+// Wait blocks until sockets need a Read, and returns them; they are
 // returned again until they are drained. The slice is valid until the next
 // Wait. It may be empty: after Wake, a signal or the timeout, which is rounded
 // up to a millisecond. A negative timeout is none.
 func (p *Poller) Wait(timeout time.Duration) ([]*Socket, error) {
-	milliseconds := -1
-	if timeout >= 0 {
-		milliseconds = int((min(timeout, math.MaxInt32*time.Millisecond) + time.Millisecond - 1) / time.Millisecond)
+	if timeout < 0 || timeout > longest {
+		timeout = longest
 	}
 	p.open.RLock()
 	defer p.open.RUnlock()
 	if p.closed.Load() {
 		return nil, os.ErrClosed
 	}
-	n, err := unix.EpollWait(p.epoll, p.events[:], milliseconds)
+	n, err := p.await((timeout + time.Millisecond - 1).Truncate(time.Millisecond))
 	switch {
 	case p.closed.Load():
 		return nil, os.ErrClosed
@@ -123,12 +138,35 @@ func (p *Poller) Wait(timeout time.Duration) ([]*Socket, error) {
 	for _, event := range p.events[:n] {
 		if int(event.Fd) == p.wakeup {
 			var count [8]byte
-			_, _ = unix.Read(p.wakeup, count[:]) // It is readable, and has no other reader.
+			_, _ = quiet.Read(p.wakeup, count[:]) // It is readable, and has no other reader.
 		} else if s := p.sockets[event.Fd]; s != nil {
 			ready = append(ready, s)
 		}
 	}
+	if now := time.Now(); n > 0 {
+		p.eventAt, p.inRun = now, now.Sub(p.eventAt) < lull
+	} else if now.Sub(p.eventAt) >= lull {
+		p.inRun = false
+	}
 	return ready, nil
+}
+
+// await fills in the events. During a run it blocks its thread, which the kernel wakes soonest
+// however busy other goroutines are. Otherwise it dozes, which wakes the fewest threads.
+func (p *Poller) await(timeout time.Duration) (int, error) {
+	if p.inRun && timeout > 0 {
+		brief := min(timeout, lull)
+		if n, err := unix.EpollWait(p.epoll, p.events[:], int(brief.Milliseconds())); n != 0 {
+			return n, err
+		}
+		timeout -= brief
+	}
+	if timeout > 0 {
+		if err := p.dozer.wait(timeout); err != nil {
+			return 0, err
+		}
+	}
+	return quiet.Ready(p.epoll, p.events[:])
 }
 
 // Wake ends the current Wait, or else the next one.
@@ -143,7 +181,7 @@ func (p *Poller) Wake() {
 func (p *Poller) signal() {
 	var one [8]byte
 	binary.NativeEndian.PutUint64(one[:], 1)
-	_, _ = unix.Write(p.wakeup, one[:]) // It fails only with a wake-up pending.
+	_, _ = quiet.Write(p.wakeup, one[:]) // It fails only with a wake-up pending.
 }
 
 // Close releases the poller and ends Wait. The sockets stay open.
@@ -154,5 +192,5 @@ func (p *Poller) Close() error {
 	p.signal()
 	p.open.Lock()
 	defer p.open.Unlock()
-	return errors.Join(unix.Close(p.epoll), unix.Close(p.wakeup))
+	return errors.Join(p.dozer.close(), unix.Close(p.epoll), unix.Close(p.wakeup))
 }

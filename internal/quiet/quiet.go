@@ -1,0 +1,59 @@
+// Package quiet makes system calls that never block, without telling Go's scheduler.
+//
+// An ordinary call wakes the runtime's monitor thread, which then wakes again every 70 µs or so until
+// the process is idle. So all that an idle daemon does again and again goes through this package.
+// A call that did block would hold up the garbage collector, and with it every goroutine.
+package quiet
+
+import (
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+func result(n, _ uintptr, errno unix.Errno) (int, error) {
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}
+
+// Read is for a non-blocking descriptor, or a file that the kernel makes up from memory.
+func Read(fd int, to []byte) (int, error) {
+	return result(unix.RawSyscall(unix.SYS_READ, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(to))), uintptr(len(to))))
+}
+
+// Write is for a non-blocking descriptor.
+func Write(fd int, from []byte) (int, error) {
+	return result(unix.RawSyscall(unix.SYS_WRITE, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(from))), uintptr(len(from))))
+}
+
+// Rewind goes back to the start of a file.
+func Rewind(fd int) error {
+	_, err := result(unix.RawSyscall(unix.SYS_LSEEK, uintptr(fd), 0, unix.SEEK_SET))
+	return err
+}
+
+// Exists is for a path in /sys or /proc.
+func Exists(path string) bool {
+	var name [128]byte // on the stack, and ending in a zero
+	if copy(name[:], path) == len(name) {
+		return false
+	}
+	here := unix.AT_FDCWD
+	_, _, errno := unix.RawSyscall(unix.SYS_FACCESSAT, uintptr(here), uintptr(unsafe.Pointer(&name)), unix.F_OK)
+	return errno == 0
+}
+
+// Ready fills in the events that an epoll descriptor has now, and returns their number.
+func Ready(epoll int, events []unix.EpollEvent) (int, error) {
+	return result(unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(epoll), uintptr(unsafe.Pointer(unsafe.SliceData(events))), uintptr(len(events)), 0, 0, 0))
+}
+
+// SetTimer clears a timerfd, and has it run out once, after a time. With zero it never does.
+func SetTimer(fd int, after time.Duration) error {
+	setting := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(after))}
+	_, err := result(unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(fd), 0, uintptr(unsafe.Pointer(&setting)), 0, 0, 0))
+	return err
+}
