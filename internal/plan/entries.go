@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"iter"
 	"net/netip"
 	"slices"
 	"time"
@@ -40,13 +41,17 @@ func (b *Bridge) Entry(key bpf.Key) snoop.Entry {
 }
 
 // RuleEntries yields the entries that may need a rule under a filter, with an empty one for each of the operator's.
-func (b *Bridge) RuleEntries(at PortVLAN, family wire.Family, yield func(snoop.Entry)) {
-	for entry := range b.Engine.PortEntries(snoop.PortID(at.Port), at.VLAN, family) {
-		yield(entry)
-	}
-	for key := range b.operators {
-		if key.Port == at.Port && key.VLAN == at.VLAN && wire.FamilyOf(key.Group) == family {
-			yield(b.Entry(key))
+func (b *Bridge) RuleEntries(at PortVLAN, family wire.Family) iter.Seq[snoop.Entry] {
+	return func(yield func(snoop.Entry) bool) {
+		for entry := range b.Engine.PortEntries(snoop.PortID(at.Port), at.VLAN, family) {
+			if !yield(entry) {
+				return
+			}
+		}
+		for key := range b.operators {
+			if key.Port == at.Port && key.VLAN == at.VLAN && wire.FamilyOf(key.Group) == family && !yield(b.Entry(key)) {
+				return
+			}
 		}
 	}
 }

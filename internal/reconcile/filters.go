@@ -1,10 +1,20 @@
 package reconcile
 
 import (
+	"iter"
+
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
+
+// filters writes a port's rules anew when its filter changes, a few in each step, since there may be one for each membership.
+type filters struct {
+	refiltered []iter.Seq[snoop.Entry]
+	// nextRule yields the rest of the port that is under way.
+	nextRule func() (snoop.Entry, bool)
+	endRules func()
+}
 
 func (r *Bridge) clearFilter(at plan.PortVLAN, have *portVLAN, family wire.Family) {
 	if have.filter[family] != plan.NoFilter && r.checkWidening("cannot clear a port's egress rules", r.kernel.ClearRules(at.Port, at.VLAN, family), func() { r.toWiden.add(at) }) {
@@ -14,9 +24,40 @@ func (r *Bridge) clearFilter(at plan.PortVLAN, have *portVLAN, family wire.Famil
 
 func (r *Bridge) setFilter(at plan.PortVLAN, have *portVLAN, family wire.Family, filter plan.Filter) {
 	have.filter[family] = filter
-	r.Plan.RuleEntries(at, family, func(entry snoop.Entry) {
-		r.queue, r.again = append(r.queue, entryWrite{entry, ruleOnly}), true
-	})
+	r.refiltered, r.again = append(r.refiltered, r.Plan.RuleEntries(at, family)), true
+}
+
+// rewriteRules takes the ports whose filters have changed a little further, and reports whether all are through.
+func (r *Bridge) rewriteRules() bool {
+	if r.nextRule == nil && len(r.refiltered) == 0 {
+		return true
+	}
+	for written := 0; written < sweepChunk && (r.nextRule != nil || len(r.refiltered) > 0); {
+		if r.nextRule == nil {
+			r.nextRule, r.endRules = iter.Pull(r.refiltered[0])
+			r.refiltered = r.refiltered[1:]
+		}
+		if entry, more := r.nextRule(); more {
+			r.writeRule(&entry, false)
+			written++
+		} else {
+			r.nextRule, r.endRules = nil, nil
+		}
+	}
+	r.commit()
+	if r.nextRule != nil {
+		r.again = true
+		return false
+	}
+	r.refiltered = nil
+	return true
+}
+
+func (r *Bridge) dropRules() {
+	if r.nextRule != nil {
+		r.endRules()
+	}
+	r.filters = filters{}
 }
 
 func (r *Bridge) narrowFilter(at plan.PortVLAN, have *portVLAN, family wire.Family, filter plan.Filter) {

@@ -62,6 +62,7 @@ func (r *Bridge) Stop() {
 // Forget is Stop for a bridge that no longer exists.
 func (r *Bridge) Forget() {
 	r.gone, r.retries, r.blocked, r.queue, r.found = true, nil, false, nil, nil
+	r.dropRules()
 	if r.Stop(); r.Plan.Stage() < plan.Detaching {
 		r.enter(plan.Detaching)
 	}

@@ -78,6 +78,7 @@ type Bridge struct {
 	routers
 	settings
 	entries
+	filters
 	table
 	chip
 	overlays
@@ -182,7 +183,7 @@ func (r *Bridge) converge() {
 	r.writePorts()
 	wide := r.writeRegistered(false) && r.widen() && !r.blocked
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
-	filled := r.writeEntries() && r.writeCopies()
+	filled := r.writeEntries() && r.writeCopies() && r.rewriteRules()
 	if prepared = prepared && r.writeChip(); prepared {
 		r.writeMACs()
 	}

@@ -135,9 +135,9 @@ func (pc *portContext) expectAnswers(response time.Duration) {
 
 func (pc *portContext) loseTrack() {
 	if pc.tracked {
+		pc.touchAll()
 		for m := range pc.memberships {
 			m.narrowed = false
-			m.cell.touch()
 		}
 	}
 	pc.tracked, pc.trackedAt = false, stopped

@@ -51,12 +51,9 @@ func (e *Engine) Flush() *Actions {
 
 	spent := out.flushed
 	out.flushed = out.Actions
-	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events), reuse(spent.Lookups), reuse(spent.Checkpoint)}
+	out.Actions = Actions{reuse(spent.Floods), reuse(spent.Entries), reuse(spent.Pruning), reuse(spent.Frames), reuse(spent.Events), reuse(spent.Lookups), reuseBytes(spent.Checkpoint)}
 	out.asking, out.flushedAsking = out.flushedAsking.emptied(), out.asking
-	out.arena, out.flushedArena = out.flushedArena[:0], out.arena
-	if cap(out.arena) > 64*keptCapacity {
-		out.arena = nil
-	}
+	out.arena, out.flushedArena = reuseBytes(out.flushedArena), out.arena
 	e.bench.packAfter(0)
 	if out.rest(e.now) {
 		e.bench = workbench{}
@@ -88,6 +85,13 @@ func reuse[T any](buffer []T) []T {
 		return nil
 	}
 	clear(buffer)
+	return buffer[:0]
+}
+
+func reuseBytes(buffer []byte) []byte {
+	if cap(buffer) > 64*keptCapacity {
+		return nil
+	}
 	return buffer[:0]
 }
 
@@ -131,6 +135,8 @@ func (c cell) touch() {
 }
 
 func (pc *portContext) touchAll() {
+	out := &pc.domain.engine.out
+	out.memberships = slices.Grow(out.memberships, max(0, pc.memberCount()-len(out.memberships)))
 	for c := range pc.cells {
 		c.touch()
 	}

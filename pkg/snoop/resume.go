@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -42,6 +43,9 @@ func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) 
 		e.out.Events = e.out.Events[:told] // or they would outweigh the table
 	})
 	e.checkpoints.on = true
+	// The next Flush has all of it, and growing by steps would leave four times as much garbage.
+	e.out.Entries = slices.Grow(e.out.Entries, e.usage.groups+e.usage.flooded)
+	e.out.Checkpoint = slices.Grow(e.out.Checkpoint, len(checkpoint))
 	for pc := range e.allPortContexts() {
 		if port, resumed := r.learned[pc]; resumed && !r.damaged {
 			pc.resume(&port)
