@@ -22,7 +22,7 @@ var Counters = &Table[Counter]{
 	Name: "counters",
 	Noun: "counters above zero",
 	rows: counterRows,
-	compare: func(a, b Counter) int {
+	compare: func(a, b *Counter) int {
 		return cmp.Or(compareNames(a.Port, b.Port), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Family, b.Family))
 	},
 	columns: []string{"PORT", "COUNTER", "FAMILY", "VALUE"},

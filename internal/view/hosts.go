@@ -53,7 +53,7 @@ var Hosts = &Table[Host]{
 	Noun:   "hosts",
 	rows:   hostRows,
 	encode: encodeHosts,
-	compare: func(a, b Host) int {
+	compare: func(a, b *Host) int {
 		return cmp.Or(compareOptional(a.Address, b.Address), cmp.Compare(a.MAC, b.MAC),
 			a.Group.Compare(b.Group), compareNames(a.Port, b.Port))
 	},

@@ -58,7 +58,7 @@ var MDB = &Table[Membership]{
 		})
 	},
 	encode:  encodeMemberships,
-	compare: func(a, b Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
+	compare: func(a, b *Membership) int { return cmp.Or(a.Group.Compare(b.Group), compareNames(a.Port, b.Port)) },
 	columns: []string{"GROUP", "PORT", "HOSTS", "EXPIRES"},
 	line: func(m *Membership) Line {
 		n := groupNotes(m.Group, m.GroupName, m.Mode, m.Sources)

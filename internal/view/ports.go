@@ -60,7 +60,7 @@ var Ports = &Table[Port]{
 	Name:    "ports",
 	Noun:    "ports",
 	rows:    portRows,
-	compare: func(a, b Port) int { return compareNames(a.Port, b.Port) },
+	compare: func(a, b *Port) int { return compareNames(a.Port, b.Port) },
 	columns: []string{"PORT", "STATE", "IPV4", "IPV6", "GROUPS"},
 	line:    portLine,
 	footer:  settingsLines,

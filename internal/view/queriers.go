@@ -51,7 +51,7 @@ var Queriers = &Table[Querier]{
 			}
 		})
 	},
-	compare: func(a, b Querier) int {
+	compare: func(a, b *Querier) int {
 		return cmp.Or(cmp.Compare(a.Family, b.Family), compareOptional(a.Address, b.Address),
 			cmp.Compare(a.MAC, b.MAC), compareNames(a.Port, b.Port))
 	},

@@ -43,7 +43,7 @@ var Routers = &Table[Router]{
 			}
 		})
 	},
-	compare: func(a, b Router) int {
+	compare: func(a, b *Router) int {
 		return cmp.Or(compareNames(a.Port, b.Port), cmp.Compare(a.Family, b.Family),
 			compareOptional(a.Address, b.Address), cmp.Compare(a.Evidence, b.Evidence))
 	},

@@ -21,7 +21,7 @@ type Table[R Row] struct {
 	rows func(*Bridge) iter.Seq[R]
 	// encode, if set, gives the JSON of the rows without making them.
 	encode  func(*encoder)
-	compare func(a, b R) int // within a bridge and VLAN
+	compare func(a, b *R) int // within a bridge and VLAN
 	columns []string
 	line    func(*R) Line
 	// footer, if set, gives the lines below the rows of one bridge.
@@ -64,12 +64,17 @@ func (t *Table[R]) Encode(b *Bridge, f Filter, send func(object []byte) error) e
 func (t *Table[R]) Sort(rows []R) {
 	// slices.SortFunc would add 15 kB to the binary for each kind of row.
 	sort.Slice(rows, func(i, j int) bool {
-		if c := compareVLANs(rows[i].Key().Place, rows[j].Key().Place); c != 0 {
+		if c := compareVLANs(placeOf(&rows[i]), placeOf(&rows[j])); c != 0 {
 			return c < 0
 		}
-		return t.compare(rows[i], rows[j]) < 0
+		return t.compare(&rows[i], &rows[j]) < 0
 	})
 }
+
+// placeOf is Key().Place without the copies of the row, which would be most of the work of a sort.
+func placeOf[R Row](row *R) Place { return any(row).(interface{ place() Place }).place() }
+
+func (p *Place) place() Place { return *p }
 
 func compareVLANs(a, b Place) int {
 	return cmp.Or(compareNames(a.Bridge, b.Bridge), cmp.Compare(a.VLAN, b.VLAN))
