@@ -139,7 +139,7 @@ func (r *rig) listStep() (step, release func() error) {
 
 // joinsUnder times joins while a load repeats its step. They begin after one step and span at least one
 // more, so that they meet every phase of it. It also returns how long a step took.
-func (r *rig) joinsUnder(step func() error) (times samples, stepTime float64) {
+func (r *rig) joinsUnder(step func() error, joins func(*rig) samples) (times samples, stepTime float64) {
 	var steps atomic.Int64
 	var took samples
 	stop := r.repeat(func() error {
@@ -151,7 +151,7 @@ func (r *rig) joinsUnder(step func() error) (times samples, stepTime float64) {
 	})
 	r.await("the load", func() bool { return steps.Load() > 0 })
 	for start := time.Now(); len(times) < busyBatches*r.joins || steps.Load() < 2 && time.Since(start) < patience; {
-		times = append(times, r.probedJoins()...)
+		times = append(times, joins(r)...)
 	}
 	stop()
 	return times, took.median()
@@ -164,29 +164,40 @@ func (b *bench) busy() []row {
 		groups[r] = r.fill(b.table)
 	}
 	filled := rigs[snoopd].daemon.memory(peakResident)
-	storm, stormTail := compareJoins(rigs, b.slowRounds, func(r *rig) samples {
-		times, _ := r.joinsUnder(r.stormStep(groups[r]))
-		return times
-	})
+	var rows []row
 	var listings [2]samples
-	list, listTail := compareJoins(rigs, b.slowRounds, func(r *rig) samples {
-		step, release := r.listStep()
-		defer func() { _ = release() }()
-		times, listing := r.joinsUnder(step)
-		side := slices.Index(rigs, r)
-		listings[side] = append(listings[side], listing)
+	add := func(name string, round func(*rig) samples) {
+		medians, tails := compareJoins(rigs, b.slowRounds, round)
+		rows = append(rows, row{name: name + ", median", unit: seconds, sides: medians}, row{name: "The same, 99th percentile", unit: seconds, sides: tails})
+	}
+	// The prober spins, so where the kernel wakes snoopd on its processor the two take turns. The first rows show what that alone does.
+	table := thousands(b.table) + " memberships"
+	add("Probed join among "+table+" at rest", func(r *rig) samples {
+		times, _ := r.joinsUnder(func() error { time.Sleep(time.Second / 10); return nil }, (*rig).probedJoins)
 		return times
 	})
-	table := thousands(b.table)
-	return []row{
-		{name: "Probed join while " + table + " memberships answer a query, median", unit: seconds, sides: storm},
-		{name: "The same, 99th percentile", unit: seconds, sides: stormTail},
-		{name: "Probed join while " + table + " memberships are listed, median", unit: seconds, sides: list},
-		{name: "The same, 99th percentile", unit: seconds, sides: listTail},
-		{name: "The same: time for a listing", unit: seconds, sides: listings},
-		{name: "Peak resident memory before both", unit: size, sides: alone(filled)},
-		{name: "Peak resident memory after both", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident))},
+	for _, way := range []struct {
+		name  string
+		joins func(*rig) samples
+	}{{"Probed join", (*rig).probedJoins}, {"Join to first packet", (*rig).streamJoins}} {
+		add(way.name+" while "+table+" answer a query", func(r *rig) samples {
+			times, _ := r.joinsUnder(r.stormStep(groups[r]), way.joins)
+			return times
+		})
+		add(way.name+" while "+table+" are listed", func(r *rig) samples {
+			step, release := r.listStep()
+			defer func() { _ = release() }()
+			times, listing := r.joinsUnder(step, way.joins)
+			side := slices.Index(rigs, r)
+			listings[side] = append(listings[side], listing)
+			return times
+		})
 	}
+	return append(rows,
+		row{name: "Time for a listing", unit: seconds, sides: listings},
+		row{name: "Peak resident memory before these joins", unit: size, sides: alone(filled)},
+		row{name: "Peak resident memory after them", unit: size, sides: alone(rigs[snoopd].daemon.memory(peakResident))},
+	)
 }
 
 // rest measures a snoopd that has nothing to do.
