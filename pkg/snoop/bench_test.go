@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -44,6 +45,32 @@ func (p *player) join(group netip.Addr, sources ...netip.Addr) Frame {
 		m.Records[0].Type, m.Records[0].Sources = wire.AllowNewSources, sources
 	}
 	return Frame{Port: 1, Data: p.frame(m)}
+}
+
+func TestRefreshingALargeTableAllocatesNothing(t *testing.T) {
+	p := newLargePlayer(t, wire.IPv4, "port p3 router=always")
+	p.fill(1000)
+	var answers []Frame
+	for groups := range slices.Chunk(series(p.address("K"), 1000, 1000), 3*benchSize) {
+		m := p.message("h1", []string{"IS_EX", "G"})
+		m.Records = nil
+		for _, group := range groups {
+			m.Records = append(m.Records, wire.Record{Type: wire.ModeIsExclude, Group: group})
+		}
+		answers = append(answers, Frame{Port: 1, Data: p.frame(m)})
+	}
+	refresh := func() {
+		p.clock = p.clock.Add(time.Millisecond)
+		for _, frame := range answers {
+			p.Receive(p.clock, frame)
+		}
+		p.Flush()
+	}
+	refresh()
+	refresh()
+	if allocations := testing.AllocsPerRun(10, refresh); allocations > 0 {
+		t.Errorf("%v allocations", allocations)
+	}
 }
 
 func TestAMembershipTakesLittleHeap(t *testing.T) {

@@ -20,8 +20,8 @@ func scramble(random *rand.Rand, v reflect.Value) {
 		address, _ := netip.AddrFromSlice(bytes[:4<<(2*random.IntN(2))])
 		v.Set(reflect.ValueOf(address))
 	case kind == reflect.Struct:
-		for i := range v.NumField() {
-			scramble(random, v.Field(i))
+		for _, field := range v.Fields() {
+			scramble(random, field)
 		}
 	case kind == reflect.Slice, kind == reflect.Array:
 		if n := random.IntN(3); kind == reflect.Slice && n > 0 {
