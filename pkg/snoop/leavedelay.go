@@ -44,10 +44,10 @@ func (pc *portContext) delaysLeaves(group netip.Addr) bool {
 
 // hearDelaying is hearRecord under a LeaveDelay.
 func (pc *portContext) hearDelaying(message *wire.Message, record wire.Record) verdict {
-	m := pc.member(record.Group)
-	if m == nil || !pc.delaysLeaves(record.Group) {
+	if !pc.delaysLeaves(record.Group) || !pc.hasMember(record.Group) {
 		return pc.hearRecord(message, record)
 	}
+	m := pc.member(record.Group)
 	host := listener{mac: message.SourceMAC, address: pack(message.Source), version: message.Version}
 	named := givenUp(record)
 	var had filter // a repeated leave gives up nothing

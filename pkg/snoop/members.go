@@ -107,6 +107,11 @@ func (pc *portContext) membership(group netip.Addr) *membership {
 	if m := pc.member(group); m != nil {
 		return m
 	}
+	return pc.addMember(group)
+}
+
+// addMember is for a group of which the port context has no state.
+func (pc *portContext) addMember(group netip.Addr) *membership {
 	if pc.members == nil {
 		pc.members = &memberTable{seed: pc.domain.engine.seed}
 	}

@@ -228,7 +228,8 @@ func (pc *portContext) hasLearned(group netip.Addr) bool {
 
 // roomFor returns the membership that a sender joins, or nil and what becomes of its record.
 func (pc *portContext) roomFor(group netip.Addr, sender *wire.Message) (*membership, verdict) {
-	if m := pc.member(group); m != nil && m.learned() {
+	m := pc.member(group)
+	if m != nil && m.learned() {
 		return m, learned
 	}
 	if reason := pc.makeRoom(group); reason == DropMaxGroups {
@@ -237,7 +238,10 @@ func (pc *portContext) roomFor(group netip.Addr, sender *wire.Message) (*members
 	} else if reason != 0 {
 		return nil, unlearned
 	}
-	return pc.membership(group), learned
+	if m == nil {
+		m = pc.addMember(group)
+	}
+	return m, learned
 }
 
 func (pc *portContext) unlessOverloaded() verdict {
