@@ -12,55 +12,75 @@ import (
 	"github.com/snoopd/snoopd/internal/quiet"
 )
 
-// A dozer waits for a descriptor in Go's own poller, which costs the process one wake-up. A blocking
+// A dozer waits for an epoll descriptor in Go's own poller, which costs the process one wake-up. A blocking
 // system call costs six or more, and so does a timer of Go's: both set the runtime's monitor thread going.
 type dozer struct {
-	// epoll holds the other two. Each wait arms them for one event, so that they wake nobody between waits.
-	epoll, timer, watched int
+	// Go polls outer, which holds the timer and the watched descriptor.
+	outer, timer, watched int
 	file                  *os.File
 	conn                  syscall.RawConn
-	// isOver is kept so that a wait allocates nothing.
-	isOver func(uintptr) bool
+	armed                 bool
+
+	// The rest is the wait under way. It is kept here so that a wait allocates nothing.
+	tryOnce func(uintptr) bool
+	events  []unix.EpollEvent
+	timeout time.Duration
+	found   int
+	err     error
 }
 
-func newDozer(watched int) (*dozer, error) {
-	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+func newDozer(watched int, events []unix.EpollEvent) (*dozer, error) {
+	outer, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, err
 	}
 	timer, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC)
 	if err != nil {
-		return nil, errors.Join(err, unix.Close(epoll))
+		return nil, errors.Join(err, unix.Close(outer))
 	}
 	err = cmp.Or(
-		unix.SetNonblock(epoll, true), // or Go would not poll it
-		unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, timer, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET}),
-		unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, watched, &unix.EpollEvent{Events: unix.EPOLLONESHOT}),
+		unix.SetNonblock(outer, true), // or Go would not poll it
+		unix.EpollCtl(outer, unix.EPOLL_CTL_ADD, timer, &unix.EpollEvent{Events: unix.EPOLLIN}),
+		unix.EpollCtl(outer, unix.EPOLL_CTL_ADD, watched, &unix.EpollEvent{}),
 	)
-	d := &dozer{epoll: epoll, timer: timer, watched: watched, file: os.NewFile(uintptr(epoll), "poller")}
-	if err == nil {
+	d := &dozer{outer: outer, timer: timer, watched: watched, events: events, file: os.NewFile(uintptr(outer), "poller")}
+	if d.tryOnce = d.try; err == nil {
 		d.conn, err = d.file.SyscallConn()
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.close())
 	}
-	d.isOver = func(uintptr) bool {
-		var events [2]unix.EpollEvent
-		n, err := quiet.Ready(epoll, events[:])
-		return n > 0 || err != nil
-	}
 	return d, nil
 }
 
-// wait returns when the descriptor is readable or the timeout, which must be positive, has passed.
-func (d *dozer) wait(timeout time.Duration) error {
-	if err := quiet.SetTimer(d.timer, timeout); err != nil {
-		return err
+// arm says whether events are to wake Go's poller, which is a waste while somebody else waits for them.
+func (d *dozer) arm(on bool) error {
+	if on == d.armed {
+		return nil
 	}
-	if err := unix.EpollCtl(d.epoll, unix.EPOLL_CTL_MOD, d.watched, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}); err != nil {
-		return err
+	var event unix.EpollEvent
+	if d.armed = on; on {
+		event.Events = unix.EPOLLIN
 	}
-	return d.conn.Read(d.isOver)
+	return unix.EpollCtl(d.outer, unix.EPOLL_CTL_MOD, d.watched, &event)
+}
+
+// wait fills in the events and returns their number, which is zero after the timeout. The dozer must be armed.
+func (d *dozer) wait(timeout time.Duration) (int, error) {
+	d.timeout = timeout
+	if err := d.conn.Read(d.tryOnce); err != nil {
+		return 0, err
+	}
+	return d.found, d.err
+}
+
+// try reports whether the wait is over. Go calls it at once, and if it is not, again after the next event or the timer.
+func (d *dozer) try(uintptr) bool {
+	if d.found, d.err = quiet.Ready(d.watched, d.events); d.found > 0 || d.err != nil || d.timeout <= 0 {
+		return true
+	}
+	d.err, d.timeout = quiet.SetTimer(d.timer, d.timeout), 0
+	return d.err != nil
 }
 
 func (d *dozer) close() error { return errors.Join(d.file.Close(), unix.Close(d.timer)) }

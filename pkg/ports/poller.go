@@ -18,8 +18,8 @@ import (
 const (
 	// maxReady bounds one Wait. The kernel takes ready sockets in turn.
 	maxReady = 128
-	// Events that come less than a lull apart are a run, which is likely to go on.
-	lull = 20 * time.Millisecond
+	// So many events, with no lull between them, are a run, which is likely to go on.
+	runLength, lull = 8, 20 * time.Millisecond
 	// longest is the timeout that stands for none.
 	longest = math.MaxInt32 * time.Millisecond
 )
@@ -40,9 +40,9 @@ type Poller struct {
 
 	events [maxReady]unix.EpollEvent
 	ready  [maxReady]*Socket
-	// eventAt is when Wait last found something, and inRun tells that this was part of a run.
-	eventAt time.Time
-	inRun   bool
+	// eventAt is when Wait last found something, and sinceLull how often it has, up to runLength.
+	eventAt   time.Time
+	sinceLull int
 }
 
 // NewPoller returns a Poller without sockets.
@@ -55,11 +55,10 @@ func NewPoller() (*Poller, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("create poller: %w", err), unix.Close(epoll))
 	}
-	dozer, err := newDozer(epoll)
-	if err != nil {
+	p := &Poller{epoll: epoll, wakeup: wakeup, sockets: map[int32]*Socket{}, descriptors: map[*Socket]int32{}}
+	if p.dozer, err = newDozer(epoll, p.events[:]); err != nil {
 		return nil, errors.Join(fmt.Errorf("create poller: %w", err), unix.Close(epoll), unix.Close(wakeup))
 	}
-	p := &Poller{epoll: epoll, wakeup: wakeup, dozer: dozer, sockets: map[int32]*Socket{}, descriptors: map[*Socket]int32{}}
 	if err := p.control(unix.EPOLL_CTL_ADD, wakeup); err != nil {
 		return nil, errors.Join(fmt.Errorf("create poller: %w", err), p.Close())
 	}
@@ -112,8 +111,8 @@ func (p *Poller) Remove(s *Socket) error {
 
 // Wait blocks until sockets need a Read, and returns them; they are
 // returned again until they are drained. The slice is valid until the next
-// Wait. It may be empty: after Wake, a signal or the timeout, which is rounded
-// up to a millisecond. A negative timeout is none.
+// Wait. It may be empty: after Wake, now and then for no reason, or after the timeout,
+// which is rounded up to a millisecond. A negative timeout is none.
 func (p *Poller) Wait(timeout time.Duration) ([]*Socket, error) {
 	if timeout < 0 || timeout > longest {
 		timeout = longest
@@ -143,10 +142,12 @@ func (p *Poller) Wait(timeout time.Duration) ([]*Socket, error) {
 			ready = append(ready, s)
 		}
 	}
-	if now := time.Now(); n > 0 {
-		p.eventAt, p.inRun = now, now.Sub(p.eventAt) < lull
-	} else if now.Sub(p.eventAt) >= lull {
-		p.inRun = false
+	now := time.Now()
+	if now.Sub(p.eventAt) >= lull {
+		p.sinceLull = 0
+	}
+	if n > 0 {
+		p.eventAt, p.sinceLull = now, min(p.sinceLull+1, runLength)
 	}
 	return ready, nil
 }
@@ -154,19 +155,20 @@ func (p *Poller) Wait(timeout time.Duration) ([]*Socket, error) {
 // await fills in the events. During a run it blocks its thread, which the kernel wakes soonest
 // however busy other goroutines are. Otherwise it dozes, which wakes the fewest threads.
 func (p *Poller) await(timeout time.Duration) (int, error) {
-	if p.inRun && timeout > 0 {
+	if p.sinceLull == runLength {
+		if err := p.dozer.arm(false); err != nil {
+			return 0, err
+		}
 		brief := min(timeout, lull)
-		if n, err := unix.EpollWait(p.epoll, p.events[:], int(brief.Milliseconds())); n != 0 {
+		if n, err := unix.EpollWait(p.epoll, p.events[:], int(brief.Milliseconds())); n != 0 || brief == timeout {
 			return n, err
 		}
 		timeout -= brief
 	}
-	if timeout > 0 {
-		if err := p.dozer.wait(timeout); err != nil {
-			return 0, err
-		}
+	if err := p.dozer.arm(true); err != nil {
+		return 0, err
 	}
-	return quiet.Ready(p.epoll, p.events[:])
+	return p.dozer.wait(timeout)
 }
 
 // Wake ends the current Wait, or else the next one.
