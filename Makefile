@@ -61,6 +61,9 @@ test-small: ## Run the tests that the build tag small changes (uses sudo; RUN)
 	@mkdir -p build/results
 	CGO_ENABLED=0 scripts/tool gotestsum --jsonfile build/results/small.json -- \
 		-tags small -count=1 -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(TAGGED)
+	CGO_ENABLED=0 go build -trimpath -tags small -ldflags '-s -w' -o build/snoopd-small ./cmd/snoopd
+	CGO_ENABLED=0 SNOOPD_BINARY='$(CURDIR)/build/snoopd-small' \
+		go test -count=1 -exec '$(CURDIR)/scripts/as-root' -run '^TestAnIdleDaemon' ./test
 
 test-kernels: ## Run the tests that depend on the kernel under Linux 6.1 and 6.12 (KERNELS, PACKAGES, RUN, ALL=1)
 	@scripts/setup test kernels

@@ -57,3 +57,25 @@ func TestAnIdleDaemonWakesOnlyToRenewItsLease(t *testing.T) {
 		return nil
 	})
 }
+
+func TestAnIdleDaemonGivesBackWhatItsStartAndRequestsTook(t *testing.T) {
+	t.Parallel()
+	if os.Getpagesize() > 4096 {
+		t.Skip("needs pages of 4 KiB")
+	}
+	n, d := startIdle(t)
+	limit := 12_000_000
+	if strings.Contains(d.run("version"), "small build") {
+		limit = 9_000_000
+	}
+	for _, command := range []string{"health", "show mdb", "status", "doctor"} {
+		d.try(strings.Fields(command)...)
+		n.eventually(func() error {
+			if resident := 1024 * d.statusFigure("status", "VmRSS"); resident > limit {
+				return fmt.Errorf("after %s, %d bytes are resident; the limit is %d", command, resident, limit)
+			}
+			return nil
+		})
+	}
+	d.expectQuietLog()
+}

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"syscall"
@@ -17,12 +16,9 @@ import (
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/control"
 	"github.com/snoopd/snoopd/internal/daemon"
+	"github.com/snoopd/snoopd/internal/memory"
 	"github.com/snoopd/snoopd/internal/systemd"
 )
-
-// gcPercent allows a quarter of the garbage that Go would. Routers are short of memory,
-// and a report that changes nothing makes no garbage, so collections stay rare.
-const gcPercent = 25
 
 type runOptions struct {
 	bridges   []string
@@ -115,9 +111,7 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
+	memory.Economise()
 	queue := o.log.queue(e.stderr)
 	defer queue.Flush() // while a closed pipe is still harmless
 	e.stderr = queue

@@ -19,6 +19,7 @@ import (
 	"github.com/snoopd/snoopd/internal/config"
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/logqueue"
+	"github.com/snoopd/snoopd/internal/memory"
 	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/internal/rota"
 	"github.com/snoopd/snoopd/internal/traffic"
@@ -151,8 +152,11 @@ func (d *Daemon) NewMeter() *traffic.Meter {
 // Run serves the bridges until the context ends, and then hands them back to the kernel.
 func (d *Daemon) Run(ctx context.Context) error {
 	defer context.AfterFunc(ctx, d.kernel.Wake)()
+	trimmer := memory.NewTrimmer(memory.Loop{Go: d.Go, Wake: d.kernel.Wake}, hotCode)
+	defer trimmer.Close()
 	for ctx.Err() == nil && d.failure == nil {
 		d.turn()
+		trimmer.Turn(time.Now())
 	}
 	if d.failure == nil && errors.Is(context.Cause(ctx), ErrHandOver) {
 		d.handOver()

@@ -1,4 +1,4 @@
-// Package memory fits limits and buffers to the RAM of the box.
+// Package memory fits limits and buffers to the RAM of the box, and gives back what the daemon no longer uses.
 package memory
 
 import (

@@ -1,0 +1,125 @@
+package memory
+
+import (
+	"bytes"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/quiet"
+)
+
+const (
+	// heapSlack is more than the garbage that an idle daemon has between two collections.
+	heapSlack = 512 << 10
+	// binarySlack lets a few cold functions stay.
+	binarySlack = 256 << 10
+)
+
+// Loop is the goroutine that calls Turn.
+type Loop struct {
+	// Go runs a job beside it, and Wake makes it take a turn.
+	Go   func(job func())
+	Wake func()
+}
+
+// A Trimmer gives back what a start, a burst or a request has left resident, once the loop is calm.
+// Go would keep the heap for minutes, and the kernel the binary's pages until it is short of memory.
+type Trimmer struct {
+	loop   Loop
+	statm  int // negative without /proc
+	calm   calm
+	closed atomic.Bool
+
+	// While busy is set, a job has the rest to itself.
+	busy   atomic.Bool
+	binary binary
+	// heapFloor is the least that the heap has been since it was last freed.
+	heapFloor int
+	// binaryLimit is how much of the binary may stay. unmappedAt is how much there was, if the last look unmapped some.
+	binaryLimit, unmappedAt int
+}
+
+// usage is the resident bytes of the heap, with the stacks and the runtime's own, and of the binary.
+type usage struct{ heap, binary int }
+
+// NewTrimmer gives back what it can at once. It spares the code of the functions whose names have one of some prefixes.
+func NewTrimmer(loop Loop, spared []string) *Trimmer {
+	t := &Trimmer{loop: loop}
+	t.statm, _ = unix.Open("/proc/self/statm", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	t.busy.Store(true)
+	loop.Go(func() {
+		t.binary = surveyBinary(spared)
+		t.binaryLimit = t.binary.warm + binarySlack
+		t.free()
+	})
+	t.wakeAfterCollections()
+	return t
+}
+
+// wakeAfterCollections is there because each one reads the binary's tables.
+func (t *Trimmer) wakeAfterCollections() {
+	runtime.AddCleanup(new(*Trimmer), func(t *Trimmer) {
+		if !t.closed.Load() {
+			t.loop.Wake()
+			t.wakeAfterCollections()
+		}
+	}, t)
+}
+
+// Turn is to be called at the end of each turn of the loop.
+func (t *Trimmer) Turn(now time.Time) {
+	if !t.calm.count(now) || t.busy.Load() {
+		return
+	}
+	resident, unmappedAt := t.resident(), t.unmappedAt
+	t.heapFloor, t.unmappedAt = min(t.heapFloor, resident.heap), 0
+	switch {
+	case resident.heap > t.heapFloor+max(heapSlack, t.heapFloor/16):
+		t.busy.Store(true)
+		t.loop.Go(t.free)
+	case resident.binary <= t.binaryLimit:
+	case resident.binary == unmappedAt: // the same pages are back at once, so they are in use
+		t.binaryLimit = resident.binary
+	default:
+		t.unmappedAt = resident.binary
+		t.binary.unmapCold()
+	}
+}
+
+func (t *Trimmer) free() {
+	defer t.busy.Store(false)
+	debug.FreeOSMemory()
+	t.heapFloor = t.resident().heap
+	t.binary.unmapCold()
+}
+
+// resident is zero if it cannot be read.
+func (t *Trimmer) resident() usage {
+	var text [128]byte
+	if quiet.Rewind(t.statm) != nil {
+		return usage{}
+	}
+	n, _ := quiet.Read(t.statm, text[:])
+	var pages [3]int // all, those that are resident, and those of them that are a file's
+	rest := text[:n]
+	for i := range pages {
+		var field []byte
+		field, rest, _ = bytes.Cut(rest, []byte{' '})
+		pages[i], _ = strconv.Atoi(string(field))
+	}
+	return usage{heap: (pages[1] - pages[2]) * os.Getpagesize(), binary: pages[2] * os.Getpagesize()}
+}
+
+// Close must wait until the jobs have ended.
+func (t *Trimmer) Close() error {
+	if t.closed.Store(true); t.statm < 0 {
+		return nil
+	}
+	return unix.Close(t.statm)
+}
