@@ -98,7 +98,9 @@ func (c cell) roomForOthers(growth int) (room int) {
 // setTimer has the membership woken at some time, or never.
 func (c cell) setTimer(at instant) {
 	c.page.wakeAt[c.index] = at
-	c.page.schedule()
+	if !c.page.scheduledAt.due(at) { // the usual report only postpones a timer
+		c.page.schedule()
+	}
 }
 
 func (c cell) timer() instant { return c.page.wakeAt[c.index] }
