@@ -37,12 +37,12 @@ func Rewind(fd int) error {
 
 // Exists is for a path in /sys or /proc.
 func Exists(path string) bool {
-	var name [128]byte // on the stack, and ending in a zero
-	if copy(name[:], path) == len(name) {
+	name, err := unix.BytePtrFromString(path)
+	if err != nil {
 		return false
 	}
 	here := unix.AT_FDCWD
-	_, _, errno := unix.RawSyscall(unix.SYS_FACCESSAT, uintptr(here), uintptr(unsafe.Pointer(&name)), unix.F_OK)
+	_, _, errno := unix.RawSyscall(unix.SYS_FACCESSAT, uintptr(here), uintptr(unsafe.Pointer(name)), unix.F_OK)
 	return errno == 0
 }
 
