@@ -3,7 +3,7 @@
 # (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), the
 # ready-made calls of vishvananda/netlink (280 kB and up), cilium/ebpf's link (50 kB) and
 # its LoadCollectionSpec, which bpf2go's functions call (180 kB; use internal/bpfload), slices.Sort or
-# SortFunc on a new type (15 kB each; sort.Slice and internal/sorted are free), a generic function with a long body,
+# SortFunc on a new type, as in os.ReadDir (15 kB each; sort.Slice and internal/sorted are free), a long generic function,
 # and anything that calls reflect's MethodByName, such as text/template (2 MB).
 
 # A generic function's name spells out its types, unless they are hashed (170 kB); all

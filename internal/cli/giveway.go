@@ -1,7 +1,7 @@
 package cli
 
 import (
-	"os"
+	"path/filepath"
 	"runtime"
 	"strconv"
 	"sync"
@@ -55,9 +55,9 @@ func mayStepBack() bool {
 
 // setPolicy goes through the threads, whose policy new ones inherit. A failure costs only speed.
 func setPolicy(policy uintptr) {
-	threads, _ := os.ReadDir("/proc/self/task")
+	threads, _ := filepath.Glob("/proc/self/task/*")
 	for _, thread := range threads {
-		id, _ := strconv.Atoi(thread.Name())
+		id, _ := strconv.Atoi(filepath.Base(thread))
 		var priority int32
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_SETSCHEDULER, uintptr(id), policy, uintptr(unsafe.Pointer(&priority)))
 	}
