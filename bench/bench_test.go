@@ -71,6 +71,9 @@ func TestRowGivesMedianSpreadAndRatio(t *testing.T) {
 		"| roam | never | 250 µs |  |": {
 			name: "roam", unit: seconds, sides: [2]samples{{never}, {250e-6}},
 		},
+		"| pairs | 2/s | 1/s | 5 (2 to 8) |": {
+			name: "pairs", unit: perSecond, sides: [2]samples{{2}, {1}}, ratios: samples{9, 8, 7, 6, 5, 4, 3, 2, 1},
+		},
 		"| burst |  | never |  |": {name: "burst", unit: seconds, sides: alone(never)},
 	} {
 		if got := r.String(); got != want {

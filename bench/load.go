@@ -200,22 +200,5 @@ func (b *bench) busy() []row {
 	)
 }
 
-// rest measures a snoopd that has nothing to do.
-func (b *bench) rest() []row {
-	d := b.rigs(usualPorts, snoopd)[0].daemon
-	busyBefore, wakeupsBefore := d.busyTime()
-	start := time.Now()
-	time.Sleep(b.idle)
-	busy, wakeups := d.busyTime()
-	elapsed := time.Since(start).Seconds()
-	return []row{
-		{name: "Idle on 10 ports: peak resident memory", unit: size, sides: alone(d.memory(peakResident))},
-		{name: "Idle: resident memory at the end", unit: size, sides: alone(d.memory(resident))},
-		{name: "Idle: of that, not pages of the binary", unit: size, sides: alone(d.memory(anonymous))},
-		{name: "Idle: share of a core", unit: percent, sides: alone((busy - busyBefore) / elapsed)},
-		{name: "Idle: wake-ups", unit: perSecond, sides: alone((wakeups - wakeupsBefore) / elapsed)},
-	}
-}
-
 // alone is for figures that only snoopd has.
 func alone(figures ...float64) [2]samples { return [2]samples{snoopd: figures} }

@@ -34,6 +34,7 @@ type scale struct {
 	rounds      int // of a measure that is quick
 	slowRounds  int // of one that takes seconds
 	joins       int // in a round
+	pairs       int // of bridges, for a packet rate
 	slice       time.Duration
 	idle        time.Duration
 	table       int // memberships in a burst, and behind a storm or a dump
@@ -41,6 +42,8 @@ type scale struct {
 	ports       []int
 	vlans       []int
 	bridges     int
+	// smallBinary, if set, is the small build, whose memory is measured too.
+	smallBinary string
 	trunkPorts  int
 	// longIdle spans all that an idle bridge does now and then.
 	longIdle time.Duration
@@ -48,12 +51,12 @@ type scale struct {
 
 var (
 	full = scale{
-		rounds: 15, slowRounds: 3, joins: 200, slice: time.Millisecond, idle: 20 * time.Second, table: 100_000,
+		rounds: 15, slowRounds: 3, joins: 200, pairs: 9, slice: time.Millisecond, idle: 20 * time.Second, table: 100_000,
 		memberships: []int{1_000, 10_000, 100_000, 1_000_000}, ports: []int{10, 100, 1_000}, vlans: []int{1, 100, 1_000},
 		bridges: 500, trunkPorts: 48, longIdle: 125 * time.Second,
 	}
 	quick = scale{
-		rounds: 1, slowRounds: 1, joins: 10, slice: time.Millisecond, idle: 300 * time.Millisecond, table: 500,
+		rounds: 1, slowRounds: 1, joins: 10, pairs: 1, slice: time.Millisecond, idle: 300 * time.Millisecond, table: 500,
 		memberships: []int{500}, ports: []int{4}, vlans: []int{2},
 		bridges: 2, trunkPorts: 3, longIdle: 300 * time.Millisecond,
 	}
@@ -75,6 +78,7 @@ var measures = []measure{
 	{"idle", (*bench).rest},
 	{"vlans", (*bench).growVLANs},
 	{"burst", (*bench).burst},
+	{"table", (*bench).fullTable},
 	{"busy", (*bench).busy},
 	{"ports", (*bench).growPorts},
 	{"bridges", (*bench).manyBridges},
@@ -85,15 +89,17 @@ var measures = []measure{
 func main() {
 	log.SetFlags(0)
 	binary := flag.String("snoopd", "build/snoopd", "the `binary` to measure")
+	smallBinary := flag.String("small", "", "the small build's `binary`, whose memory is measured too")
 	only := flag.String("only", "", "run only these `measures`, separated by commas: "+measureNames())
 	chart := flag.String("chart", "", "draw the results into this SVG `file`")
-	small := flag.Bool("quick", false, "do very little work, to check the benchmark itself")
+	brief := flag.Bool("quick", false, "do very little work, to check the benchmark itself")
 	flag.Parse()
 
 	work := full
-	if *small {
+	if *brief {
 		work = quick
 	}
+	work.smallBinary = *smallBinary
 	if err := run(os.Stdout, *binary, *only, *chart, work); err != nil {
 		log.Fatalf("bench: %v", err)
 	}

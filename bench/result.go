@@ -20,6 +20,17 @@ func (s samples) quantile(q float64) float64 {
 
 func (s samples) median() float64 { return s.quantile(0.5) }
 
+// confidence gives the median, and two samples between which the true one lies with a probability of about 95 %.
+// That takes six samples or more, and no assumption about their distribution.
+func (s samples) confidence() string {
+	n, ordered := float64(len(s)), slices.Sorted(slices.Values(s))
+	if n < 6 {
+		return summary(s, figure)
+	}
+	outside := max(int(math.Round(n/2-0.98*math.Sqrt(n)))-1, 0)
+	return fmt.Sprintf("%s (%s to %s)", figure(s.median()), figure(ordered[outside]), figure(ordered[len(s)-1-outside]))
+}
+
 // over divides round by round, which cancels the machine's slow changes of speed.
 func (s samples) over(base samples) samples {
 	ratios := make(samples, len(s))
@@ -41,6 +52,8 @@ type row struct {
 	unit unit
 	// sides has no samples for the kernel where it has nothing to compare.
 	sides [2]samples
+	// ratios, if set, are independent of each other, and give the ratio a confidence interval.
+	ratios samples
 	// label, if set, puts the row into the chart: among the rates if isRate, and else among the times.
 	label  string
 	isRate bool
@@ -55,7 +68,9 @@ func (r row) String() string {
 		return "| " + r.name + " |  | skipped: " + r.skipped + " |  |"
 	}
 	var ratio string
-	if base := r.sides[kernel]; len(base) == len(r.sides[snoopd]) && base.median() != never {
+	if len(r.ratios) > 0 {
+		ratio = r.ratios.confidence()
+	} else if base := r.sides[kernel]; len(base) == len(r.sides[snoopd]) && base.median() != never {
 		ratio = summary(r.sides[snoopd].over(base), figure)
 	}
 	cells := []string{r.name, summary(r.sides[kernel], r.unit), summary(r.sides[snoopd], r.unit), ratio}
@@ -99,10 +114,11 @@ func scaled(v float64, names ...string) string {
 	return figure(v) + names[0]
 }
 
-func seconds(v float64) string   { return scaled(v*1e9, " ns", " µs", " ms", " s") }
-func size(v float64) string      { return scaled(v, " B", " kB", " MB") }
-func perSecond(v float64) string { return scaled(v, "/s", " k/s", " M/s") }
-func percent(v float64) string   { return figure(100*v) + " %" }
+func seconds(v float64) string        { return scaled(v*1e9, " ns", " µs", " ms", " s") }
+func size(v float64) string           { return scaled(v, " B", " kB", " MB") }
+func perSecond(v float64) string      { return scaled(v, "/s", " k/s", " M/s") }
+func bytesPerSecond(v float64) string { return scaled(v, " B/s", " kB/s", " MB/s", " GB/s") }
+func percent(v float64) string        { return figure(100*v) + " %" }
 
 // thousands writes a count with commas.
 func thousands(n int) string {

@@ -100,14 +100,23 @@ func (p *Programs) anySnoopd(stale []uint32) matcher {
 	}
 }
 
-// Attach attaches both hooks of a port or bridge device. They stay attached
-// after the process ends. Call SetPort and SetFlood first.
+// Attach attaches both hooks of a port or bridge device, or only one if the port can be
+// [PortConfig.Bare]. They stay attached after the process ends. Call SetPort and SetFlood first.
 //
 // Programs that an earlier snoopd left are replaced without a gap. Under TCX
 // only CAP_SYS_ADMIN can read their names, so pass that snoopd's IDs as stale.
 func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 	hooks := p.hooksOf(device)
-	for _, h := range []hook{hooks.egress, hooks.ingress} {
+	order := []hook{hooks.egress, hooks.ingress}
+	if device == PortDevice {
+		if err := p.prepareBridge(ifindex); err != nil {
+			return describe(err, "attach "+p.bridgeHooks.egress.name+" to the bridge of", ifindex)
+		}
+		if p.startsBare(ifindex) {
+			order = order[1:]
+		}
+	}
+	for _, h := range order {
 		err := p.attacher.attach(ifindex, h, p.anySnoopd(stale))
 		if errors.Is(err, unix.EPERM) {
 			err = fmt.Errorf("%w (needs CAP_BPF and CAP_NET_ADMIN)", err)
@@ -119,33 +128,44 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 	return nil
 }
 
-// Attached reports whether a device still has both hooks.
+// Attached reports whether a device still has the hooks that it was given.
 func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
-	hooks := p.hooksOf(device)
-	return p.Runs(ifindex, []uint32{hooks.egress.id, hooks.ingress.id})
+	hooks, bare := p.hooksOf(device), p.isBare(ifindex)
+	found, err := p.runs(ifindex, hooks.ingress.direction, hooks.ingress.id)
+	if !found || bare {
+		return found, err
+	}
+	return p.runs(ifindex, hooks.egress.direction, hooks.egress.id)
 }
 
-// Runs reports whether a device has one of some programs on each of its sides.
-func (p *Programs) Runs(ifindex int, ids []uint32) (bool, error) {
-	for _, d := range []direction{egress, ingress} {
-		attached, err := p.attacher.list(ifindex, d)
-		if !slices.ContainsFunc(attached, func(id uint32) bool { return slices.Contains(ids, id) }) {
-			return false, describe(err, "list the programs of", ifindex)
+// Runs reports whether one of some programs sees the frames that enter the bridge by a device.
+func (p *Programs) Runs(ifindex int, device Device, ids []uint32) (bool, error) {
+	return p.runs(ifindex, p.hooksOf(device).ingress.direction, ids...)
+}
+
+func (p *Programs) runs(ifindex int, d direction, ids ...uint32) (bool, error) {
+	attached, err := p.attacher.list(ifindex, d)
+	return slices.ContainsFunc(attached, func(id uint32) bool { return slices.Contains(ids, id) }), describe(err, "list the programs of", ifindex)
+}
+
+// Shared reports whether another tc program or filter sees the frames that enter the bridge by a device,
+// and so the MAC that the programs lend them, or sees the box's before its hook. Stale programs do not count.
+func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, error) {
+	foreign := func(id uint32) bool { return !slices.Contains(p.ids, id) && !slices.Contains(stale, id) }
+	if device == BridgeDevice {
+		if ids, _ := (tcx{}).list(ifindex, ingress); len(ids) > 0 && foreign(ids[0]) {
+			return true, nil
 		}
 	}
-	return true, nil
+	ids, err := listAll(ifindex, p.hooksOf(device).ingress.direction)
+	return slices.ContainsFunc(ids, foreign), describe(err, "list the filters of", ifindex)
 }
 
-// Shared reports whether another tc program or filter sees the frames that enter
-// the bridge by a device, and so the MAC that the programs lend them. Stale programs do not count.
-func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, error) {
-	h := p.hooksOf(device).ingress
-	foreign := func(id uint32) bool { return id != h.id && !slices.Contains(stale, id) }
-	if ids, _ := (tcx{}).list(ifindex, h.direction); slices.ContainsFunc(ids, foreign) {
-		return true, nil
-	}
-	ids, err := clsact{}.list(ifindex, h.direction)
-	return slices.ContainsFunc(ids, foreign), describe(err, "list the filters of", ifindex)
+// listAll returns the programs and filters on one side of a device, however they are attached.
+func listAll(ifindex int, d direction) ([]uint32, error) {
+	programs, _ := tcx{}.list(ifindex, d)
+	filters, err := clsact{}.list(ifindex, d)
+	return append(programs, filters...), err
 }
 
 // DetachIngress detaches only the hook for frames that enter the bridge, which
@@ -159,6 +179,7 @@ func (p *Programs) DetachIngress(ifindex int, device Device) error {
 // Detach detaches both hooks. A device that is gone is no error. A clsact qdisc
 // stays, since the kernel drops what a device sends while a qdisc is removed.
 func (p *Programs) Detach(ifindex int) error {
+	p.leaveHooks(ifindex)
 	return p.detach(ifindex, p.anySnoopd(nil), ingress, egress)
 }
 

@@ -3,7 +3,6 @@ package bpf
 import (
 	"encoding/binary"
 	"net/netip"
-	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink/nl"
-	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/lab"
@@ -91,7 +89,7 @@ type rig struct {
 
 func newRig(tb testing.TB, edits ...func(*ebpf.CollectionSpec)) *rig {
 	n := labtest.New(tb).Namespace()
-	stayIn(tb, n)
+	labtest.StayIn(tb, n)
 	// Without this address the loopback device would take broadcast frames for multicast.
 	loopback := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	loopback.Index = testPort
@@ -99,18 +97,6 @@ func newRig(tb testing.TB, edits ...func(*ebpf.CollectionSpec)) *rig {
 	r := &rig{Programs: loadIn(tb, n, edits...), tb: tb, namespace: n, cameFrom: testPort + 1}
 	must(tb, r.SetPort(testPort, PortConfig{Bridge: testBridge}), r.Renew(time.Hour))
 	return r
-}
-
-// stayIn keeps the test's goroutine in a namespace, which is much quicker than
-// entering it for each frame.
-func stayIn(tb testing.TB, n *lab.Namespace) {
-	runtime.LockOSThread()
-	home, err := netns.Get()
-	must(tb, err, netns.Set(netns.NsHandle(n.FD())))
-	tb.Cleanup(func() {
-		must(tb, netns.Set(home), home.Close())
-		runtime.UnlockOSThread()
-	})
 }
 
 type verdict int32

@@ -83,13 +83,13 @@ func (p *Programs) Release() error {
 
 // Recall has the programs of a process that has ended replay the control frames
 // that a port has received since. They reach its packet sockets, and not the bridge.
-// The function must send a frame out of the port with an skb mark. Recall reports
+// The function must send a frame through the bridge device with an skb mark. Recall reports
 // whether those frames were all, and the grace still lasts.
 //
-// See first that the port Runs such programs: without them, the requests get out.
-func Recall(send func(frame []byte, mark uint32) error) (complete bool) {
+// See first that the port and the bridge device each Runs such programs: without them, the requests get out.
+func Recall(port int, send func(frame []byte, mark uint32) error) (complete bool) {
 	// The address is one that no bridge forwards, and the type is for local experiments.
-	request := []byte{0x01, 0x80, 0xc2, 0, 0, 0x0e, 0x02, 11: 0, 0x88, 0xb5, 15: 0}
+	request := binary.BigEndian.AppendUint32([]byte{0x01, 0x80, 0xc2, 0, 0, 0x0e, 0x02, 11: 0, 0x88, 0xb5, 15: 0}, uint32(port))
 	ask := func(number tcLimit) error {
 		binary.BigEndian.PutUint16(request[14:], uint16(number))
 		return send(request, markRecall)

@@ -18,8 +18,9 @@ type MACKey struct {
 // long as rules hold. A frame that leaves untagged counts as in the PVID. The keys' Port is ignored.
 func (p *Programs) SetShutMACs(ifindex int, keys []MACKey) error {
 	p.mu.Lock()
-	defer p.mu.Unlock()
-	return describe(cmp.Or(p.setShutMACs(ifindex, keys), p.writeFlags()), "list the MAC addresses kept from", ifindex)
+	err := cmp.Or(p.setShutMACs(ifindex, keys), p.writeFlags())
+	p.mu.Unlock()
+	return describe(cmp.Or(err, p.cover(ifindex)), "list the MAC addresses kept from", ifindex)
 }
 
 func (p *Programs) setShutMACs(ifindex int, keys []MACKey) (err error) {

@@ -138,6 +138,7 @@ const (
 	tcMarkMARK_KERNEL_ONLY    tcMark = 1560281090
 	tcMarkMARK_DIVERTED       tcMark = 1560281091
 	tcMarkMARK_RECALL         tcMark = 1560281092
+	tcMarkMARK_POSTED         tcMark = 1560281096
 	tcMarkMARK_TUNNEL         tcMark = 1560281104
 	tcMarkMARK_IN_CHIP        tcMark = 1560281093
 	tcMarkMARK_REPORT_IN_CHIP tcMark = 1560281094
@@ -174,7 +175,11 @@ type tcPort struct {
 	SourceVlan      uint16
 	CopiesNeedRules bool
 	Isolated        bool
-	Mtu             uint64
+	Mtu             uint32
+	Mailbox         uint32
+	BareMtu         uint16
+	Disguises       bool
+	_               [5]byte
 }
 
 type tcSourceKey struct {

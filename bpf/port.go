@@ -41,7 +41,23 @@ type PortConfig struct {
 	VLANTunnel bool
 	// MTU, unless zero, bounds the copies that the port sends.
 	MTU int
+	// Mailbox, unless zero, is that of a ports.Mailroom's socket, which then gets the device's control frames.
+	Mailbox int
+
+	// The rest has no effect before Linux 6.6.
+
+	// Disguise floods a frame by hiding from the bridge that it is IP, in place of lending
+	// it the broadcast MAC. A firewall and neigh_suppress then do not know it for IP either.
+	Disguise bool
+	// Bare lets a port go without its egress hook while that has nothing to do. All of the
+	// bridge's devices must Disguise, the driver must not mind that, and the port must get no copies.
+	Bare bool
+	// BareMTU, for the bridge device, is the largest MTU of a Bare port, up to MaxBareMTU.
+	BareMTU int
 }
+
+// MaxBareMTU leaves room for jumbo frames.
+const MaxBareMTU = 9216
 
 // Overlay says which frames follow the entries in a VXLAN port's own MDB.
 type Overlay uint8
@@ -79,6 +95,7 @@ const protocol8021Q = 0x8100
 
 // port is what the maps hold for one device.
 type port struct {
+	bareness
 	vlanFiltering bool
 	trueMACs      bool
 	overlay       bool
@@ -104,6 +121,14 @@ func (p *Programs) port(ifindex int) *port {
 // SetPort describes a device to the programs. Until then they neither hide,
 // flood nor narrow its frames.
 func (p *Programs) SetPort(ifindex int, config PortConfig) error {
+	if _, can := p.attacher.(tcx); !can {
+		// Traffic shapers delete clsact qdiscs, and without the bridge device's hook the box would get nothing disguised.
+		config.Disguise, config.Bare, config.BareMTU = false, false, 0
+	}
+	return describe(cmp.Or(p.setPort(ifindex, config), p.cover(ifindex)), "configure", ifindex)
+}
+
+func (p *Programs) setPort(ifindex int, config PortConfig) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
@@ -119,8 +144,11 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		Chip:          config.Chip.flags(),
 		Overlay:       uint8(config.Overlay),
 		Tunnel:        config.VLANTunnel,
+		Mailbox:       uint32(config.Mailbox),
+		Disguises:     config.Disguise,
+		BareMtu:       uint16(config.BareMTU),
 	}
-	value.SourceVlan, value.CopiesNeedRules, value.Isolated, value.Mtu = config.SourceVLAN, config.CopiesNeedRules, config.Isolated, uint64(config.MTU)
+	value.SourceVlan, value.CopiesNeedRules, value.Isolated, value.Mtu = config.SourceVLAN, config.CopiesNeedRules, config.Isolated, uint32(config.MTU)
 	if config.MaxMessageRate > 0 {
 		value.MessageGap = uint32(time.Second / time.Duration(config.MaxMessageRate))
 	}
@@ -128,8 +156,7 @@ func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 		value.VlanProtocol = protocol8021Q
 	}
 	p.setPortFlags(ifindex, config)
-	err := cmp.Or(p.writeFlags(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
-	return describe(err, "configure", ifindex)
+	return cmp.Or(p.writeFlags(), put(p.maps.Ports, new(uint32(ifindex)), value), p.forgetPassed())
 }
 
 func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
@@ -140,6 +167,7 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 		}
 	}
 	state := p.port(ifindex)
+	state.bridge, state.disguises, state.mayBeBare = config.Bridge, config.Disguise, config.Bare
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
 	set(&state.feeds, tcLookupFlagLOOKUP_COPIES, config.SourceVLAN != 0)
 	set(&state.vlanTunnel, tcLookupFlagLOOKUP_TUNNEL, config.VLANTunnel)
@@ -177,6 +205,7 @@ func (p *Programs) setVLANDevices(ifindex int, devices []VLANDevice) (err error)
 
 // RemovePort forgets a device with its rules and guards.
 func (p *Programs) RemovePort(ifindex int) error {
+	p.leaveHooks(ifindex)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 

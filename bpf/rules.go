@@ -100,6 +100,13 @@ func (p *Programs) setClosed(s *scope, closed bool) (err error) {
 // If the rule cannot be written, as with ErrFull, the port passes the whole
 // group, and is not members-only until the rule is set or deleted.
 func (p *Programs) SetRule(key Key, rule Rule) error {
+	if err := cmp.Or(p.setRule(key, rule), p.cover(key.Port)); err != nil {
+		return fmt.Errorf("set the rule for %s on device %d: %w", key.Group, key.Port, err)
+	}
+	return nil
+}
+
+func (p *Programs) setRule(key Key, rule Rule) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
@@ -110,10 +117,7 @@ func (p *Programs) SetRule(key Key, rule Rule) error {
 		s.unwritten[key.Group] = struct{}{}
 		err = cmp.Or(err, cmp.Or(p.setClosed(s, false), p.eraseRule(s, key.Group)))
 	}
-	if err = cmp.Or(err, p.settle(s)); err != nil {
-		return fmt.Errorf("set the rule for %s on device %d: %w", key.Group, key.Port, err)
-	}
-	return nil
+	return cmp.Or(err, p.settle(s))
 }
 
 // writeRule writes the exceptions, then the default, and then removes the old
@@ -210,6 +214,10 @@ func (p *Programs) DeleteRule(key Key) error {
 // SetMembersOnly says whether a port drops the groups that have no Rule, in one
 // VLAN and family. Set the members' rules first.
 func (p *Programs) SetMembersOnly(ifindex int, vlan uint16, family wire.Family, on bool) error {
+	return describe(cmp.Or(p.setMembersOnly(ifindex, vlan, family, on), p.cover(ifindex)), "set members-only on", ifindex)
+}
+
+func (p *Programs) setMembersOnly(ifindex int, vlan uint16, family wire.Family, on bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
@@ -218,7 +226,7 @@ func (p *Programs) SetMembersOnly(ifindex int, vlan uint16, family wire.Family, 
 	}
 	s := p.scope(ifindex, vlan, family)
 	s.membersOnly = on
-	return describe(p.settle(s), "set members-only on", ifindex)
+	return p.settle(s)
 }
 
 // ClearRules makes a port pass everything in one VLAN and family: it turns

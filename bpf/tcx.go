@@ -65,15 +65,23 @@ func queryTCX(ifindex int, d direction) (chain, error) {
 func (t tcx) attach(ifindex int, h hook, replace matcher) error {
 	tcxChanges.Lock() // to the end, so that both programs run as briefly as can be
 	defer tcxChanges.Unlock()
-	err := bpfCall(unix.BPF_PROG_ATTACH, &tcxChange{
-		ifindex: uint32(ifindex), program: uint32(h.program.FD()), attachType: h.direction.attachType(), flags: unix.BPF_F_BEFORE,
-	})
-	if err != nil && !errors.Is(err, unix.EEXIST) {
+	if err := t.add(ifindex, h); err != nil {
 		return err
 	}
 	return t.remove(ifindex, h.direction, func(id uint32, name string) bool {
 		return id != h.id && replace(id, name)
 	})
+}
+
+// add does not wait its turn.
+func (tcx) add(ifindex int, h hook) error {
+	err := bpfCall(unix.BPF_PROG_ATTACH, &tcxChange{
+		ifindex: uint32(ifindex), program: uint32(h.program.FD()), attachType: h.direction.attachType(), flags: unix.BPF_F_BEFORE,
+	})
+	if errors.Is(err, unix.EEXIST) {
+		return nil
+	}
+	return err
 }
 
 func (tcx) list(ifindex int, d direction) (ids []uint32, err error) {

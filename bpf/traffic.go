@@ -22,10 +22,12 @@ type Traffic struct {
 const idleTraffic = time.Minute
 
 // SetCounting turns the traffic counters on, or turns them off and clears them.
-// The clearing holds up no other method, and must end before the next call.
+// Either can take long, but holds up no other method, and must end before the next call.
 func (p *Programs) SetCounting(on bool) error {
 	changed, err := p.switchCounting(on)
-	if err == nil && changed && !on {
+	if err == nil && on {
+		err = p.coverAll()
+	} else if err == nil && changed {
 		err = removeKeys(p.maps.Traffic, func(*tcGroupKey) bool { return true })
 	}
 	if err != nil {

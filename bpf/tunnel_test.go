@@ -117,7 +117,7 @@ func TestATunnelsControlFramesAreHeardInTheirVLAN(t *testing.T) {
 
 		must(t, n.Own(time.Hour), n.Renew(time.Hour), n.Release())
 		check("a report between two daemons", leftID, report, snoopedVLAN, 1)
-		if !Recall(func(frame []byte, mark uint32) error { return n.near.Send(frame, ports.Tag{}, mark) }) {
+		if !Recall(n.port, func(frame []byte, mark uint32) error { return n.near.SendOn(n.Index(n.Name), frame, mark) }) {
 			t.Error("the recall was not complete")
 		}
 		n.expect("the tag of the recalled report", n.tags(n.near, report), snoopedVLAN)

@@ -126,7 +126,7 @@ func (n *network) removePrograms(port string) {
 	l := n.Link(port)
 	ids := n.programsOn(l)
 	n.Lab.Check(n.Do(func() error {
-		for i, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+		for i, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress}[:len(ids)] {
 			program, err := ebpf.NewProgramFromID(ids[i])
 			if err != nil {
 				return err

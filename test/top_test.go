@@ -15,7 +15,11 @@ import (
 // isCounting looks for counters in the eBPF map that the source's port uses.
 func (n *network) isCounting() bool {
 	n.t.Helper()
-	for _, id := range n.programsOn(n.Link(n.source.Name)) {
+	programs := n.programsOn(n.Link(n.source.Name))
+	if len(programs) == 0 {
+		n.t.Fatal("the port has no programs")
+	}
+	for _, id := range programs {
 		program, err := ebpf.NewProgramFromID(id)
 		n.Lab.Check(err, "open program %d", id)
 		info, err := program.Info()
@@ -33,8 +37,7 @@ func (n *network) isCounting() bool {
 			}
 		}
 	}
-	n.t.Fatal("the port's programs have no traffic map")
-	return false
+	return false // without the egress program
 }
 
 func TestTopShowsTheRateOfEachGroupOnThePortsThatGetIt(t *testing.T) {

@@ -41,8 +41,7 @@ INLINE void note_data_leaving(struct __sk_buff *skb, const struct frame *f, cons
 	if (!is_watched_data(f, port))
 		return;
 
-	volatile u64 key = join_halves(skb->ingress_ifindex, 0);
-	struct port *from = bpf_map_lookup_elem(&ports, (const void *)&key);
+	struct port *from = find_device(skb->ingress_ifindex);
 
 	if (from && from->chip & CHIP_WATCHED)
 		from->data_crossed = true;

@@ -132,16 +132,39 @@ INLINE int inspect(struct __sk_buff *skb, u64 tag)
 	return verdict;
 }
 
+INLINE bool may_have_rules(struct __sk_buff *skb, u8 flags)
+{
+	u8 other_family = skb->protocol == htons(ETH_IPV6) ? LOOKUP_RULES_IPV4 : LOOKUP_RULES_IPV6;
+
+	return flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY | LOOKUP_TUNNEL);
+}
+
+// leaves_as_it_is spares a stream all that follows, and errs towards no.
+INLINE bool leaves_as_it_is(struct __sk_buff *skb)
+{
+	u8 flags = port_lookups(skb);
+
+	if (has_own_mark(skb) || flags & (LOOKUP_COUNT | LOOKUP_REPEATS | LOOKUP_OVERLAY) || peek_half(skb, 0) >= MAC_BROADCAST)
+		return false;
+	if (skb->protocol != htons(ETH_IPV4) && skb->protocol != htons(ETH_IPV6))
+		return false;
+	if (!may_have_rules(skb, flags))
+		return true;
+
+	u64 tag = flow_tag(skb, true);
+
+	return *slot_of(tag) == tag;
+}
+
 INLINE int egress(struct __sk_buff *skb)
 {
 	bool broadcast = load_half(skb, 0) == MAC_BROADCAST;
 	u8 flags = port_lookups(skb);
-	u8 other_family = skb->protocol == htons(ETH_IPV6) ? LOOKUP_RULES_IPV4 : LOOKUP_RULES_IPV6;
 
-	if (!(flags & ~(other_family | LOOKUP_VLANS | LOOKUP_REPEATS | LOOKUP_OVERLAY | LOOKUP_TUNNEL)) && !broadcast)
+	if (!may_have_rules(skb, flags) && !broadcast)
 		return NEXT;
 
-	u64 tag = flow_tag(skb);
+	u64 tag = flow_tag(skb, false);
 
 	if (*slot_of(tag) == tag && !broadcast && !(flags & LOOKUP_COUNT))
 		return NEXT;

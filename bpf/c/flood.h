@@ -1,10 +1,11 @@
 // Flooding. The bridge floods a frame to the broadcast MAC whatever the MDB
 // says, and does not snoop on it, so a frame wears that MAC while it crosses.
+// Where ports may lack the egress program that puts the MAC back, it wears a disguise.
 // Where a firewall or a port's flags could tell, the daemon asks for true MACs
 // and has the bridge send every port everything instead.
 #pragma once
 
-#include "frame.h"
+#include "disguise.h"
 #include "lease.h"
 
 // A hint travels across the bridge in tc_index: one of these and the VLAN,
@@ -103,6 +104,11 @@ INLINE void flood(struct __sk_buff *skb, struct frame *f, const struct port *por
 	if (has_broadcast_mac(f) || is_kept_by_bridge(f, port))
 		return;
 	forget(f);
+	if (port->disguises) {
+		skb->tc_index = HINT_FLOODED | f->key.to.vlan;
+		disguise(skb);
+		return;
+	}
 	if (has_group_mac(f)) {
 		forget(f);
 		hint = HINT_FLOODED | f->key.to.vlan;
@@ -127,14 +133,17 @@ INLINE bool restore(struct __sk_buff *skb, const struct frame *f)
 	return held && set_destination(skb, (struct mac){{held >> 48, held >> 32, held >> 16}});
 }
 
+INLINE bool may_be_listed(u64 second_byte, u8 family)
+{
+	asm("" : "+r"(second_byte)); // or clang would drop the mask, which the verifier needs
+	return lookups.flood[second_byte & 0xff] & 1 << family;
+}
+
 // may_flood reads the byte from the frame each time: without CAP_PERFMON the
 // verifier refuses an index whose known range differs from path to path.
 INLINE bool may_flood(struct __sk_buff *skb, u32 ip, u8 family)
 {
-	u64 byte = load_byte(skb, ip + (family == IPV4 ? 16 : 24) + 1);
-
-	asm("" : "+r"(byte)); // or clang would drop the mask, which the verifier needs
-	return lookups.flood[byte & 0xff] & 1 << family;
+	return may_be_listed(load_byte(skb, ip + (family == IPV4 ? 16 : 24) + 1), family);
 }
 
 // wants_flooding applies the bridge's flood policy to the frame's group.

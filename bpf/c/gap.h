@@ -146,25 +146,26 @@ INLINE void note_missed(struct __sk_buff *skb, struct frame *f)
 		end_lease();
 }
 
-// recall answers a request that the next daemon sends out of a port. For no, it
-// drops the request. For yes, it turns it round, as the frame that was asked for.
+// recall answers a request that the next daemon sends through the bridge device. For no, it drops
+// the request. For yes, it turns it into the frame that was asked for, on its way into the port.
 INLINE int recall(struct __sk_buff *skb)
 {
-	const struct port *port = find_port(skb);
-	struct group_key key __attribute__((aligned(8))) = {};
-
-	if (!port || skb->len < ETH_LEN + 2)
+	if (skb->len < ETH_LEN + 6)
 		return DROP;
 
-	u32 number = load_half(skb, ETH_LEN);
+	u32 number = load_half(skb, ETH_LEN), ifindex = load_word(skb, ETH_LEN + 2);
+	const struct port *port = find_device(ifindex);
+	struct group_key key __attribute__((aligned(8))) = {};
 
+	if (!port)
+		return DROP;
 	if (number == RECALL_WAS_ALL) {
 		if (tenure() != GAP || port->transparent || port->missed_more)
 			return DROP;
 	} else {
 		set_vlan(&key, number);
 
-		const struct missed_frame *stored = find(&missed, &key, skb->ifindex);
+		const struct missed_frame *stored = find(&missed, &key, ifindex);
 
 		if (!stored)
 			return DROP;
@@ -178,5 +179,5 @@ INLINE int recall(struct __sk_buff *skb)
 			return DROP;
 	}
 	skb->mark = MARK_DIVERTED;
-	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+	return bpf_redirect(ifindex, BPF_F_INGRESS);
 }

@@ -5,6 +5,7 @@
 #include "gap.h"
 #include "ingress.h"
 #include "macs.h"
+#include "mail.h"
 #include "mvr.h"
 #include "overlay.h"
 #include "repeat.h"
@@ -13,16 +14,21 @@ char licence[] SEC("license") = "MIT";
 
 SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 {
-	if (port_lookups(skb) & LOOKUP_TUNNEL) {
-		if (skb->mark == MARK_DIVERTED) // an echo may be unicast
-			return DROP;
+	if (is_ordinary(skb))
+		return NEXT;
+	asm volatile("" : "+r"(skb));
+	if (port_lookups(skb) & LOOKUP_TUNNEL && skb->mark != MARK_DIVERTED) {
 		come_from_tunnel(skb);
 		asm volatile("" : "+r"(skb));
 	}
-	if (is_passing_through(skb))
+	// What the daemon has missed, the bridge must see.
+	if (may_be_control(skb) && !post(skb) && skb->mark != MARK_DIVERTED)
 		return NEXT;
+	asm volatile("" : "+r"(skb));
 	if (skb->mark == MARK_DIVERTED)
 		return DROP;
+	if (is_passing_through(skb))
+		return NEXT;
 	send_copies(skb);
 	return ingress(skb, false);
 }
@@ -31,10 +37,11 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 {
 	if (skb->mark == MARK_KERNEL_ONLY)
 		return DROP;
-	if (is_passing_through(skb))
+	if (is_passing_through(skb) || leaves_as_it_is(skb))
 		return NEXT;
-	if (skb->mark == MARK_RECALL)
-		return recall(skb);
+	asm volatile("" : "+r"(skb));
+	unmask(skb);
+	asm volatile("" : "+r"(skb));
 	if (skb->mark == MARK_TUNNEL)
 		return enter_tunnel(skb);
 	if (is_copy(skb) && !finish_copy(skb))
@@ -61,20 +68,42 @@ SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
 
 SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
 {
+	if (!has_own_mark(skb) && !(peek_half(skb, 0) & MAC_GROUP_BIT))
+		return NEXT;
+	asm volatile("" : "+r"(skb));
 	if (skb->mark == MARK_TO_STACK)
 		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
-	if (skb->mark == MARK_KERNEL_ONLY)
-		return NEXT;
-	send_copies(skb);
-	return ingress(skb, true);
+	if (skb->mark == MARK_RECALL)
+		return recall(skb);
+	if (skb->mark != MARK_KERNEL_ONLY) {
+		send_copies(skb);
+
+		int verdict = ingress(skb, true);
+
+		asm volatile("" : "+r"(verdict));
+		if (verdict != NEXT)
+			return verdict;
+	}
+	asm volatile("" : "+r"(skb));
+	return skb->mark != MARK_KERNEL_ONLY || keep_from_bare_ports(skb) ? NEXT : DROP;
 }
 
 SEC("tc") int snoopd_br_in(struct __sk_buff *skb)
 {
+	if (!has_own_mark(skb) && skb->pkt_type == PACKET_HOST)
+		return NEXT;
+
 	u32 mark = skb->mark;
 
-	if (mark == MARK_DIVERTED || is_for_chip_alone(mark))
+	if (mark == MARK_POSTED)
+		return PASS;
+	if (mark == MARK_DIVERTED) {
+		post(skb);
 		return DROP;
+	}
+	if (is_for_chip_alone(mark))
+		return DROP;
+	unmask(skb);
 	if (mark == MARK_TO_STACK)
 		skb->mark = 0;
 	else if (load_half(skb, 0) != MAC_BROADCAST)

@@ -8,25 +8,36 @@
 
 enum { SECOND = 1000000000 };
 
-// needs_nothing picks out unicast, and a port's UDP to a group that no map can concern.
-INLINE bool needs_nothing(struct __sk_buff *skb, bool from_stack)
+// is_ordinary picks out a port's unicast, and its UDP to a group that no map can concern. It errs towards no.
+INLINE bool is_ordinary(struct __sk_buff *skb)
 {
-	u64 mac = load_half(skb, 0);
+	u64 protocol = skb->protocol, next;
 
-	if (!(mac & MAC_GROUP_BIT))
-		return true;
-	if (from_stack || skb->vlan_present || port_lookups(skb) & (LOOKUP_VLANS | LOOKUP_TRUE_MACS))
+	if (protocol == htons(ETH_IPV4))
+		next = peek_byte(skb, ETH_LEN + 9);
+	else if (protocol == htons(ETH_IPV6))
+		next = peek_byte(skb, ETH_LEN + 6);
+	else
 		return false;
-	if (mac == MAC_IPV4 && skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
-		return load_byte(skb, ETH_LEN + 9) == PROTO_UDP && load_byte(skb, ETH_LEN + 16) >> 4 == 0xe &&
-		       !may_flood(skb, ETH_LEN, IPV4);
-	if (mac == MAC_IPV6 && skb->protocol == htons(ETH_IPV6) && skb->len >= ETH_LEN + IPV6_LEN)
-		return load_byte(skb, ETH_LEN + 6) == PROTO_UDP && load_byte(skb, ETH_LEN + 24) == 0xff &&
-		       !may_flood(skb, ETH_LEN, IPV6);
-	return false;
+	if (next != PROTO_UDP && next != PROTO_TCP)
+		return false;
+	if (is_passing_through(skb) || !(peek_half(skb, 0) & MAC_GROUP_BIT))
+		return true;
+	if (skb->vlan_present || port_lookups(skb) & (LOOKUP_VLANS | LOOKUP_TRUE_MACS | LOOKUP_COPIES | LOOKUP_TUNNEL))
+		return false;
+	if (protocol == htons(ETH_IPV4)) {
+		u64 group = peek_word(skb, ETH_LEN + 16);
+
+		return peek_half(skb, 0) == MAC_IPV4 && peek_byte(skb, ETH_LEN) == 0x45 && group >> 28 == 0xe && !may_be_listed(group >> 16, IPV4);
+	}
+
+	u64 group = peek_half(skb, ETH_LEN + 24);
+
+	return peek_half(skb, 0) == MAC_IPV6 && peek_byte(skb, ETH_LEN) >> 4 == 6 && skb->len >= ETH_LEN + IPV6_LEN && group >> 8 == 0xff &&
+	       !may_be_listed(group, IPV6);
 }
 
-// withhold keeps a control frame from the bridge. A port's socket has seen it already.
+// withhold keeps a control frame from the bridge. A port's socket has it already.
 INLINE int withhold(struct __sk_buff *skb, bool from_stack)
 {
 	if (!from_stack)
@@ -109,7 +120,7 @@ INLINE bool must_flood(struct __sk_buff *skb, struct frame *f, const struct port
 
 INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 {
-	if (needs_nothing(skb, from_stack))
+	if (!(load_half(skb, 0) & MAC_GROUP_BIT))
 		return NEXT;
 
 	struct frame f;

@@ -19,8 +19,10 @@ enum { false, true };
 
 #if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
 #define htons(x) __builtin_bswap16(x)
+#define htonll(x) __builtin_bswap64(x)
 #else
 #define htons(x) ((u16)(x))
+#define htonll(x) ((u64)(x))
 #endif
 
 struct __sk_buff {
@@ -52,7 +54,7 @@ struct bpf_tunnel_key {
 };
 
 // Verdicts that mean the same to TCX and to clsact.
-enum { NEXT = -1, DROP = 2 };
+enum { NEXT = -1, PASS = 0, DROP = 2 };
 
 enum { PACKET_HOST = 0, PACKET_MULTICAST = 2, PACKET_OTHERHOST = 3 };
 enum { BPF_ANY = 0, BPF_NOEXIST = 1, BPF_F_INGRESS = 1, BPF_F_NO_PREALLOC = 1 };
@@ -89,3 +91,27 @@ static u64 (*const bpf_ktime_get_coarse_ns)(void) = (void *)160;
 u64 load_byte(void *skb, u64 at) asm("llvm.bpf.load.byte");
 u64 load_half(void *skb, u64 at) asm("llvm.bpf.load.half");
 u64 load_word(void *skb, u64 at) asm("llvm.bpf.load.word");
+
+// A peek reads the frame without the call that those take, for the ways that most packets go. It gives all
+// ones if the bytes are not in the buffer's head. Before Linux 6.6 the verifier may refuse
+// its comparison, and the loader then has it always do so. The loader knows it by its first instruction and its length.
+#define PEEK(name, bits, to_host)                                     \
+	INLINE u64 name(struct __sk_buff *skb, const u32 at)          \
+	{                                                             \
+		u64 value, end;                                       \
+		asm volatile("%0 = *(u32 *)(%2 + 76)\n" /* data */    \
+			     "%1 = *(u32 *)(%2 + 80)\n" /* its end */ \
+			     "%0 += %3\n"                             \
+			     "if %0 > %1 goto +3\n"                   \
+			     "%0 = *(u" #bits " *)(%0 - %4)\n"        \
+			     to_host "\n"                             \
+			     "goto +1\n"                              \
+			     "%0 = -1"                                \
+			     : "=&r"(value), "=&r"(end)               \
+			     : "r"(skb), "i"(at + bits / 8), "i"(bits / 8)); \
+		return value;                                         \
+	}
+
+PEEK(peek_byte, 8, "%0 &= 0xff")
+PEEK(peek_half, 16, "%0 = be16 %0")
+PEEK(peek_word, 32, "%0 = be32 %0")

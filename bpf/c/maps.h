@@ -8,6 +8,7 @@ enum mark {
 	MARK_KERNEL_ONLY = 0x5d000002,
 	MARK_DIVERTED = 0x5d000003,
 	MARK_RECALL = 0x5d000004,
+	MARK_POSTED = 0x5d000008,
 	MARK_TUNNEL = 0x5d000010,
 	// See chip.h.
 	MARK_IN_CHIP = 0x5d000005,
@@ -83,7 +84,10 @@ struct port {
 	bool tunnel;                  // see tunnel.h
 	u16 source_vlan; // see mvr.h
 	bool copies_need_rules, isolated;
-	u64 mtu;
+	u32 mtu;
+	u32 mailbox;  // from 1; see mail.h
+	u16 bare_mtu; // see disguise.h
+	bool disguises;
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.
@@ -180,6 +184,12 @@ INLINE u16 port_lookups(struct __sk_buff *skb)
 	return lookups.port[skb->ifindex % PORT_SLOTS];
 }
 
+// has_own_mark errs towards yes.
+INLINE bool has_own_mark(struct __sk_buff *skb)
+{
+	return skb->mark >> 8 == MARK_TO_STACK >> 8;
+}
+
 // join_halves lets one store set two fields; see SLOT_HEAD.
 INLINE u64 join_halves(u32 first, u32 second)
 {
@@ -191,11 +201,16 @@ INLINE u64 join_halves(u32 first, u32 second)
 	return slot.whole;
 }
 
-INLINE struct port *find_port(struct __sk_buff *skb)
+INLINE struct port *find_device(u32 ifindex)
 {
-	volatile u64 key = join_halves(skb->ifindex, 0);
+	volatile u64 key = join_halves(ifindex, 0);
 
 	return bpf_map_lookup_elem(&ports, (const void *)&key);
+}
+
+INLINE struct port *find_port(struct __sk_buff *skb)
+{
+	return find_device(skb->ifindex);
 }
 
 INLINE void aim(struct group_key *key, enum key_bits bits, u32 ifindex)

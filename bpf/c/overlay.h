@@ -5,24 +5,6 @@
 
 #include "gap.h"
 
-// Only the removal of a tag from the frame sets skb->protocol, to the type that follows the tag.
-INLINE void skip_remote_entries(struct __sk_buff *skb)
-{
-	volatile u64 type = join_halves(skb->protocol, 0), other = join_halves(htons(ETH_EXPERIMENTAL), 0);
-	// The two bytes that count, of a 32-bit field.
-	const u32 low = htons(1) == 1 ? 2 : 0;
-
-	if (bpf_skb_vlan_push(skb, htons(ETH_8021Q), 0))
-		return;
-	// The second tag moves the first into the frame, and the first pop moves it out again.
-	if (!bpf_skb_vlan_push(skb, htons(ETH_8021Q), 0)) {
-		bpf_skb_store_bytes(skb, ETH_LEN + 2, (const u8 *)&other + low, 2, 0);
-		bpf_skb_vlan_pop(skb);
-	}
-	bpf_skb_vlan_pop(skb);
-	bpf_skb_store_bytes(skb, ETH_LEN - 2, (const u8 *)&type + low, 2, 0);
-}
-
 // is_plain_data spares the verifier a second way through the parser. It errs towards no.
 INLINE bool is_plain_data(struct __sk_buff *skb)
 {
@@ -61,5 +43,5 @@ INLINE void leave_by_overlay(struct __sk_buff *skb)
 	const struct port *port = find_port(skb);
 
 	if (port && port->overlay && is_for_every_end(skb, port))
-		skip_remote_entries(skb);
+		set_protocol(skb, ETH_EXPERIMENTAL);
 }

@@ -21,9 +21,11 @@ INLINE u64 mix_frame(struct __sk_buff *skb, u64 hash, u32 at)
 	return mix(hash, load_word(skb, at + 4));
 }
 
-// flow_tag hashes all that a verdict depends on. Call it before any lookup,
-// so that a verdict is never older than its epoch.
-INLINE u64 flow_tag(struct __sk_buff *skb)
+#define MIX_WORDS(at) (quick ? mix(hash ^ peek_word(skb, at) << 32, peek_word(skb, at + 4)) : mix_frame(skb, hash, at))
+
+// flow_tag hashes all that a verdict depends on. Call it before any lookup, so that a
+// verdict is never older than its epoch. The quick way may give a tag that is not in the cache.
+INLINE u64 flow_tag(struct __sk_buff *skb, bool quick)
 {
 	u64 place = (u64)skb->ifindex << 32 | skb->tc_index;
 
@@ -33,13 +35,13 @@ INLINE u64 flow_tag(struct __sk_buff *skb)
 	u64 hash = mix(*(volatile u64 *)&lookups.epoch, place);
 
 	if (skb->protocol == htons(ETH_IPV4) && skb->len >= ETH_LEN + IPV4_LEN)
-		return mix_frame(skb, hash, ETH_LEN + 12);
+		return MIX_WORDS(ETH_LEN + 12);
 	if (skb->protocol != htons(ETH_IPV6) || skb->len < ETH_LEN + IPV6_LEN)
 		return hash;
-#pragma unroll
-	for (u32 at = ETH_LEN + 8; at < ETH_LEN + IPV6_LEN; at += 8)
-		hash = mix_frame(skb, hash, at);
-	return hash;
+	hash = MIX_WORDS(ETH_LEN + 8);
+	hash = MIX_WORDS(ETH_LEN + 16);
+	hash = MIX_WORDS(ETH_LEN + 24);
+	return MIX_WORDS(ETH_LEN + 32);
 }
 
 INLINE u64 *slot_of(u64 tag)

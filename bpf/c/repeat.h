@@ -28,7 +28,7 @@ INLINE bool is_repeat(struct __sk_buff *skb)
 		return false;
 
 	// With the time in it, a tag cannot outlive the daemon's entry.
-	u64 tag = mix(flow_tag(skb), bpf_ktime_get_coarse_ns());
+	u64 tag = mix(flow_tag(skb, false), bpf_ktime_get_coarse_ns());
 
 #pragma unroll
 	for (u32 i = 0; i < TOLD_APART_BY; i += 8) {

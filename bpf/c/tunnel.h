@@ -2,9 +2,9 @@
 // so between the daemon and these programs a VLAN tag stands for it.
 #pragma once
 
-#include "frame.h"
+#include "mail.h"
 
-enum { ETH_ARP = 0x0806, ARP_LEN = 28, ARP_REPLY = 2, NEIGHBOR_ADVERTISEMENT = 136, BPF_F_TUNINFO_IPV6 = 1 };
+enum { BPF_F_TUNINFO_IPV6 = 1 };
 
 // It is in the frames that the daemon sends to aim a VLAN at a remote end.
 struct tunnel_aim {
@@ -65,33 +65,6 @@ INLINE u16 arrival_vlan(struct __sk_buff *skb, const struct port *port)
 INLINE bool is_left_to_bridge(struct __sk_buff *skb, const struct port *port)
 {
 	return port->tunnel && skb->cb[FOUND] & FOUND_UNSNOOPED;
-}
-
-// may_be_control covers all that ingress hides, and the answers to unicast queries and probes.
-INLINE bool may_be_control(struct __sk_buff *skb)
-{
-	if (skb->len < ETH_LEN + IPV4_LEN)
-		return false;
-	if (skb->protocol == htons(ETH_IPV4))
-		return load_byte(skb, ETH_LEN + 9) == PROTO_IGMP || load_byte(skb, ETH_LEN + 9) == PROTO_PIM;
-	if (skb->protocol == htons(ETH_ARP))
-		return skb->len >= ETH_LEN + ARP_LEN && load_half(skb, ETH_LEN + 6) == ARP_REPLY && !load_word(skb, ETH_LEN + 24);
-	if (skb->protocol != htons(ETH_IPV6) || skb->len <= ETH_LEN + IPV6_LEN)
-		return false;
-
-	u8 next = load_byte(skb, ETH_LEN + 6);
-
-	if (next != PROTO_ICMPV6)
-		return next == PROTO_HOP_BY_HOP || next == PROTO_PIM || (is_option_header(next) && !is_passing_through(skb));
-	switch (load_byte(skb, ETH_LEN + IPV6_LEN)) {
-	case 130 ... 132:
-	case 143:
-	case 151 ... 153:
-		return true;
-	case NEIGHBOR_ADVERTISEMENT:
-		return load_word(skb, ETH_LEN + 36) == 0xffffffff;
-	}
-	return false;
 }
 
 // come_from_tunnel finds a frame's VLAN, and shows the port's socket an echo of an untagged control frame, with

@@ -23,12 +23,14 @@ const (
 type Facts struct {
 	// Firewall names a firewall that sees the MAC addresses of bridged frames. It is empty if there is none.
 	Firewall string
+	// FiltersBridgedIP tells that there is an IP firewall, and br_netfilter to show it bridged packets.
+	FiltersBridgedIP bool
 	// Groups holds the groups of each device, by its index.
 	Groups map[int][]netip.Addr
 }
 
 func (f *Facts) equal(other *Facts) bool {
-	return f.Firewall == other.Firewall && maps.EqualFunc(f.Groups, other.Groups, slices.Equal)
+	return f.Firewall == other.Firewall && f.FiltersBridgedIP == other.FiltersBridgedIP && maps.EqualFunc(f.Groups, other.Groups, slices.Equal)
 }
 
 // Watcher follows the Facts of the process's network namespace.
@@ -56,7 +58,7 @@ func watch(dir string) (*Watcher, Facts) {
 		ipv4: procFile{path: dir + "igmp", fd: -1}, ipv6: procFile{path: dir + "igmp6", fd: -1},
 	}
 	w.stop = sync.OnceFunc(func() { close(w.stopped) })
-	w.firewall.open()
+	w.firewall.open(dir)
 	w.facts = w.read(false)
 	return w, w.facts
 }
@@ -103,7 +105,7 @@ func (w *Watcher) read(chainsChanged bool) Facts {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	w.firewall.stale = w.firewall.stale || chainsChanged
-	facts := Facts{Firewall: w.firewall.name(), Groups: w.facts.Groups}
+	facts := Facts{Firewall: w.firewall.name(), FiltersBridgedIP: w.firewall.filtersBridgedIP(), Groups: w.facts.Groups}
 	// A firewall that is being loaded changes often, and long lists are dear.
 	if !chainsChanged && w.reread() {
 		facts.Groups, w.unparsed = parseGroups(string(w.ipv4.text), string(w.ipv6.text)), false

@@ -26,33 +26,57 @@ const (
 type firewall struct {
 	changed chan struct{}
 	// nftables is what the chains were last found to be; stale asks to look again.
-	nftables string
-	stale    bool
-	ebtables bool
+	nftables            chains
+	stale               bool
+	ebtables, bridgedIP bool
+	// iptables lists the tables of the old iptables, in each family.
+	iptables [2]procFile
 
 	events *netlink.Conn // nil until the kernel has nftables
 	closed bool
 }
 
-func (f *firewall) open() { f.changed = make(chan struct{}, 1) }
+// chains sums up the base chains of nftables.
+type chains struct {
+	// layer2 names the first table with one that sees frames before or in the bridge.
+	layer2 string
+	ip     bool
+}
+
+func (f *firewall) open(dir string) {
+	f.changed = make(chan struct{}, 1)
+	f.iptables = [...]procFile{{path: dir + "ip_tables_names", fd: -1}, {path: dir + "ip6_tables_names", fd: -1}}
+}
 
 func (f *firewall) name() string {
 	if f.subscribe() || f.stale {
-		found, err := layer2Chains()
+		found, err := readChains()
 		// EINVAL is the answer of a kernel without nftables.
 		if f.stale = err != nil && !errors.Is(err, unix.EINVAL); !f.stale {
 			f.nftables = found
 		}
 	}
-	if f.ebtables = hasEbtables(); f.ebtables && f.nftables == "" {
+	if f.ebtables = hasEbtables(); f.ebtables && f.nftables.layer2 == "" {
 		return "ebtables"
 	}
-	return f.nftables
+	return f.nftables.layer2
+}
+
+// filtersBridgedIP goes by the chains that name has found.
+func (f *firewall) filtersBridgedIP() bool {
+	f.bridgedIP = f.showsBridgedIP()
+	return f.bridgedIP
+}
+
+// showsBridgedIP does not look at br_netfilter's switches, which change unannounced.
+func (f *firewall) showsBridgedIP() bool {
+	return (quiet.Exists("/sys/module/br_netfilter") || quiet.Exists("/proc/sys/net/bridge")) &&
+		(f.nftables.ip || f.iptables[0].mayHaveText() || f.iptables[1].mayHaveText())
 }
 
 // mayHaveChanged is a quick look for what no event tells: a module that was loaded.
 func (f *firewall) mayHaveChanged() bool {
-	return f.stale || f.ebtables != hasEbtables() || f.events == nil && HasNftables()
+	return f.stale || f.ebtables != hasEbtables() || f.bridgedIP != f.showsBridgedIP() || f.events == nil && HasNftables()
 }
 
 // hasEbtables looks for the modules, since asking the old ebtables for a table would create it.
@@ -95,36 +119,39 @@ func (f *firewall) listen() {
 }
 
 func (f *firewall) close() error {
+	f.iptables[0].close()
+	f.iptables[1].close()
 	if f.closed = true; f.events == nil {
 		return nil
 	}
 	return f.events.Close()
 }
 
-// layer2Chains names the first table with a chain that sees frames before or in the bridge.
-func layer2Chains() (string, error) {
+func readChains() (found chains, err error) {
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
 	if err != nil {
-		return "", err
+		return found, err
 	}
 	defer conn.Close()
-	chains, err := conn.Execute(netlink.Message{
+	all, err := conn.Execute(netlink.Message{
 		Header: netlink.Header{Type: nftablesMessage | unix.NFT_MSG_GETCHAIN, Flags: netlink.Request | netlink.Dump},
 		Data:   make([]byte, headerSize),
 	})
-	for _, chain := range chains {
+	for _, chain := range all {
 		table, hook, hooked := parseChain(chain.Data)
 		switch {
 		case !hooked:
 		case chain.Data[0] == unix.NFPROTO_BRIDGE:
-			return "nftables table bridge " + table, nil
+			return chains{layer2: "nftables table bridge " + table}, nil
 		case chain.Data[0] == unix.NFPROTO_NETDEV:
-			return "nftables table netdev " + table, nil
+			return chains{layer2: "nftables table netdev " + table}, nil
 		case chain.Data[0] == unix.NFPROTO_INET && hook == inetIngress:
-			return "nftables table inet " + table, nil
+			return chains{layer2: "nftables table inet " + table}, nil
+		case hook != unix.NF_INET_LOCAL_OUT:
+			found.ip = true
 		}
 	}
-	return "", err
+	return found, err
 }
 
 func parseChain(message []byte) (table string, hook uint32, hooked bool) {

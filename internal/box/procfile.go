@@ -2,6 +2,7 @@ package box
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -15,16 +16,17 @@ type procFile struct {
 	fd   int // negative until the file exists
 	// text is the latest reading, and spare the one before.
 	text, spare []byte
+	forbidden   bool
 }
 
 // reread reports whether the text has changed. A missing file is empty, as one is without IPv6.
 func (f *procFile) reread() bool {
 	if f.fd < 0 {
-		if !quiet.Exists(f.path) {
+		if f.forbidden || !quiet.Exists(f.path) {
 			return false
 		}
 		fd, err := unix.Open(f.path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-		if err != nil {
+		if f.forbidden = errors.Is(err, unix.EACCES); err != nil {
 			return false
 		}
 		f.fd = fd
@@ -46,6 +48,12 @@ func (f *procFile) reread() bool {
 	}
 	f.text, f.spare = text, f.text
 	return !bytes.Equal(f.text, f.spare)
+}
+
+// mayHaveText is true for a file that only root may read.
+func (f *procFile) mayHaveText() bool {
+	f.reread()
+	return len(f.text) > 0 || f.forbidden
 }
 
 func (f *procFile) close() {

@@ -81,7 +81,7 @@ func TestTheSmallBuildLoadsProgramsThatUseTheAssignedMaps(t *testing.T) {
 		Program *ebpf.Program `ebpf:"snoopd_port_in"`
 		Leases  *ebpf.Map     `ebpf:"leases"`
 	}
-	must(t, loadPlain(object, &loaded))
+	must(t, loadPlain(object, &loaded, Blind))
 	defer loaded.Program.Close()
 	defer loaded.Leases.Close()
 

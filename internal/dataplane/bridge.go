@@ -53,6 +53,10 @@ func (b *linuxBridge) lost(port int) bool {
 	return owner != nil && owner.Bridge != b.index
 }
 
+func (b *linuxBridge) PrepareEgress(port int) {
+	_ = b.kernel.Programs.PrepareEgress(port) // the write that needs it tries again
+}
+
 func (b *linuxBridge) SetRule(key bpf.Key, rule bpf.Rule) error {
 	if b.lost(key.Port) {
 		return nil

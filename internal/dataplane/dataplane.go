@@ -120,6 +120,8 @@ type Programs interface {
 
 // Rules writes the egress rules, as bpf.Programs does.
 type Rules interface {
+	// PrepareEgress does ahead of time what can make one of the others slow.
+	PrepareEgress(port int)
 	SetRule(bpf.Key, bpf.Rule) error
 	DeleteRule(bpf.Key) error
 	SetMembersOnly(port int, vlan uint16, family wire.Family, on bool) error

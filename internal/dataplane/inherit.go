@@ -12,17 +12,18 @@ func (b *linuxBridge) Inherit(index int, programs []uint32, done func(plan.Attac
 	k.devices.run(k.loop, index, func() {
 		var socket *ports.Socket
 		attachment, unbroken := plan.Pending, false
-		if found, _ := k.Programs.Runs(index, programs); found {
-			socket, _ = p.open()
+		if found, _ := k.Programs.Runs(index, p.device(), programs); found {
+			socket, _ = p.openTap()
 		}
 		if socket != nil {
 			attachment = k.company(index, p.device(), programs...)
-			unbroken = p.device() == bpf.PortDevice && bpf.Recall(func(frame []byte, mark uint32) error {
-				return socket.Send(frame, ports.Tag{}, mark)
+			answers, _ := k.Programs.Runs(b.index, bpf.BridgeDevice, programs)
+			unbroken = answers && index != b.index && bpf.Recall(index, func(frame []byte, mark uint32) error {
+				return socket.SendOn(b.index, frame, mark)
 			})
 		}
 		finish := func() {
-			if p.listen(socket, nil) != nil {
+			if p.inherited = socket != nil; p.inherited && (p.use(socket, 0) != nil || socket.SetBacklog(p.backlog) != nil) {
 				attachment, unbroken = plan.Pending, false
 			}
 			done(attachment, unbroken)

@@ -43,8 +43,10 @@ type Linux struct {
 	// outboxes holds empty buffers, which the ports borrow until they have sent.
 	outboxes [][]ports.Frame
 
-	sockets map[*ports.Socket]*Port
-	ready   []*Port
+	mailroom ports.Mailroom
+	sockets  map[*ports.Socket]*Port
+	// switched holds the ports that are due a Read of their former socket, even if it is empty.
+	ready, switched []*Port
 	// owners has the port whose rules the programs hold for each device. After an
 	// overrun, the bridge to which a port moved may hear of it before the one that it left.
 	owners  map[int]*Port
@@ -100,11 +102,14 @@ func (k *Linux) Close() error {
 
 // Wait returns the ports on which frames wait: none after the timeout or Wake.
 func (k *Linux) Wait(timeout time.Duration) ([]*Port, error) {
+	if len(k.switched) > 0 {
+		timeout = 0
+	}
 	sockets, err := k.poller.Wait(timeout)
 	if err != nil {
 		return nil, fmt.Errorf("wait for frames: %w", err)
 	}
-	k.ready = k.ready[:0]
+	k.ready, k.switched = append(k.ready[:0], k.switched...), nil
 	for _, socket := range sockets {
 		if p := k.sockets[socket]; p != nil {
 			k.ready = append(k.ready, p)

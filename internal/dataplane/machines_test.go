@@ -153,6 +153,7 @@ func newLinux(t *testing.T, vlans []uint16) *linux {
 			sw.Trunk(name, vlans...)
 		}
 	}
+	labtest.StayIn(t, sw.Namespace)
 	var watcher *mdb.Watcher
 	sw.Lab.Check(sw.Do(func() (err error) {
 		if watcher, err = mdb.Watch(dataplane.Protocol); err == nil {

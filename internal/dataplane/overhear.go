@@ -5,7 +5,7 @@ import "github.com/snoopd/snoopd/pkg/ports"
 // Overhear keeps its sockets apart from those of the ports, so that nothing can be sent on them.
 func (b *linuxBridge) Overhear(index int, on bool) (err error) {
 	if p := b.overheard[index]; p != nil {
-		p.closeSocket()
+		p.closeSockets()
 		delete(b.overheard, index)
 	}
 	if !on {
@@ -18,7 +18,10 @@ func (b *linuxBridge) Overhear(index int, on bool) (err error) {
 		socket, err = ports.Listen(index)
 	}
 	p := &Port{Bridge: b.index, Index: index, kernel: b.kernel}
-	if err := p.listen(socket, err); err != nil {
+	if err == nil {
+		err = p.use(socket, 0)
+	}
+	if err != nil {
 		return err
 	}
 	if b.overheard == nil {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,7 +18,13 @@ import (
 // maxReaders bounds the threads, buffers and descriptors when many bridges read at once.
 const maxReaders = 4
 
+// egressKept is how long a port keeps an egress program that has nothing to do: a change of channel must not cost a new one.
+const egressKept = 30 * time.Second
+
 func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
+	if parts&Attachments != 0 {
+		b.kernel.closeRanks()
+	}
 	attached := map[int]bpf.Device{}
 	var all []int
 	for index, p := range b.ports {
@@ -111,7 +118,8 @@ func readTopology(bridge int) (*ports.Bridge, error) {
 func (k *Linux) readAttachments(devices map[int]bpf.Device) map[int]plan.Attachment {
 	attachments := map[int]plan.Attachment{}
 	for index, device := range devices {
-		// An error means that the device has gone.
+		// An error means that the device has gone, or comes again at the next reading.
+		_ = k.Programs.ReviewEgress(index, egressKept)
 		if found, err := k.Programs.Attached(index, device); found {
 			attachments[index] = k.company(index, device)
 		} else if err == nil {

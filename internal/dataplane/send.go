@@ -2,7 +2,6 @@ package dataplane
 
 import (
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,10 +16,9 @@ const maxBursts = 8
 // outbox is a port's frames on their way out.
 type outbox struct {
 	queued []ports.Frame
-	// bursts and inFlight both count what the burstSender has yet to send.
-	bursts   atomic.Int32
-	inFlight sync.WaitGroup
-	unsent   atomic.Uint64
+	// bursts counts what the burstSender has yet to send.
+	bursts atomic.Int32
+	unsent atomic.Uint64
 }
 
 // Queue gathers the frames by port, in their order, so that a burst takes few system calls.
@@ -124,16 +122,21 @@ func (s *burstSender) take(from *outbox, socket *ports.Socket, mark uint32) {
 		b.frames = append(b.frames, ports.Frame{Data: slices.Clip(b.data[start:]), Tag: frame.Tag})
 	}
 	from.bursts.Add(1)
-	from.inFlight.Add(1)
 	s.bursts <- b
 }
+
+// closeAfter closes a socket when the bursts so far have been sent.
+func (s *burstSender) closeAfter(socket *ports.Socket) { s.bursts <- &burst{socket: socket} }
 
 func (s *burstSender) run() {
 	var writer ports.Writer
 	for b := range s.bursts {
+		if b.from == nil {
+			_ = b.socket.Close()
+			continue
+		}
 		b.from.unsent.Add(uint64(writer.Write(b.socket, b.frames, b.mark)))
 		b.from.bursts.Add(-1)
-		b.from.inFlight.Done()
 		select {
 		case s.spare <- b:
 		default:

@@ -13,6 +13,8 @@ type flooding struct {
 	trueMACs string
 	// holdHard asks for permanent router modes, which alone hold while snooping is turned on.
 	holdHard bool
+	// bareMTU is the largest of the bare ports, or zero if there are none.
+	bareMTU int
 }
 
 // TrueMACs names what keeps frames from being lent the broadcast MAC. It is empty if nothing does.
@@ -23,6 +25,7 @@ func (b *Bridge) chooseFlooding() {
 	if b.trueMACs = b.whoWouldNotice(); (before == "") != (b.trueMACs == "") {
 		b.changeAll()
 	}
+	b.chooseBareness()
 }
 
 func (b *Bridge) whoWouldNotice() string {

@@ -76,6 +76,8 @@ type Bridge struct {
 type Box struct {
 	// Firewall names a firewall that sees the MAC addresses of bridged frames, if there is one.
 	Firewall string
+	// FiltersBridgedIP tells that its IP firewall may see bridged packets.
+	FiltersBridgedIP bool
 	// Groups holds the groups that its own stack has joined, by device.
 	Groups map[int][]netip.Addr
 }

@@ -67,6 +67,9 @@ type Port struct {
 	ShutMACs []bpf.MACKey
 	// Backlog is the control frames that may wait: a port may report all its groups at once.
 	Backlog int
+	// Tapped asks for a socket that sees every frame. It is for true MACs, under which the kernel cannot make up for a
+	// frame that the ingress program fails to post, or that a firewall or another tc program keeps from snoopd.
+	Tapped  bool
 	Tunnels Tunnels
 }
 
@@ -86,6 +89,8 @@ func (b *Bridge) Port(index int) Port {
 		Transparent: !b.Snoops(index), MaxMessageRate: limits.MaxMessageRate, TrueMACs: b.trueMACs != "", Closure: b.closure(t),
 		GroupForwardMask: t.GroupForwardMask, Chip: b.chipConfig(index), MulticastToUnicast: t.MulticastToUnicast,
 	}
+	wanted.Tapped = wanted.Config.TrueMACs
+	b.describeBareness(t, &wanted)
 	b.describeFeed(p, &wanted.Config)
 	wanted.ShutMACs = b.shutMACs(p)
 	if !b.topology.STP {

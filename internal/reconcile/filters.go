@@ -23,7 +23,11 @@ func (r *Bridge) clearFilter(at plan.PortVLAN, have *portVLAN, family wire.Famil
 }
 
 func (r *Bridge) setFilter(at plan.PortVLAN, have *portVLAN, family wire.Family, filter plan.Filter) {
-	have.filter[family] = filter
+	if have.filter[family] = filter; filter == plan.MemberFilter {
+		// Or the port would get everything from when it is a router port until the kernel has attached the program.
+		r.kernel.PrepareEgress(at.Port)
+		r.chargeWaiting()
+	}
 	r.refiltered, r.again = append(r.refiltered, r.Plan.RuleEntries(at, family)), true
 }
 
@@ -62,6 +66,7 @@ func (r *Bridge) dropRules() {
 
 func (r *Bridge) narrowFilter(at plan.PortVLAN, have *portVLAN, family wire.Family, filter plan.Filter) {
 	if on := filter == plan.MemberFilter; on != have.membersOnly[family] {
+		defer r.chargeWaiting()
 		if !r.check("cannot set a port's member filter", r.kernel.SetMembersOnly(at.Port, at.VLAN, family, on), func() { r.toNarrow.add(at) }) {
 			return
 		}
@@ -83,6 +88,7 @@ func (r *Bridge) writeRule(entry *snoop.Entry, entryGone bool) {
 	switch rule, needed := r.Plan.Rule(entry, have.filter[wire.FamilyOf(key.Group)]); {
 	case needed:
 		err = r.kernel.SetRule(key, rule)
+		r.chargeWaiting()
 	case entry.Empty() && !entryGone:
 		r.spentRules = append(r.spentRules, key)
 	default:

@@ -6,8 +6,10 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/pkg/snoop"
 )
 
 const (
@@ -22,7 +24,7 @@ type attachments struct {
 	dirtyPorts set[int]
 	// overheard holds the ports that have only a socket.
 	overheard map[int]*port
-	// lending holds the ports that still lend the broadcast MAC, until all are router ports.
+	// lending holds the ports that still flood the old way, until all are ready for the new.
 	lending   set[int]
 	attaching int
 
@@ -52,8 +54,7 @@ func (r *Bridge) writePorts() {
 		case have == nil:
 			have = &port{}
 			r.ports[index] = have
-		case want.Config.TrueMACs && !have.written.Config.TrueMACs:
-			want.Config.TrueMACs = false
+		case keepFlooding(&want.Config, &have.written.Config):
 			r.lending.add(index)
 		}
 		if want.Hooks != plan.NoHooks && !r.writePort(index, have, &want) {
@@ -73,10 +74,21 @@ func (r *Bridge) updatePort(index int) bool {
 	return have == nil || want.Hooks == plan.NoHooks || r.writePort(index, have, &want)
 }
 
+// keepFlooding puts off the end of a way of flooding, and reports whether there is one. True MACs need every
+// port to be a router port, and a lent MAC needs every port to have its egress program.
+func keepFlooding(want, have *bpf.PortConfig) bool {
+	if (!want.TrueMACs || have.TrueMACs) && (want.Disguise || !have.Disguise) {
+		return false
+	}
+	want.TrueMACs, want.Disguise, want.BareMTU = have.TrueMACs, have.Disguise, have.BareMTU
+	return true
+}
+
 func (r *Bridge) writePort(index int, have *port, want *plan.Port) bool {
 	if want.Config.Overlay = r.overlayUse(index); reflect.DeepEqual(want, &have.written) {
 		return true
 	}
+	defer r.chargeWaiting()
 	have.bucket.setRate(want.Config.MaxMessageRate)
 	if !r.checkWidening("cannot describe a port to the eBPF programs", r.kernel.SetPort(index, want), func() { r.dirtyPorts.add(index) }) {
 		have.written.Hooks = plan.NoHooks // so that it differs next time
@@ -100,6 +112,7 @@ func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
 			r.attached(index, have, attachment, err)
 			if again && err == nil {
 				r.log.Warn("a port had lost snoopd's programs; attached them again", "port", have.written.Name)
+				r.askUnheard(index)
 			}
 		case !r.check("cannot detach from a port", err, func() { have.hooks = before; r.dirtyPorts.add(index) }):
 			have.written = plan.Port{}
@@ -153,8 +166,18 @@ func (r *Bridge) haveAttachments(found *dataplane.Reading) {
 			have.lost = true
 			r.dirtyPorts.add(index)
 		case known:
+			if attachment == plan.Shared && !have.written.Tapped {
+				r.askUnheard(index)
+			}
 			r.Plan.SetAttachment(r.now, index, attachment)
 		}
+	}
+}
+
+// askUnheard makes up for the reports that no ingress program has posted.
+func (r *Bridge) askUnheard(index int) {
+	if r.Plan.Stage() == plan.Snooping {
+		r.Plan.Engine.Ask(r.now, snoop.PortID(index))
 	}
 }
 

@@ -30,6 +30,8 @@ const (
 	routerCost   = 8
 	settingsCost = 32
 	querierCost  = 64
+
+	longStep = 50 * time.Millisecond
 )
 
 // Options are what a Bridge works with.
@@ -202,6 +204,13 @@ func (r *Bridge) spend(cost int) bool {
 	}
 	r.budget -= cost
 	return true
+}
+
+// chargeWaiting follows a write for which the kernel may have had to attach an egress program. Many of those in one step would outlast the lease.
+func (r *Bridge) chargeWaiting() {
+	if r.options.Clock().Sub(r.now) > longStep {
+		r.budget = 0
+	}
 }
 
 // set is a set whose zero value is ready.

@@ -63,6 +63,8 @@ type Port struct {
 	NoMulticastFlood, NoBroadcastFlood bool
 	// ProxyARP is set on a port to which the bridge floods nothing.
 	ProxyARP bool
+	// NeighborSuppression is set if neigh_suppress or neigh_vlan_suppress is.
+	NeighborSuppression bool
 	// GroupForwardMask is group_fwd_mask, the port's and the bridge's together.
 	GroupForwardMask uint16
 	// ActiveSlave is the index of the link that a bond uses, if the port is a bond or a VLAN device on one.
@@ -230,7 +232,7 @@ func samePort(p, o Port) bool {
 		p.Isolated == o.Isolated && p.Hairpin == o.Hairpin && p.Locked == o.Locked && p.Learning == o.Learning &&
 		p.MulticastToUnicast == o.MulticastToUnicast && p.VLANTunnel == o.VLANTunnel &&
 		p.NoMulticastFlood == o.NoMulticastFlood && p.NoBroadcastFlood == o.NoBroadcastFlood &&
-		p.ProxyARP == o.ProxyARP && p.GroupForwardMask == o.GroupForwardMask &&
+		p.ProxyARP == o.ProxyARP && p.NeighborSuppression == o.NeighborSuppression && p.GroupForwardMask == o.GroupForwardMask &&
 		p.ActiveSlave == o.ActiveSlave && slices.Equal(p.VLANDevices, o.VLANDevices) &&
 		slices.EqualFunc(p.Tunnels, o.Tunnels, sameTunnel) &&
 		slices.EqualFunc(p.Overlays, o.Overlays, sameOverlay) && p.Offloaded == o.Offloaded && p.Router == o.Router && sameVLANs(p.VLANs, o.VLANs)

@@ -6,7 +6,7 @@
 // refreshes the forwarding database.
 //
 // [Listen] opens a packet socket on one port, behind a filter that keeps data
-// traffic in the kernel. One goroutine serves any number of these with a
+// traffic in the kernel. A [Mailroom] opens ones that such traffic never meets. One goroutine serves any number of these with a
 // [Poller] and a [Reader], and allocates nothing per frame.
 //
 // Watchers, FDBs and sockets stay in the network namespace of the thread that

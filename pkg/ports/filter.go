@@ -24,6 +24,11 @@ const (
 // replies to 0.0.0.0 and Neighbor Advertisements to fe80::ffff:ffff:ffff:ffff. It rejects fragments and everything else. The
 // kernel has taken off the outer VLAN tag by the time that it runs.
 func Filter() []bpf.Instruction {
+	return append([]bpf.Instruction{bpf.LoadAbsolute{Off: etherTypeOffset, Size: 2}}, filterByType()...)
+}
+
+// filterByType begins with the frame's type in A.
+func filterByType() []bpf.Instruction {
 	const (
 		moreFragmentsOrOffset           = 0x3fff
 		pimHello                        = 0x20 // version 2, type 0
@@ -33,7 +38,6 @@ func Filter() []bpf.Instruction {
 		arpReply, neighborAdvertisement = 2, 136
 	)
 	var p program
-	p.add(bpf.LoadAbsolute{Off: etherTypeOffset, Size: 2})
 	p.jump(bpf.JumpEqual, unix.ETH_P_IP, next, ipv6)
 
 	p.add(bpf.LoadAbsolute{Off: ethernetHeader + 9, Size: 1})
@@ -105,12 +109,14 @@ func Filter() []bpf.Instruction {
 	return p.instructions
 }
 
-func markedFilter(mark uint32) []bpf.Instruction {
-	return append([]bpf.Instruction{
+func markedFilter(mark uint32) []bpf.Instruction { return append(requireMark(mark), Filter()...) }
+
+func requireMark(mark uint32) []bpf.Instruction {
+	return []bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtMark},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: mark, SkipTrue: 1},
 		bpf.RetConstant{},
-	}, Filter()...)
+	}
 }
 
 type label uint8

@@ -54,6 +54,7 @@ type portOptions struct {
 	learning, unicast, tunnel bool
 
 	noMulticastFlood, noBroadcastFlood, proxyARP bool
+	neighborSuppression                          bool
 	groupForwardMask                             uint16
 }
 
@@ -180,6 +181,8 @@ func parsePortOptions(data nlattr.Value) (o portOptions, ok bool) {
 			o.noBroadcastFlood = !v.Bool()
 		case unix.IFLA_BRPORT_PROXYARP:
 			o.proxyARP = v.Bool()
+		case unix.IFLA_BRPORT_NEIGH_SUPPRESS, unix.IFLA_BRPORT_NEIGH_VLAN_SUPPRESS:
+			o.neighborSuppression = o.neighborSuppression || v.Bool()
 		case unix.IFLA_BRPORT_GROUP_FWD_MASK:
 			o.groupForwardMask = v.Uint16()
 		case unix.IFLA_BRPORT_MODE:

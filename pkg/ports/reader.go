@@ -76,7 +76,11 @@ func (r *Reader) Read(s *Socket) ([]Frame, error) {
 			continue
 		}
 		data := r.buffer[i*maxFrame:][:h.length:h.length]
-		frames = append(frames, Frame{Data: data, Tag: r.control[i].tag()})
+		if s.vacate != nil {
+			frames = append(frames, unlabel(data))
+		} else {
+			frames = append(frames, Frame{Data: data, Tag: r.control[i].tag()})
+		}
 	}
 	return frames, nil
 }
@@ -106,5 +110,9 @@ func (a *auxiliary) tag() Tag {
 	if a.data.Status&unix.TP_STATUS_VLAN_VALID == 0 {
 		return Tag{}
 	}
-	return Tag{Protocol: a.data.Vlan_tpid, VLAN: a.data.Vlan_tci & vlanMask, Priority: uint8(a.data.Vlan_tci >> priorityShift)}
+	return tagOf(a.data.Vlan_tpid, a.data.Vlan_tci)
+}
+
+func tagOf(protocol, tci uint16) Tag {
+	return Tag{Protocol: protocol, VLAN: tci & vlanMask, Priority: uint8(tci >> priorityShift)}
 }

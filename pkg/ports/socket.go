@@ -33,6 +33,8 @@ const (
 // Close they return os.ErrClosed.
 type Socket struct {
 	index int
+	// vacate is set on a Mailroom's socket, which outlives Close.
+	vacate func()
 	// oversized counts the frames that did not fit a Reader.
 	oversized atomic.Uint32
 
@@ -59,25 +61,29 @@ func ListenMarked(ifindex int, mark uint32) (*Socket, error) {
 }
 
 func listen(ifindex int, filter []bpf.Instruction, options ...int) (*Socket, error) {
+	if ifindex <= 0 { // 0 would mean every device
+		return nil, explainOpen(ifindex, unix.ENODEV)
+	}
 	fd, err := openPacketSocket(ifindex, filter)
 	if err == nil {
-		if err = start(fd, ifindex, options); err == nil {
+		if err = start(fd, ifindex, unix.ETH_P_ALL, options); err == nil {
 			return &Socket{index: ifindex, fd: fd}, nil
 		}
 		_ = unix.Close(fd)
 	}
+	return nil, explainOpen(ifindex, err)
+}
+
+func explainOpen(ifindex int, err error) error {
 	if errors.Is(err, unix.EPERM) {
 		err = fmt.Errorf("%w (needs CAP_NET_RAW)", unix.EPERM)
 	}
-	return nil, fmt.Errorf("open packet socket on interface %d: %w", ifindex, err)
+	return fmt.Errorf("open packet socket on interface %d: %w", ifindex, err)
 }
 
 // openPacketSocket returns a socket for protocol 0, which receives nothing. It
 // is a duplicate, unknown to Go's poller, which would wake a thread per frame.
 func openPacketSocket(ifindex int, filter []bpf.Instruction) (int, error) {
-	if ifindex <= 0 { // 0 would mean every device
-		return 0, unix.ENODEV
-	}
 	assembled, err := bpf.Assemble(filter)
 	if err != nil {
 		return 0, err
@@ -98,7 +104,7 @@ func openPacketSocket(ifindex int, filter []bpf.Instruction) (int, error) {
 }
 
 // start sets the options, and only then lets frames in.
-func start(fd, ifindex int, options []int) error {
+func start(fd, ifindex int, protocol uint16, options []int) error {
 	for _, option := range options {
 		if err := unix.SetsockoptInt(fd, unix.SOL_PACKET, option, 1); err != nil {
 			return os.NewSyscallError("setsockopt", err)
@@ -110,7 +116,7 @@ func start(fd, ifindex int, options []int) error {
 	if err := setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer); err != nil {
 		return err
 	}
-	return os.NewSyscallError("bind", unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(unix.ETH_P_ALL)}))
+	return os.NewSyscallError("bind", unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(protocol)}))
 }
 
 // setBuffer settles for the system's limit where it may not exceed it.
@@ -148,8 +154,17 @@ func (s *Socket) SetBacklog(frames int) error {
 // does not block: a full queue is an error. An 802.1ad tag counts against the
 // MTU of the device, and an 802.1Q tag does not.
 func (s *Socket) Send(frame []byte, tag Tag, mark uint32) error {
+	return s.send(s.index, frame, tag, mark)
+}
+
+// SendOn is Send without a tag, on another device.
+func (s *Socket) SendOn(ifindex int, frame []byte, mark uint32) error {
+	return s.send(ifindex, frame, Tag{}, mark)
+}
+
+func (s *Socket) send(ifindex int, frame []byte, tag Tag, mark uint32) error {
 	if len(frame) < ethernetHeader {
-		return fmt.Errorf("send on interface %d: %d bytes are too few for an Ethernet frame", s.index, len(frame))
+		return fmt.Errorf("send on interface %d: %d bytes are too few for an Ethernet frame", ifindex, len(frame))
 	}
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -159,7 +174,7 @@ func (s *Socket) Send(frame []byte, tag Tag, mark uint32) error {
 	s.sending.Lock()
 	defer s.sending.Unlock()
 	s.frame = append(s.frame[:0], frame...)
-	message := s.envelope.wrap(s.index, Frame{s.frame, tag}, mark)
+	message := s.envelope.wrap(ifindex, Frame{s.frame, tag}, mark)
 	for retried := false; ; retried = true {
 		_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT)
 		if errno == 0 {
@@ -167,7 +182,7 @@ func (s *Socket) Send(frame []byte, tag Tag, mark uint32) error {
 		}
 		// ENETDOWN may be left over, once, from when the device was down.
 		if errno != unix.ENETDOWN || retried {
-			return fmt.Errorf("send on interface %d: %w", s.index, errno)
+			return fmt.Errorf("send on interface %d: %w", ifindex, errno)
 		}
 	}
 }
@@ -195,6 +210,10 @@ func (s *Socket) Close() error {
 	s.fd = -1
 	s.mu.Unlock()
 	if fd < 0 {
+		return nil
+	}
+	if s.vacate != nil {
+		s.vacate()
 		return nil
 	}
 	return os.NewSyscallError("close", unix.Close(fd))

@@ -40,7 +40,7 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 	}
 	general := m.Type == wire.Query && !m.Group.IsValid()
 	arrival := Arrival{port, ports.Frame{Data: frame, Tag: tag}}
-	if p := k.listeners[port]; p != nil && p.sockets[port] {
+	if p := k.listeners[port]; p != nil && p.sockets[port] && (k.hooks[port].enter != nil || p.isTapped(port)) {
 		p.inbox = append(p.inbox, arrival)
 	}
 	var unlearned bool
@@ -64,6 +64,12 @@ func (k *Kernel) Receive(port int, vlan uint16, frame []byte) {
 		k.snoop(port, vlan, &m)
 	}
 	k.flood(port, vlan, frame, false)
+}
+
+// isTapped tells a port whose socket does not depend on an ingress program.
+func (p *Process) isTapped(port int) bool {
+	config, known := p.programs.ports[port]
+	return !known || config.Tapped
 }
 
 // leavesTunnel tells a VLAN of a port with vlan_tunnel in which the programs neither hide nor send.

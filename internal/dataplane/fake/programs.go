@@ -179,6 +179,9 @@ func (p *Process) SetMembersOnly(port int, vlan uint16, family wire.Family, on b
 	return p.writeMap(Call{"SetMembersOnly", port, vlan}, func(m *programs) { m.membersOnly[scope{plan.PortVLAN{Port: port, VLAN: vlan}, family}] = on })
 }
 
+// PrepareEgress implements dataplane.Rules. Here no port is bare.
+func (p *Process) PrepareEgress(int) {}
+
 // ClearRules implements dataplane.Rules.
 func (p *Process) ClearRules(port int, vlan uint16, family wire.Family) error {
 	cleared := scope{plan.PortVLAN{Port: port, VLAN: vlan}, family}

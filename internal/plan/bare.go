@@ -1,0 +1,51 @@
+package plan
+
+import (
+	"github.com/snoopd/snoopd/bpf"
+	"github.com/snoopd/snoopd/pkg/ports"
+)
+
+// A bare port has no egress program while there is nothing to narrow or count. Nobody is there to put a
+// lent MAC back, so the flood list crosses in a disguise: the bridge is not told that it is IP.
+
+// mayBeBare picks the ports whose drivers take a frame by its bytes alone. A network card's may not.
+func mayBeBare(p *ports.Port) bool {
+	return (p.Kind == "veth" || p.Kind == "tun") && p.MTU <= bpf.MaxBareMTU
+}
+
+// largestBareMTU is zero if no port is to be bare, as when something has to know every IP frame for one.
+func (b *Bridge) largestBareMTU() (mtu int) {
+	if b.trueMACs != "" || b.box.FiltersBridgedIP || b.config.Engine.MVR.SourceVLAN != 0 {
+		return 0
+	}
+	for i := range b.topology.Ports {
+		if p := &b.topology.Ports[i]; p.NeighborSuppression {
+			return 0
+		} else if mayBeBare(p) {
+			mtu = max(mtu, p.MTU)
+		}
+	}
+	return mtu
+}
+
+func (b *Bridge) chooseBareness() {
+	before := b.bareMTU
+	if b.bareMTU = b.largestBareMTU(); b.bareMTU != before {
+		for index := range b.ports {
+			b.changes.Ports = append(b.changes.Ports, index)
+		}
+	}
+}
+
+func (b *Bridge) describeBareness(p *ports.Port, wanted *Port) {
+	c := &wanted.Config
+	c.Disguise = b.bareMTU > 0
+	c.Bare = c.Disguise && mayBeBare(p)
+	if p.Index != b.topology.Index || !c.Disguise {
+		return
+	}
+	if c.BareMTU = b.bareMTU; wanted.Hooks == RestoringHook {
+		// The box's hook floods nothing more, but stays to keep the stop's last queries from the bare ports.
+		wanted.Hooks, c.TrueMACs = BothHooks, true
+	}
+}
