@@ -3,18 +3,19 @@
 //
 // There are four hooks:
 //
-//   - Port ingress hides reports, leaves, specific queries and MRD from the
-//     bridge, guards against routers, and makes the bridge flood some groups by
-//     giving their frames the broadcast MAC, unless [PortConfig] asks for true MACs.
+//   - Port ingress posts control frames to a ports.Mailroom, hides reports,
+//     leaves, specific queries and MRD from the bridge,
+//     guards against routers, and makes the bridge flood some groups by
+//     giving their frames the broadcast MAC or a disguise, unless [PortConfig] asks for true MACs.
 //   - Port egress restores that MAC, narrows what the MDB sends, converts
-//     multicast to unicast and counts.
+//     multicast to unicast and counts. A port can go without it; see [PortConfig.Bare].
 //   - Bridge egress treats the box's own stack like a port, and diverts its
 //     control frames to a packet socket on the bridge device.
 //   - Bridge ingress ends that diversion and restores the MAC.
 //
 // Frames are hidden, narrowed and converted only under the lease; see [Programs.Renew]
 // and [Programs.Own]. The flood list ignores the lease. Frames that arrive with a unicast MAC
-// are never touched, control frames included, as the bridge does not snoop on them.
+// are never hidden or changed, control frames included, as the bridge does not snoop on them.
 //
 // The sources are in the directory c. Their objects are committed, so only
 // `go generate` needs clang.

@@ -118,13 +118,21 @@ func TestPostingLeavesAFrameAsItWas(t *testing.T) {
 	}
 }
 
-func TestAReportThatCannotBePostedIsLeftToTheBridge(t *testing.T) {
-	r := newRig(t)
-	report := build(t, controlMessages(wire.IPv4)["report"])
-	must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, Mailbox: 1}))
-	r.onIngress("a posted report", report, dropped)
-	r.namespace.SetUp("lo", false)
-	r.onIngress("a report with nowhere to go", report, passed)
+func TestAFrameThatCannotBePostedIsHiddenAndCountsAsLost(t *testing.T) {
+	o := newPostOffice(t)
+	for _, h := range []*lab.Host{o.a, o.b} {
+		must(t, o.Netlink.LinkSetMTU(o.Link(h.Name), 30000), h.Netlink.LinkSetMTU(h.Link(h.Interface), 30000))
+	}
+	mail, report := o.open(o.a), build(t, controlMessages(wire.IPv4)["report"])
+	o.a.Inject(slices.Concat(report, make([]byte, 20000)))
+	o.a.Inject(report)
+	o.a.Inject(report)
+	o.expectMail(mail, report, report)
+	missed := mail.HasMissed()
+	if lost, err := mail.Drops(); !missed || lost != 1 || err != nil {
+		t.Errorf("%d frames count as lost (at once: %v): %v", lost, missed, err)
+	}
+	o.expect("reports that crossed the bridge", o.heard(groupOf(wire.IPv4, 1), o.b), 0)
 }
 
 func TestMailboxesKeepTheirPlacesAsOthersComeAndGo(t *testing.T) {

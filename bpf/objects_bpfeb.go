@@ -179,7 +179,8 @@ type tcPort struct {
 	Mailbox         uint32
 	BareMtu         uint16
 	Disguises       bool
-	_               [5]byte
+	Unposted        bool
+	_               [4]byte
 }
 
 type tcSourceKey struct {

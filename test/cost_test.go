@@ -7,7 +7,9 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 )
 
@@ -115,6 +117,27 @@ func TestAnIPFirewallStillSeesTheFloodListThatIsBridged(t *testing.T) {
 			d.stop()
 			d.start()
 			s.must(s.floodsTo(s.source), s.costs("lan1", 2, 0))
+		})
+	}
+}
+
+func TestANewTCFilterSoonSeesTheFloodListForIP(t *testing.T) {
+	t.Parallel()
+	for _, c := range [][2]string{{"source", "ingress"}, {"lan2", "egress"}} {
+		t.Run(c[1], func(t *testing.T) {
+			s := newSite(t)
+			tv := s.host("lan1")
+			s.host("lan2")
+			s.start(briskAnswers)
+			s.await(s.source, unjoined)
+			s.tool("tc", "qdisc", "replace", "dev", c[0], "clsact")
+			for i, protocol := range []string{"ip", "ipv6"} {
+				s.tool("tc", "filter", "add", "dev", c[0], c[1], "prio", strconv.Itoa(8+i), "protocol", protocol, "u32",
+					"match", "u8", "0", "0", "action", "mirred", "egress", "redirect", "dev", "lo")
+			}
+			reached := map[string][]*lab.Host{"egress": {tv}}[c[1]]
+			// The regular look at the ports comes later than this.
+			labtest.Eventually(t, 3*time.Second, func() error { return s.floodsTo(s.source, reached...) })
 		})
 	}
 }

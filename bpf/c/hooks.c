@@ -21,9 +21,8 @@ SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 		come_from_tunnel(skb);
 		asm volatile("" : "+r"(skb));
 	}
-	// What the daemon has missed, the bridge must see.
-	if (may_be_control(skb) && !post(skb) && skb->mark != MARK_DIVERTED)
-		return NEXT;
+	if (may_be_control(skb))
+		post(skb);
 	asm volatile("" : "+r"(skb));
 	if (skb->mark == MARK_DIVERTED)
 		return DROP;

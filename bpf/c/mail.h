@@ -50,21 +50,12 @@ INLINE bool may_be_control(struct __sk_buff *skb)
 	       !load_word(skb, ETH_LEN + 24);
 }
 
-// post leaves the frame as it was. It reports false if the daemon should have had a copy, and has none.
-INLINE bool post(struct __sk_buff *skb)
+// send_labelled leaves the frame as it was.
+INLINE bool send_labelled(struct __sk_buff *skb, const struct port *port)
 {
-	const struct port *port = find_port(skb);
-
-	// A daemon that hangs may yet read its mail.
-	if (!port || !port->mailbox || (tenure() != HELD && !has_owner()))
-		return true;
-	// A change of length would undo the segmentation.
-	if (skb->gso_size)
-		return false;
-
 	u64 tag = skb->vlan_present * ((u64)htons(skb->vlan_proto) << 16 | skb->vlan_tci), len = skb->len;
 	volatile u64 label[] = {
-		htonll((u64)skb->ifindex << 32 | (port->mailbox - 1)),
+		htonll((u64)skb->ifindex << 32 | (u64)port->unposted << 16 | (u16)(port->mailbox - 1)),
 		htonll(load_half(skb, ETH_LEN - 2) << 48 | tag << 16 | ETH_EXPERIMENTAL),
 	};
 	const u8 *bytes = (const u8 *)label;
@@ -86,4 +77,14 @@ INLINE bool post(struct __sk_buff *skb)
 	bpf_skb_store_bytes(skb, ETH_LEN - 2, bytes + LABEL_OWN_TYPE, 2, 0);
 	bpf_skb_change_tail(skb, len, 0);
 	return !err;
+}
+
+// A frame that cannot be posted is lost to the daemon, as in a full socket. The next label says so.
+INLINE void post(struct __sk_buff *skb)
+{
+	struct port *port = find_port(skb);
+
+	// A daemon that hangs may yet read its mail. A change of length would undo a frame's segmentation.
+	if (port && port->mailbox && (tenure() == HELD || has_owner()))
+		port->unposted = skb->gso_size || !send_labelled(skb, port);
 }

@@ -87,7 +87,7 @@ struct port {
 	u32 mtu;
 	u32 mailbox;  // from 1; see mail.h
 	u16 bare_mtu; // see disguise.h
-	bool disguises;
+	bool disguises, unposted;
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.

@@ -84,6 +84,10 @@ func (d *Daemon) hearTopology(events []ports.Event) {
 			}
 		case event.Overrun:
 			d.hearOverrun(true)
+		case event.Filters:
+			if b := d.bridges[event.Bridge.Index]; b != nil {
+				b.ObserveFilter()
+			}
 		default:
 			d.hearBridge(event)
 			d.keepLease()

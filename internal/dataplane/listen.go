@@ -43,7 +43,7 @@ func (p *Port) Read() (frames []ports.Frame, lost uint64, err error) {
 
 func (p *Port) read(socket *ports.Socket) (frames []ports.Frame, lost uint64, err error) {
 	frames, err = p.kernel.reader.Read(socket)
-	if err == nil && (len(frames) == ports.BatchSize || len(frames) == 0) {
+	if err == nil && (len(frames) == ports.BatchSize || len(frames) == 0 || socket.HasMissed()) {
 		lost, err = socket.Drops()
 	}
 	return frames, lost, err

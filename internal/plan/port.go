@@ -68,7 +68,7 @@ type Port struct {
 	// Backlog is the control frames that may wait: a port may report all its groups at once.
 	Backlog int
 	// Tapped asks for a socket that sees every frame. It is for true MACs, under which the kernel cannot make up for a
-	// frame that the ingress program fails to post, or that a firewall or another tc program keeps from snoopd.
+	// frame that another tc program keeps from the ingress program, or a firewall from its mailbox.
 	Tapped  bool
 	Tunnels Tunnels
 }

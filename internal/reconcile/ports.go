@@ -16,6 +16,7 @@ const (
 	// Traffic shapers delete a port's qdisc, and before Linux 6.6 the programs with it. So they are looked for now and then.
 	attachmentInterval = 10 * time.Second
 	attachmentPerPort  = 50 * time.Millisecond
+	filterDelay        = 50 * time.Millisecond
 )
 
 // attachments keeps the eBPF programs on the ports, and what they know of them.
@@ -25,8 +26,9 @@ type attachments struct {
 	// overheard holds the ports that have only a socket.
 	overheard map[int]*port
 	// lending holds the ports that still flood the old way, until all are ready for the new.
-	lending   set[int]
-	attaching int
+	lending     set[int]
+	attaching   int
+	filterTimer timer
 
 	floodListDirty bool
 	dirtyGroups    set[plan.VLANGroup]
@@ -156,6 +158,13 @@ func (r *Bridge) checkAttachmentsLater() {
 			r.checkAttachmentsLater()
 		}
 	})
+}
+
+// ObserveFilter tells that a device has a new tc filter, which must not meet a lent MAC or a disguise for long.
+func (r *Bridge) ObserveFilter() {
+	if r.tick(); r.Started() {
+		r.within(filterDelay, &r.filterTimer, func() { r.read(&r.attachmentsRead) })
+	}
 }
 
 func (r *Bridge) haveAttachments(found *dataplane.Reading) {

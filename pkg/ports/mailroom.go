@@ -15,13 +15,13 @@ import (
 )
 
 // Package bpf posts a copy of a control frame under this mark and type. The label at its end has the
-// device's index, the mailbox, the frame's own type and its tag.
+// device's index, whether the frame before was lost, the mailbox, the frame's own type and its tag.
 const (
 	postedMark = 0x5d000008
 	postedType = 0x88b5
 
-	labelSize                                     = 16
-	labelIndex, labelMailbox, labelType, labelTag = 0, 4, 8, 10
+	labelSize                                                = 16
+	labelIndex, labelLoss, labelMailbox, labelType, labelTag = 0, 5, 6, 8, 10
 
 	maxMailboxes = 16384
 )
@@ -130,7 +130,7 @@ func (m *Mailroom) join(fd int) error {
 		return os.NewSyscallError("getsockopt", err)
 	}
 	m.group = uint16(joined)
-	return setProgram(fd, unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, append(findLabel(), bpf.LoadIndirect{Off: labelMailbox, Size: 4}, bpf.RetA{}))
+	return setProgram(fd, unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, append(findLabel(), bpf.LoadIndirect{Off: labelMailbox, Size: 2}, bpf.RetA{}))
 }
 
 // dedicate has a socket take one device's frames, and drops those that it holds for another.
@@ -170,9 +170,10 @@ func setProgram(fd, level, option int, program []bpf.Instruction) error {
 }
 
 // unlabel makes a posted frame what it was on its device.
-func unlabel(data []byte) Frame {
+func (s *Socket) unlabel(data []byte) Frame {
 	size := len(data) - labelSize
 	label := data[size:]
+	s.missed.Add(uint32(label[labelLoss]))
 	copy(data[etherTypeOffset:], label[labelType:labelTag])
 	return Frame{Data: data[:size:size], Tag: tagOf(binary.BigEndian.Uint16(label[labelTag:]), binary.BigEndian.Uint16(label[labelTag+2:]))}
 }

@@ -1,6 +1,7 @@
 package ports
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -103,10 +104,22 @@ func (m *model) apply(kind uint16, body nlattr.Value) {
 		m.applyVLANs(body, kind == unix.RTM_DELVLAN)
 	case unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
 		m.applyQdisc(body, kind == unix.RTM_DELQDISC)
+	case unix.RTM_NEWTFILTER:
+		m.applyFilter(body)
 	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
 		m.applyAddress(body, kind == unix.RTM_DELADDR)
 	case unix.RTM_NEWNETCONF, unix.RTM_DELNETCONF:
 		m.applyNetconf(body, kind == unix.RTM_DELNETCONF)
+	}
+}
+
+func (m *model) applyFilter(body nlattr.Value) {
+	const index = 4 // in a struct tcmsg
+	if d := m.devices[body.After(index).Int()]; d != nil {
+		bridge := cmp.Or(m.published[d.index], m.published[d.master])
+		if event := (Event{Bridge: bridge, Filters: true}); bridge != nil && !slices.Contains(m.events, event) {
+			m.events = append(m.events, event)
+		}
 	}
 }
 

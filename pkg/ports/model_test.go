@@ -221,7 +221,7 @@ func TestEveryRouterModeThatAVLANHadIsSeen(t *testing.T) {
 }
 
 func TestOnlyNewsOfStationsAndRemoteEndsLeavesTheKernel(t *testing.T) {
-	filter, err := bpf.NewVM(notificationFilter())
+	filter, err := bpf.NewVM(notificationFilter(false))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -232,6 +232,8 @@ func TestOnlyNewsOfStationsAndRemoteEndsLeavesTheKernel(t *testing.T) {
 		passes bool
 	}{
 		"a link":               {unix.RTM_NEWLINK, portMessage(2, Forwarding), true},
+		"a tc filter":          {unix.RTM_NEWTFILTER, make([]byte, nl.SizeofTcMsg), true},
+		"a qdisc":              {unix.RTM_NEWQDISC, make([]byte, nl.SizeofTcMsg), false},
 		"a station":            {unix.RTM_NEWNEIGH, entry(unix.NUD_REACHABLE, 0), true},
 		"a station that ages":  {unix.RTM_DELNEIGH, entry(unix.NUD_STALE, 0), false},
 		"a port's own address": {unix.RTM_NEWNEIGH, entry(unix.NUD_PERMANENT, 0), false},

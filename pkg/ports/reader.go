@@ -72,12 +72,12 @@ func (r *Reader) Read(s *Socket) ([]Frame, error) {
 		h := &r.headers[i]
 		h.SetControllen(int(unsafe.Sizeof(auxiliary{})))
 		if h.Flags&unix.MSG_TRUNC != 0 {
-			s.oversized.Add(1)
+			s.missed.Add(1)
 			continue
 		}
 		data := r.buffer[i*maxFrame:][:h.length:h.length]
 		if s.vacate != nil {
-			frames = append(frames, unlabel(data))
+			frames = append(frames, s.unlabel(data))
 		} else {
 			frames = append(frames, Frame{Data: data, Tag: r.control[i].tag()})
 		}

@@ -35,8 +35,8 @@ type Socket struct {
 	index int
 	// vacate is set on a Mailroom's socket, which outlives Close.
 	vacate func()
-	// oversized counts the frames that did not fit a Reader.
-	oversized atomic.Uint32
+	// missed counts the frames that did not fit a Reader, or could not be posted.
+	missed atomic.Uint32
 
 	// mu keeps fd from being closed, and so reused, during a call.
 	mu sync.RWMutex
@@ -188,7 +188,7 @@ func (s *Socket) send(ifindex int, frame []byte, tag Tag, mark uint32) error {
 }
 
 // Drops returns the number of frames lost since the last call, because the
-// socket was full or they were too large for a Reader.
+// socket was full or they were too large for a Reader. Frames in a row that could not be posted count as one.
 func (s *Socket) Drops() (uint64, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -199,8 +199,11 @@ func (s *Socket) Drops() (uint64, error) {
 	if err != nil {
 		return 0, fmt.Errorf("read drops on interface %d: %w", s.index, err)
 	}
-	return uint64(stats.Drops) + uint64(s.oversized.Swap(0)), nil
+	return uint64(stats.Drops) + uint64(s.missed.Swap(0)), nil
 }
+
+// HasMissed tells, without a system call, that Read has found signs of a loss which Drops has yet to report.
+func (s *Socket) HasMissed() bool { return s.missed.Load() > 0 }
 
 // Close releases the socket. The kernel takes milliseconds over it, but closes
 // many sockets in parallel in about the same time.

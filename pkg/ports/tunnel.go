@@ -7,7 +7,6 @@ import (
 	"sort"
 
 	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/internal/nlattr"
 	"github.com/snoopd/snoopd/pkg/mdb"
@@ -58,13 +57,13 @@ func sameTunnel(a, b Tunnel) bool {
 
 func isQueue(qdisc nlattr.Value) bool { return qdisc.Text() != "noqueue" && qdisc.Text() != "noop" }
 
-// followQdiscs waits for the first tunnel port, since the group also has every change to a tc filter.
+// followQdiscs waits for the first tunnel port, since a traffic shaper may change its qdisc many times a second.
 func (w *Watcher) followQdiscs() error {
 	if w.followsQdiscs || !w.model.sawTunnel {
 		return nil
 	}
 	w.followsQdiscs = true
-	return w.notifications.JoinGroup(unix.RTNLGRP_TC)
+	return w.setFilter()
 }
 
 func (m *model) applyQdisc(body nlattr.Value, removed bool) {

@@ -37,7 +37,9 @@ type Event struct {
 	// Settings says that the multicast settings of Bridge, or of one of its
 	// VLANs, may have changed. The snapshot may be the same as before.
 	Settings bool
-	Move     *Move
+	// Filters says that Bridge or one of its ports has a new tc filter. The snapshot may be the same as before.
+	Filters bool
+	Move    *Move
 	// Overrun says that events were lost. Gone for each vanished bridge follows,
 	// and a snapshot of each other one.
 	Overrun bool
@@ -87,11 +89,8 @@ func Watch() (*Watcher, error) {
 }
 
 func (w *Watcher) subscribe() error {
-	filter, err := bpf.Assemble(notificationFilter())
+	err := w.setFilter()
 	if err != nil {
-		return err
-	}
-	if err := w.notifications.SetBPF(filter); err != nil {
 		return err
 	}
 	if w.raw, err = w.notifications.SyscallConn(); err != nil {
@@ -105,7 +104,7 @@ func (w *Watcher) subscribe() error {
 		return err
 	}
 	for _, group := range []uint32{
-		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_BRVLAN,
+		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_BRVLAN, unix.RTNLGRP_TC,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF,
 	} {
 		if err := w.notifications.JoinGroup(group); err != nil {
@@ -115,15 +114,29 @@ func (w *Watcher) subscribe() error {
 	return nil
 }
 
+func (w *Watcher) setFilter() error {
+	filter, err := bpf.Assemble(notificationFilter(w.followsQdiscs))
+	if err != nil {
+		return err
+	}
+	return w.notifications.SetBPF(filter)
+}
+
 // notificationFilter leaves ARP, neighbour discovery and the bridge's ageing in the kernel,
-// and the entries for a port's own address, of which a new trunk brings 4,094.
-func notificationFilter() []bpf.Instruction {
+// and the entries for a port's own address, of which a new trunk brings 4,094. It can do the same with qdiscs.
+func notificationFilter(qdiscs bool) []bpf.Instruction {
 	// The filter loads in network order what netlink stores in the host's.
 	loaded := func(kind uint16) uint32 {
 		return uint32(binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, kind)))
 	}
+	unwanted := loaded(unix.RTM_NEWQDISC)
+	if qdiscs {
+		unwanted = loaded(unix.RTM_NEWTCLASS)
+	}
 	return []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 4, Size: 2}, // nlmsg_type
+		bpf.JumpIf{Val: unwanted, SkipFalse: 1},
+		bpf.RetConstant{},
 		bpf.JumpIf{Val: loaded(unix.RTM_NEWNEIGH), SkipFalse: 2},
 		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr + neighbourState, Size: 2},
 		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: loaded(unix.NUD_PERMANENT), SkipTrue: 1, SkipFalse: 3},
