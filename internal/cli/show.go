@@ -79,6 +79,9 @@ func show[R view.Row](o *showOptions, t *view.Table[R]) func(context.Context, *e
 		if err != nil {
 			return err
 		}
+		if o.json && t.Unfold != nil {
+			rows = t.Unfold(rows)
+		}
 		t.Sort(rows)
 		view.NameAll(rows, e.names())
 		switch {

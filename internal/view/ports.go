@@ -59,6 +59,7 @@ func (p Port) Key() Key { return Key{Place: p.Place} }
 var Ports = &Table[Port]{
 	Name:    "ports",
 	Noun:    "ports",
+	Unfold:  unfoldRuns,
 	rows:    portRows,
 	compare: func(a, b *Port) int { return compareNames(a.Port, b.Port) },
 	columns: []string{"PORT", "STATE", "IPV4", "IPV6", "GROUPS"},
@@ -118,6 +119,18 @@ func portRows(b *Bridge) iter.Seq[Port] {
 		}
 	}
 	return mapped(maps.Values(rows), func(p *Port) Port { return *p })
+}
+
+func unfoldRuns(rows []Port) []Port {
+	for i := range len(rows) {
+		last := rows[i].LastVLAN
+		rows[i].LastVLAN = 0
+		for next := rows[i]; next.VLAN < last; {
+			next.VLAN++
+			rows = append(rows, next)
+		}
+	}
+	return rows
 }
 
 func (b *Bridge) status(s *snoop.PortState) string {

@@ -41,4 +41,12 @@ port = [{name = "lan2", vlan = 300, router = "never"}]`))
 	if text, _ := render(t, Ports, rows); !strings.Contains(text, "the same up to VLAN 299") || !strings.Contains(text, "Settings in VLANs 1 to 4094:") {
 		t.Errorf("the runs do not show in\n%s", text)
 	}
+
+	rows = Ports.Unfold(rows)
+	Ports.Sort(rows)
+	for i, p := range rows {
+		if len(rows) != 4094 || int(p.VLAN) != i+1 || p.LastVLAN != 0 || (p.Router == "never") != (p.VLAN == 300) {
+			t.Fatalf("unfolded, row %d of %d is %+v", i, len(rows), p)
+		}
+	}
 }

@@ -17,6 +17,8 @@ type Table[R Row] struct {
 	Name string
 	// Noun is the plural of what a row is.
 	Noun string
+	// Unfold, if set, gives a row for each that one stands for, as programs expect.
+	Unfold func([]R) []R
 
 	rows func(*Bridge) iter.Seq[R]
 	// encode, if set, gives the JSON of the rows without making them.
