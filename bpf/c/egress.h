@@ -28,6 +28,7 @@ INLINE int send_unicast(struct __sk_buff *skb, const struct frame *f, const stru
 {
 	bool addressed = false;
 
+	skb->tc_index = HINT_UNICAST_COPY;
 #pragma unroll
 	for (u32 i = 0; i < MAX_UNICAST; i++) {
 		const struct mac *mac = (const struct mac *)to->macs[i];
@@ -144,6 +145,8 @@ INLINE bool leaves_as_it_is(struct __sk_buff *skb)
 {
 	u8 flags = port_lookups(skb);
 
+	if (skb->tc_index == HINT_UNICAST_COPY && !(peek_half(skb, 0) & MAC_GROUP_BIT))
+		return true;
 	if (has_own_mark(skb) || flags & (LOOKUP_COUNT | LOOKUP_REPEATS | LOOKUP_OVERLAY) || peek_half(skb, 0) >= MAC_BROADCAST)
 		return false;
 	if (skb->protocol != htons(ETH_IPV4) && skb->protocol != htons(ETH_IPV6))

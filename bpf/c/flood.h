@@ -17,6 +17,7 @@ enum hint {
 	HINT_BROADCAST = 0xc000, // the sender chose that MAC
 	HINT_FROM_BOX = 0xd000,
 	HINT_PARKED = 0xe000, // flooded, with a slot of parked_macs in place of the VLAN
+	HINT_UNICAST_COPY = 0xf000,
 	HINT_MASK = 0xf000,
 };
 
