@@ -45,6 +45,9 @@ func surveyBinary(spared []string) (b binary) {
 		}
 	}
 	b.addCold(blocksWithin(tables))
+	// A fault may map a whole folio of up to 2 MB, but only within one mapping. This flag, which
+	// changes nothing for a file's clean pages, gives each span a mapping of its own.
+	b.advise(unix.MADV_DONTDUMP)
 	return b
 }
 
@@ -81,8 +84,11 @@ func holdsAny(start uintptr, prefixes []string) bool {
 }
 
 // unmapCold leaves the pages to the kernel's cache, from where they come back when they are touched.
-func (b *binary) unmapCold() {
+func (b *binary) unmapCold() { b.advise(unix.MADV_DONTNEED) }
+
+// advise ignores a failure, which only leaves pages resident.
+func (b *binary) advise(advice uintptr) {
 	for _, s := range b.cold {
-		_, _, _ = unix.Syscall(unix.SYS_MADVISE, s.start, s.end-s.start, unix.MADV_DONTNEED) // at worst they stay
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, s.start, s.end-s.start, advice)
 	}
 }

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// heapSlack is more than the garbage that an idle daemon has between two collections.
-	heapSlack = 512 << 10
-	// binarySlack lets a few cold functions stay.
+	// heapSlack is the garbage of a minute or two of idling.
+	heapSlack = 384 << 10
+	// binarySlack lets the few cold functions stay that the loop runs all the time.
 	binarySlack = 256 << 10
 )
 
@@ -41,8 +41,6 @@ type Trimmer struct {
 	binary binary
 	// heapFloor is the least that the heap has been since it was last freed.
 	heapFloor int
-	// binaryLimit is how much of the binary may stay. unmappedAt is how much there was, if the last look unmapped some.
-	binaryLimit, unmappedAt int
 }
 
 // usage is the resident bytes of the heap, with the stacks and the runtime's own, and of the binary.
@@ -55,7 +53,6 @@ func NewTrimmer(loop Loop, spared []string) *Trimmer {
 	t.busy.Store(true)
 	loop.Go(func() {
 		t.binary = surveyBinary(spared)
-		t.binaryLimit = t.binary.warm + binarySlack
 		t.free()
 	})
 	t.wakeAfterCollections()
@@ -77,17 +74,13 @@ func (t *Trimmer) Turn(now time.Time) {
 	if !t.calm.count(now) || t.busy.Load() {
 		return
 	}
-	resident, unmappedAt := t.resident(), t.unmappedAt
-	t.heapFloor, t.unmappedAt = min(t.heapFloor, resident.heap), 0
+	resident := t.resident()
+	t.heapFloor = min(t.heapFloor, resident.heap)
 	switch {
 	case resident.heap > t.heapFloor+max(heapSlack, t.heapFloor/16):
 		t.busy.Store(true)
 		t.loop.Go(t.free)
-	case resident.binary <= t.binaryLimit:
-	case resident.binary == unmappedAt: // the same pages are back at once, so they are in use
-		t.binaryLimit = resident.binary
-	default:
-		t.unmappedAt = resident.binary
+	case resident.binary > t.binary.warm+binarySlack:
 		t.binary.unmapCold()
 	}
 }
