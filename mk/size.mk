@@ -18,6 +18,9 @@ INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encod
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
 INLINED += errors debug/dwarf go/... encoding/csv encoding/xml math/big os/exec vendor/...
 MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) -l' $(INLINED:%='-gcflags=%=$(EVERYWHERE)')
+# These never run, or see only snoopd's own eBPF objects and the kernel's answers, so they go without bounds checks (20 kB).
+UNCHECKED := github.com/cilium/ebpf/... debug/elf internal/zstd compress/zlib flag internal/bisect
+MIPS_FLAGS += $(UNCHECKED:%='-gcflags=%=$(EVERYWHERE) -l -B') '-gcflags=crypto/...=$(EVERYWHERE) -B'
 # The older garbage collector is 28 kB smaller.
 MIPS_EXPERIMENT := nogreenteagc
 

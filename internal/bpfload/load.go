@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"reflect"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
@@ -90,7 +91,7 @@ func loadPlain(object []byte, to any, edit func(*ebpf.CollectionSpec)) error {
 		}
 		loaded.Programs[name] = program
 	}
-	return loaded.Assign(to)
+	return assign(&loaded, reflect.ValueOf(to))
 }
 
 func loadProgram(spec *ebpf.ProgramSpec, maps map[string]*ebpf.Map) (*ebpf.Program, error) {
