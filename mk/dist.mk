@@ -23,7 +23,7 @@ build/release/%/snoopd: FORCE
 	$(RELEASE_BUILD) ./cmd/snoopd
 
 build/release/%/snoopd-small: FORCE
-	$(RELEASE_BUILD) -tags small ./cmd/snoopd
+	$(RELEASE_BUILD) -tags small,stamped ./cmd/snoopd
 
 dist: $(ARCHES:%=build/release/%/snoopd-small)
 dist: $(foreach arch,$(sort $(ARCHES) $(NATIVE)),build/release/$(arch)/snoopd) ## Build full and small static binaries, .deb, .ipk and .apk packages and checksums in dist/ (ARCHES)

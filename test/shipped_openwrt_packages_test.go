@@ -149,7 +149,7 @@ func TestShippedOpenWrtPackagesHoldTheSmallBuildForTheirProcessor(t *testing.T) 
 		if err != nil || !known {
 			t.Fatalf("%s is unknown (%v)", name, err)
 		}
-		for setting := range strings.FieldsSeq(processors.settings + " -tags=small CGO_ENABLED=0") {
+		for setting := range strings.FieldsSeq(processors.settings + " -tags=small,stamped CGO_ENABLED=0") {
 			if !strings.Contains(info.String(), "\t"+setting+"\n") {
 				t.Errorf("%s was not built with %s", name, setting)
 			}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"runtime/debug"
 	"strings"
 )
 
@@ -32,7 +31,7 @@ func versionLine() string {
 
 func versionAndCommit() (string, string) {
 	var builtVersion, revision, modified string
-	if info, ok := debug.ReadBuildInfo(); ok {
+	if info, ok := buildInfo(); ok {
 		builtVersion = strings.Trim(info.Main.Version, "()")
 		for _, s := range info.Settings {
 			switch {

@@ -1,0 +1,7 @@
+//go:build !stamped
+
+package cli
+
+import "runtime/debug"
+
+func buildInfo() (*debug.BuildInfo, bool) { return debug.ReadBuildInfo() }
