@@ -180,7 +180,8 @@ type tcPort struct {
 	BareMtu         uint16
 	Disguises       bool
 	Unposted        bool
-	_               [4]byte
+	Checked         [2]bool
+	_               [2]byte
 }
 
 type tcSourceKey struct {

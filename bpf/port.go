@@ -49,6 +49,8 @@ type PortConfig struct {
 	// Disguise floods a frame by hiding from the bridge that it is IP, in place of lending
 	// it the broadcast MAC. A firewall and neigh_suppress then do not know it for IP either.
 	Disguise bool
+	// Checked tells, by family, that br_netfilter would drop a damaged packet and trim a padded one. The same is done before a Disguise.
+	Checked [2]bool
 	// Bare lets a port go without its egress hook while that has nothing to do. All of the
 	// bridge's devices must Disguise, the driver must not mind that, and the port must get no copies.
 	Bare bool
@@ -146,6 +148,7 @@ func (p *Programs) setPort(ifindex int, config PortConfig) error {
 		Tunnel:        config.VLANTunnel,
 		Mailbox:       uint32(config.Mailbox),
 		Disguises:     config.Disguise,
+		Checked:       config.Checked,
 		BareMtu:       uint16(config.BareMTU),
 	}
 	value.SourceVlan, value.CopiesNeedRules, value.Isolated, value.Mtu = config.SourceVLAN, config.CopiesNeedRules, config.Isolated, uint32(config.MTU)

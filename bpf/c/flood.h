@@ -106,8 +106,7 @@ INLINE void flood(struct __sk_buff *skb, struct frame *f, const struct port *por
 		return;
 	forget(f);
 	if (port->disguises) {
-		skb->tc_index = HINT_FLOODED | f->key.to.vlan;
-		disguise(skb);
+		f->to_be_disguised = true;
 		return;
 	}
 	if (has_group_mac(f)) {

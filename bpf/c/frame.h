@@ -52,6 +52,7 @@ struct frame {
 	u8 kind;
 	u8 ip;       // the offset of the IP header
 	bool missed; // it is for a daemon that has ended
+	bool to_be_disguised;
 } __attribute__((aligned(8)));
 
 // The verifier goes through a program once for each set of values that it knows, and on Linux 6.1 for each

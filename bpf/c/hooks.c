@@ -1,6 +1,7 @@
 // The four tc programs. Their names start with "snoopd_", by which a later
 // snoopd knows them, and fit the kernel's 15 characters.
 
+#include "brnf.h"
 #include "egress.h"
 #include "gap.h"
 #include "ingress.h"
@@ -29,7 +30,16 @@ SEC("tc") int snoopd_port_in(struct __sk_buff *skb)
 	if (is_passing_through(skb))
 		return NEXT;
 	send_copies(skb);
-	return ingress(skb, false);
+
+	int verdict = ingress(skb, false);
+
+	asm volatile("" : "+r"(verdict));
+	if (verdict != DISGUISE)
+		return verdict;
+	if (!passes_br_netfilter(skb))
+		return DROP;
+	disguise(skb);
+	return NEXT;
 }
 
 SEC("tc") int snoopd_port_out(struct __sk_buff *skb)
@@ -80,7 +90,9 @@ SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
 		int verdict = ingress(skb, true);
 
 		asm volatile("" : "+r"(verdict));
-		if (verdict != NEXT)
+		if (verdict == DISGUISE)
+			disguise(skb);
+		else if (verdict != NEXT)
 			return verdict;
 	}
 	asm volatile("" : "+r"(skb));

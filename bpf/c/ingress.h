@@ -7,6 +7,8 @@
 #include "tunnel.h"
 
 enum { SECOND = 1000000000 };
+// A verdict of ingress, whose caller disguises the frame last, since all else goes by the protocol.
+enum { DISGUISE = NEXT - 1 };
 
 // is_ordinary picks out a port's unicast, and its UDP to a group that no map can concern. It errs towards no.
 INLINE bool is_ordinary(struct __sk_buff *skb)
@@ -166,5 +168,6 @@ INLINE int ingress(struct __sk_buff *skb, bool from_stack)
 		number_roll_call(skb);
 	if (!from_stack && f.missed)
 		note_missed(skb, &f);
-	return NEXT;
+	forget(&f);
+	return NEXT - f.to_be_disguised;
 }

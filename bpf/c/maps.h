@@ -88,6 +88,7 @@ struct port {
 	u32 mailbox;  // from 1; see mail.h
 	u16 bare_mtu; // see disguise.h
 	bool disguises, unposted;
+	bool checked[2]; // by family; see brnf.h
 };
 
 // The times are nanoseconds of CLOCK_MONOTONIC.

@@ -25,18 +25,22 @@ type Facts struct {
 	Firewall string
 	// FiltersBridgedIP tells that there is an IP firewall, and br_netfilter to show it bridged packets.
 	FiltersBridgedIP bool
+	// ChecksBridged tells, by family, that br_netfilter checks the headers of bridged packets.
+	ChecksBridged [2]bool
 	// Groups holds the groups of each device, by its index.
 	Groups map[int][]netip.Addr
 }
 
 func (f *Facts) equal(other *Facts) bool {
-	return f.Firewall == other.Firewall && f.FiltersBridgedIP == other.FiltersBridgedIP && maps.EqualFunc(f.Groups, other.Groups, slices.Equal)
+	return f.Firewall == other.Firewall && f.FiltersBridgedIP == other.FiltersBridgedIP && f.ChecksBridged == other.ChecksBridged &&
+		maps.EqualFunc(f.Groups, other.Groups, slices.Equal)
 }
 
 // Watcher follows the Facts of the process's network namespace.
 type Watcher struct {
 	facts    Facts
 	firewall firewall
+	bridged  brNetfilter
 	stop     func()
 	stopped  chan struct{}
 	// look asks Next to read the facts.
@@ -58,7 +62,8 @@ func watch(dir string) (*Watcher, Facts) {
 		ipv4: procFile{path: dir + "igmp", fd: -1}, ipv6: procFile{path: dir + "igmp6", fd: -1},
 	}
 	w.stop = sync.OnceFunc(func() { close(w.stopped) })
-	w.firewall.open(dir)
+	w.firewall.open()
+	w.bridged.open(dir)
 	w.facts = w.read(false)
 	return w, w.facts
 }
@@ -75,7 +80,7 @@ func (w *Watcher) Poll(now time.Time) {
 	}
 	size := len(w.ipv4.text) + len(w.ipv6.text)
 	w.nextPoll = now.Add(pollInterval * time.Duration(1+size/pollBytes))
-	if size >= pollBytes || w.reread() || w.firewall.mayHaveChanged() {
+	if size >= pollBytes || w.reread() || w.firewall.mayHaveChanged() || w.bridged.read(w.firewall.nftables.ip) != w.bridged.known {
 		select {
 		case w.look <- struct{}{}:
 		default:
@@ -105,7 +110,9 @@ func (w *Watcher) read(chainsChanged bool) Facts {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	w.firewall.stale = w.firewall.stale || chainsChanged
-	facts := Facts{Firewall: w.firewall.name(), FiltersBridgedIP: w.firewall.filtersBridgedIP(), Groups: w.facts.Groups}
+	facts := Facts{Firewall: w.firewall.name(), Groups: w.facts.Groups}
+	w.bridged.known = w.bridged.read(w.firewall.nftables.ip)
+	facts.FiltersBridgedIP, facts.ChecksBridged = w.bridged.known.filters, w.bridged.known.checks
 	// A firewall that is being loaded changes often, and long lists are dear.
 	if !chainsChanged && w.reread() {
 		facts.Groups, w.unparsed = parseGroups(string(w.ipv4.text), string(w.ipv6.text)), false
@@ -127,6 +134,7 @@ func (w *Watcher) Close() error {
 	defer w.mutex.Unlock()
 	w.ipv4.close()
 	w.ipv6.close()
+	w.bridged.close()
 	if err := w.firewall.close(); !errors.Is(err, os.ErrClosed) {
 		return err
 	}

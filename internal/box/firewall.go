@@ -26,11 +26,9 @@ const (
 type firewall struct {
 	changed chan struct{}
 	// nftables is what the chains were last found to be; stale asks to look again.
-	nftables            chains
-	stale               bool
-	ebtables, bridgedIP bool
-	// iptables lists the tables of the old iptables, in each family.
-	iptables [2]procFile
+	nftables chains
+	stale    bool
+	ebtables bool
 
 	events *netlink.Conn // nil until the kernel has nftables
 	closed bool
@@ -43,10 +41,7 @@ type chains struct {
 	ip     bool
 }
 
-func (f *firewall) open(dir string) {
-	f.changed = make(chan struct{}, 1)
-	f.iptables = [...]procFile{{path: dir + "ip_tables_names", fd: -1}, {path: dir + "ip6_tables_names", fd: -1}}
-}
+func (f *firewall) open() { f.changed = make(chan struct{}, 1) }
 
 func (f *firewall) name() string {
 	if f.subscribe() || f.stale {
@@ -62,21 +57,9 @@ func (f *firewall) name() string {
 	return f.nftables.layer2
 }
 
-// filtersBridgedIP goes by the chains that name has found.
-func (f *firewall) filtersBridgedIP() bool {
-	f.bridgedIP = f.showsBridgedIP()
-	return f.bridgedIP
-}
-
-// showsBridgedIP does not look at br_netfilter's switches, which change unannounced.
-func (f *firewall) showsBridgedIP() bool {
-	return (quiet.Exists("/sys/module/br_netfilter") || quiet.Exists("/proc/sys/net/bridge")) &&
-		(f.nftables.ip || f.iptables[0].mayHaveText() || f.iptables[1].mayHaveText())
-}
-
 // mayHaveChanged is a quick look for what no event tells: a module that was loaded.
 func (f *firewall) mayHaveChanged() bool {
-	return f.stale || f.ebtables != hasEbtables() || f.bridgedIP != f.showsBridgedIP() || f.events == nil && HasNftables()
+	return f.stale || f.ebtables != hasEbtables() || f.events == nil && HasNftables()
 }
 
 // hasEbtables looks for the modules, since asking the old ebtables for a table would create it.
@@ -119,8 +102,6 @@ func (f *firewall) listen() {
 }
 
 func (f *firewall) close() error {
-	f.iptables[0].close()
-	f.iptables[1].close()
 	if f.closed = true; f.events == nil {
 		return nil
 	}

@@ -16,7 +16,8 @@ type procFile struct {
 	fd   int // negative until the file exists
 	// text is the latest reading, and spare the one before.
 	text, spare []byte
-	forbidden   bool
+	// forbidden tells that only root may read it.
+	forbidden bool
 }
 
 // reread reports whether the text has changed. A missing file is empty, as one is without IPv6.
@@ -48,12 +49,6 @@ func (f *procFile) reread() bool {
 	}
 	f.text, f.spare = text, f.text
 	return !bytes.Equal(f.text, f.spare)
-}
-
-// mayHaveText is true for a file that only root may read.
-func (f *procFile) mayHaveText() bool {
-	f.reread()
-	return len(f.text) > 0 || f.forbidden
 }
 
 func (f *procFile) close() {

@@ -29,8 +29,8 @@ func (b *Bridge) largestBareMTU() (mtu int) {
 }
 
 func (b *Bridge) chooseBareness() {
-	before := b.bareMTU
-	if b.bareMTU = b.largestBareMTU(); b.bareMTU != before {
+	if mtu := b.largestBareMTU(); mtu != b.bareMTU || b.checked != b.box.ChecksBridged {
+		b.bareMTU, b.checked = mtu, b.box.ChecksBridged
 		for index := range b.ports {
 			b.changes.Ports = append(b.changes.Ports, index)
 		}
@@ -39,7 +39,7 @@ func (b *Bridge) chooseBareness() {
 
 func (b *Bridge) describeBareness(p *ports.Port, wanted *Port) {
 	c := &wanted.Config
-	c.Disguise = b.bareMTU > 0
+	c.Disguise, c.Checked = b.bareMTU > 0, b.checked
 	c.Bare = c.Disguise && mayBeBare(p)
 	if p.Index != b.topology.Index || !c.Disguise {
 		return

@@ -15,6 +15,7 @@ type flooding struct {
 	holdHard bool
 	// bareMTU is the largest of the bare ports, or zero if there are none.
 	bareMTU int
+	checked [2]bool // as the ports were last told
 }
 
 // TrueMACs names what keeps frames from being lent the broadcast MAC. It is empty if nothing does.

@@ -78,6 +78,8 @@ type Box struct {
 	Firewall string
 	// FiltersBridgedIP tells that its IP firewall may see bridged packets.
 	FiltersBridgedIP bool
+	// ChecksBridged tells, by family, that br_netfilter checks the headers of bridged packets.
+	ChecksBridged [2]bool
 	// Groups holds the groups that its own stack has joined, by device.
 	Groups map[int][]netip.Addr
 }
