@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/snoopd/snoopd/internal/quiet"
 )
 
 // lastDescriptor is where the owner's socket is put. A dying process releases its files from the
@@ -24,15 +26,15 @@ func (p *Programs) Renew(d time.Duration) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
+	now, err := quiet.Monotonic()
+	if err != nil {
 		return fmt.Errorf("read the clock: %w", err)
 	}
-	lease := tcLease{End: uint64(max(now.Nano()+int64(d), 0))}
+	lease := tcLease{End: uint64(max(now+d, 0))}
 	if p.owner.grace > 0 {
 		lease.GraceEnd = lease.End + uint64(p.owner.grace)
 	}
-	if err := put(p.maps.Leases, new(uint32), lease); err != nil {
+	if err := quiet.SetFirst(p.maps.Leases.FD(), &lease); err != nil {
 		return fmt.Errorf("write the lease: %w", err)
 	}
 	return nil

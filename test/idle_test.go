@@ -45,7 +45,7 @@ func (d *daemon) statusFigure(pattern, name string) (sum int) {
 // Some spans hold a look at the ports or a host's report, so one that holds neither has to do.
 func TestAnIdleDaemonWakesOnlyToRenewItsLease(t *testing.T) {
 	t.Parallel()
-	const span, mostPerSecond = 2 * time.Second, 8
+	const span, mostPerSecond = 2 * time.Second, 3
 	n, d := startIdle(t)
 	sleeps := func() int { return d.statusFigure("task/*/status", "voluntary_ctxt_switches") }
 	n.eventually(func() error {

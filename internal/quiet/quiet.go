@@ -6,6 +6,7 @@
 package quiet
 
 import (
+	"runtime"
 	"time"
 	"unsafe"
 
@@ -55,5 +56,27 @@ func Ready(epoll int, events []unix.EpollEvent) (int, error) {
 func SetTimer(fd int, after time.Duration) error {
 	setting := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(after))}
 	_, err := result(unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(fd), 0, uintptr(unsafe.Pointer(&setting)), 0, 0, 0))
+	return err
+}
+
+// Monotonic reads CLOCK_MONOTONIC.
+func Monotonic() (time.Duration, error) {
+	var now unix.Timespec
+	_, err := result(unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_MONOTONIC, uintptr(unsafe.Pointer(&now)), 0))
+	return time.Duration(now.Nano()), err
+}
+
+// SetFirst writes the first element of an eBPF array.
+func SetFirst[Value any](array int, value *Value) error {
+	var pinner runtime.Pinner
+	defer pinner.Unpin()
+	key := new(uint32)
+	pinner.Pin(key)
+	pinner.Pin(value)
+	request := struct {
+		array, _          uint32
+		key, value, flags uint64
+	}{array: uint32(array), key: uint64(uintptr(unsafe.Pointer(key))), value: uint64(uintptr(unsafe.Pointer(value)))}
+	_, err := result(unix.RawSyscall(unix.SYS_BPF, unix.BPF_MAP_UPDATE_ELEM, uintptr(unsafe.Pointer(&request)), unsafe.Sizeof(request)))
 	return err
 }
