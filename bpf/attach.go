@@ -157,15 +157,8 @@ func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, er
 			return true, nil
 		}
 	}
-	ids, err := listAll(ifindex, p.hooksOf(device).ingress.direction)
+	ids, err := p.listAll(ifindex, p.hooksOf(device).ingress.direction)
 	return slices.ContainsFunc(ids, foreign), describe(err, "list the filters of", ifindex)
-}
-
-// listAll returns the programs and filters on one side of a device, however they are attached.
-func listAll(ifindex int, d direction) ([]uint32, error) {
-	programs, _ := tcx{}.list(ifindex, d)
-	filters, err := clsact{}.list(ifindex, d)
-	return append(programs, filters...), err
 }
 
 // DetachIngress detaches only the hook for frames that enter the bridge, which

@@ -72,7 +72,7 @@ func (p *Programs) startsBare(ifindex int) bool {
 	if p.with(ifindex, func(s *port) bool { s.attached = true; return s.mayBeBare }) == nil {
 		return false
 	}
-	others, err := listAll(ifindex, egress)
+	others, err := p.listAll(ifindex, egress)
 	return p.with(ifindex, func(s *port) bool {
 		s.bare = !p.needsEgress(s) && len(others) == 0 && err == nil
 		s.neededAt = time.Now()
@@ -139,7 +139,7 @@ func (p *Programs) ReviewEgress(ifindex int, while time.Duration) error {
 		return nil
 	}
 	own := p.portHooks.egress.id
-	found, err := listAll(ifindex, egress)
+	found, err := p.listAll(ifindex, egress)
 	p.with(ifindex, func(s *port) bool {
 		s.watched = err != nil || slices.ContainsFunc(found, func(id uint32) bool { return id != own })
 		return true

@@ -221,7 +221,7 @@ func TestABarePortHasItsEgressHookWhileThatHasWork(t *testing.T) {
 	n.expectEgress("when prepared", n.a, true)
 
 	must(t, n.Detach(index), n.SetCounting(true))
-	if left, err := listAll(index, egress); len(left) > 0 || err != nil {
+	if left, err := n.listAll(index, egress); len(left) > 0 || err != nil {
 		t.Errorf("a detached port has the programs %v: %v", left, err)
 	}
 }
@@ -229,10 +229,15 @@ func TestABarePortHasItsEgressHookWhileThatHasWork(t *testing.T) {
 func TestAnotherEgressFilterMeetsNoDisguise(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	index, flow := n.Index("a"), lab.Flow{Group: groupOf(wire.IPv4, 1)}
-	must(t, n.SetFlood(n.Index(n.Name), only(flow.Group), nil), ensureQdisc(index), n.Netlink.FilterAdd(&netlink.U32{
+	n.DoubtFilters(index)
+	must(t, n.ReviewEgress(index, 0), n.SetFlood(n.Index(n.Name), only(flow.Group), nil), ensureQdisc(index), n.Netlink.FilterAdd(&netlink.U32{
 		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_EGRESS, Priority: 1, Protocol: unix.ETH_P_IP},
 		Actions:     []netlink.Action{netlink.NewMirredAction(n.Index("b"))},
-	}), n.ReviewEgress(index, 0))
+	}))
+	must(t, n.ReviewEgress(index, 0))
+	n.expectEgress("before the news of the filter", n.a, false)
+	n.DoubtFilters(index)
+	must(t, n.ReviewEgress(index, 0))
 	n.expect("what the filter leaves of the group", n.source.Measure(flow, 1, n.a, n.b), 0, 2)
 }
 
@@ -240,7 +245,7 @@ func TestTheBridgeDeviceUnmasksBeforeAPortDisguises(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	bridge := n.Index(n.Name)
 	must(t, n.Detach(bridge), n.Programs.SetPort(bridge, PortConfig{Bridge: bridge, Disguise: true}), n.Attach(n.Index("a"), PortDevice, nil))
-	if found, err := listAll(bridge, ingress); !slices.Equal(found, []uint32{n.bridgeHooks.egress.id}) {
+	if found, err := n.listAll(bridge, ingress); !slices.Equal(found, []uint32{n.bridgeHooks.egress.id}) {
 		t.Errorf("the bridge device has the programs %v: %v", found, err)
 	}
 }

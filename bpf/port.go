@@ -98,6 +98,7 @@ const protocol8021Q = 0x8100
 // port is what the maps hold for one device.
 type port struct {
 	bareness
+	filterNews
 	vlanFiltering bool
 	trueMACs      bool
 	overlay       bool

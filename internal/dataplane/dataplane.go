@@ -44,6 +44,8 @@ const (
 	Attachments
 	Remotes // with HasRemotes and Partial
 	MACs
+	// NewFilters, with Attachments, looks for tc filters on the devices that had none too.
+	NewFilters
 )
 
 // Reading is what the kernel said, at some time between the question and the answer.

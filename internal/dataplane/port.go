@@ -90,6 +90,7 @@ func (b *linuxBridge) SetHooks(index int, hooks plan.Hooks, stale []uint32, done
 			err = k.Programs.RemovePort(index)
 		}
 	} else if hooks == plan.BothHooks && owned {
+		k.Programs.DoubtFilters(index)
 		err = p.listen()
 	}
 	k.devices.run(k.loop, index, func() {

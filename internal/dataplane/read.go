@@ -34,6 +34,9 @@ func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 		if parts&Attachments != 0 && p.socket != nil {
 			attached[index] = p.device()
 		}
+		if parts&NewFilters != 0 {
+			b.kernel.Programs.DoubtFilters(index)
+		}
 	}
 	b.kernel.loop.Go(func() {
 		b.kernel.readers <- struct{}{}

@@ -89,6 +89,7 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.resyncSoon()
 	r.readRemotesWithin(resyncDelay)
 	if aboutPorts && r.Plan.Learns() {
+		r.ObserveFilter()
 		r.Plan.Relearn(r.now, 0)
 	}
 }

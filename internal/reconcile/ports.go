@@ -29,6 +29,8 @@ type attachments struct {
 	lending     set[int]
 	attaching   int
 	filterTimer timer
+	// trustedLooks is how many more looks at the ports may rely on events for news of filters.
+	trustedLooks int
 
 	floodListDirty bool
 	dirtyGroups    set[plan.VLANGroup]
@@ -160,8 +162,21 @@ func (r *Bridge) checkAttachmentsLater() {
 	})
 }
 
+// nextLook returns what to read of the attachments. No event names the devices of a shared block of filters.
+func (r *Bridge) nextLook() dataplane.Part {
+	const trusted = 30
+	if q := &r.attachmentsRead; q.wanted && !q.underWay {
+		if r.trustedLooks--; r.trustedLooks < 0 {
+			r.trustedLooks = trusted
+			return dataplane.Attachments | dataplane.NewFilters
+		}
+	}
+	return dataplane.Attachments
+}
+
 // ObserveFilter tells that a device has a new tc filter, which must not meet a lent MAC or a disguise for long.
 func (r *Bridge) ObserveFilter() {
+	r.trustedLooks = 0
 	if r.tick(); r.Started() {
 		r.within(filterDelay, &r.filterTimer, func() { r.read(&r.attachmentsRead) })
 	}

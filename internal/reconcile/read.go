@@ -40,7 +40,7 @@ func (r *Bridge) startReadings() {
 	r.start(&r.remotesRead, "cannot read the VXLAN devices' multicast databases", dataplane.Remotes, (*Bridge).haveRemotes)
 	r.start(&r.macsRead, "cannot read the entries for MAC addresses", dataplane.MACs, (*Bridge).haveMACs)
 	r.start(&r.topologyRead, "cannot read the router modes", dataplane.Topology, (*Bridge).haveRouterModes)
-	r.start(&r.attachmentsRead, "cannot look for the programs", dataplane.Attachments, (*Bridge).haveAttachments)
+	r.start(&r.attachmentsRead, "cannot look for the programs", r.nextLook(), (*Bridge).haveAttachments)
 	r.start(&r.queriersRead, "cannot read the kernel's queriers", dataplane.Queriers, (*Bridge).haveQueriers)
 }
 
