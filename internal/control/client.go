@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"os"
 	"syscall"
 	"time"
@@ -86,7 +85,7 @@ func (c Command[Args, Row]) Collect(ctx context.Context, client Client, args Arg
 	return rows, err
 }
 
-func (c Client) send(command string, args any) (net.Conn, error) {
+func (c Client) send(command string, args any) (*os.File, error) {
 	encoded, err := json.Marshal(args)
 	if err != nil {
 		return nil, err
@@ -120,7 +119,7 @@ func (c Client) brokenAnswer(err error) error {
 }
 
 type impatientReader struct {
-	conn     net.Conn
+	conn     *os.File
 	patience time.Duration
 }
 

@@ -330,8 +330,8 @@ func TestAClientTellsAHungDaemonFromOneThatDied(t *testing.T) {
 	defer listener.Close()
 	wantError(t, Reload.Call(t.Context(), Client{RunDir: dir, Patience: time.Millisecond}, None{}, nil), "did not answer")
 
-	go func(listener net.Listener) {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+	go func(listener *os.File) {
+		for conn, err := accept(listener); err == nil; conn, err = accept(listener) {
 			_ = conn.Close()
 		}
 	}(listener)

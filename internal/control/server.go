@@ -4,10 +4,8 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"sync"
 	"time"
@@ -22,7 +20,7 @@ const (
 // Server answers on the control socket, each client in its own goroutine.
 type Server struct {
 	runDir   string
-	listener net.Listener
+	listener *os.File
 	handlers map[string]handler
 }
 
@@ -86,11 +84,11 @@ func (s *Server) Serve(ctx context.Context) {
 		_ = s.listener.Close()
 	})
 	for {
-		conn, err := s.listener.Accept()
+		conn, err := accept(s.listener)
 		switch {
 		case err == nil:
 			running.Go(func() { s.serveConn(ctx, conn) })
-		case errors.Is(err, net.ErrClosed):
+		case ctx.Err() != nil:
 			return
 		default: // out of descriptors, for now
 			time.Sleep(acceptRetry)
@@ -98,7 +96,7 @@ func (s *Server) Serve(ctx context.Context) {
 	}
 }
 
-func (s *Server) serveConn(ctx context.Context, conn net.Conn) {
+func (s *Server) serveConn(ctx context.Context, conn *os.File) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 
@@ -112,7 +110,7 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn) {
 	_ = out.Flush()
 }
 
-func (s *Server) answer(ctx context.Context, conn net.Conn, out *bufio.Writer) error {
+func (s *Server) answer(ctx context.Context, conn *os.File, out *bufio.Writer) error {
 	var req request
 	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout))
 	if err := json.NewDecoder(io.LimitReader(conn, maxRequestSize)).Decode(&req); err != nil {
