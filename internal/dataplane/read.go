@@ -151,6 +151,19 @@ func Complete(bridge int, group netip.Addr, streams []*plan.Stream) error {
 	if err := r.readSettings(conn, bridge); err != nil {
 		return err
 	}
+	// A dump holds up joins for as long as it runs. Only a bridge that heeds sources, or an older kernel, needs one.
+	dump := false
+	for _, s := range streams {
+		settings := r.Settings[s.VLAN]
+		s.KernelFilters = [...]bool{settings.IGMPVersion == 3, settings.MLDVersion == 2}[wire.FamilyOf(group)]
+		if !dump {
+			s.Kernel, err = conn.Lookup(bridge, s.VLAN, group)
+			dump = s.KernelFilters || err != nil
+		}
+	}
+	if !dump {
+		return nil
+	}
 	var entries []mdb.Entry
 	_, err = conn.Scan(bridge, func(part []mdb.Entry) {
 		entries = append(entries, slices.DeleteFunc(part, func(e mdb.Entry) bool { return e.Group != group })...)
@@ -159,8 +172,6 @@ func Complete(bridge int, group netip.Addr, streams []*plan.Stream) error {
 		return err
 	}
 	for _, s := range streams {
-		settings := r.Settings[s.VLAN]
-		s.KernelFilters = [...]bool{settings.IGMPVersion == 3, settings.MLDVersion == 2}[wire.FamilyOf(group)]
 		s.Kernel = slices.DeleteFunc(slices.Clone(entries), func(e mdb.Entry) bool { return e.VLAN != s.VLAN })
 	}
 	return nil

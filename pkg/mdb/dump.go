@@ -2,7 +2,9 @@ package mdb
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"net/netip"
 
 	"golang.org/x/sys/unix"
 )
@@ -35,6 +37,25 @@ func (c *Conn) Scan(bridge int, each func([]Entry)) ([]Router, error) {
 		return t.Routers, fmt.Errorf("read multicast database of bridge %d: %w", bridge, err)
 	}
 	return t.Routers, nil
+}
+
+// Lookup returns the (*,G) entries of a group in a VLAN, at the same cost in any table. Before Linux 6.7
+// it fails with EOPNOTSUPP.
+func (c *Conn) Lookup(bridge int, vlan uint16, group netip.Addr) ([]Entry, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var d decoder
+	var t Table
+	c.out.bridgeRequest(unix.RTM_GETMDB, 0, bridge)
+	c.out.entry(0, vlan, group) // MDBA_GET_ENTRY has the number of MDBA_SET_ENTRY
+	err := c.call(func(body []byte) {
+		_, attrs := d.bridgeMessage(body)
+		d.table(&t, bridge, attrs)
+	})
+	if err := cmp.Or(err, d.err); err != nil && !errors.Is(err, unix.ENOENT) {
+		return nil, fmt.Errorf("look up %v in bridge %d: %w", group, bridge, err)
+	}
+	return t.Entries, nil
 }
 
 func (c *Conn) readTable(t *Table, bridge int, each func([]Entry)) error {

@@ -1,6 +1,7 @@
 package mdb
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -51,6 +52,21 @@ func TestScanPassesALargeTableOnInParts(t *testing.T) {
 	must(t, err)
 	if total != size || largest > 1000 {
 		t.Errorf("got %d of %d entries, up to %d at a time", total, size, largest)
+	}
+}
+
+func TestLookupFindsOneGroupAmongMany(t *testing.T) {
+	b := newBridge(t)
+	b.fill(100)
+	entries, err := b.Lookup(br0, 0, nthGroup(7))
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		t.Skip("needs Linux 6.7")
+	}
+	if err != nil || len(entries) != 1 || entries[0].Group != nthGroup(7) || entries[0].Port != p1 {
+		t.Errorf("got %v, %v", entries, err)
+	}
+	if entries, err = b.Lookup(br0, 0, nthGroup(100)); err != nil || len(entries) > 0 {
+		t.Errorf("for a missing group got %v, %v", entries, err)
 	}
 }
 
