@@ -10,8 +10,8 @@ import (
 // bareness is how a device stands with an egress hook that comes and goes. Even a program
 // that does nothing costs each frame an indirect call, so a bare port has none.
 type bareness struct {
-	bridge               int
-	disguises, mayBeBare bool
+	bridge                             int
+	disguises, hasDisguised, mayBeBare bool
 	// watched tells that another filter sees what leaves, and must not meet a disguise.
 	watched bool
 	// attached tells that Attach has dealt with the egress hook, and bare that it is off.
@@ -78,6 +78,15 @@ func (p *Programs) startsBare(ifindex int) bool {
 		s.neededAt = time.Now()
 		return s.bare
 	}) != nil
+}
+
+// TakeOver has a port that a predecessor left bare get the egress hook when it needs that, even before
+// Attach. Otherwise the ports that are attached first might lend a MAC that this one does not put back.
+func (p *Programs) TakeOver(ifindex int) error {
+	if found, err := (tcx{}).list(ifindex, egress); err == nil && len(found) == 0 && p.attacher == (tcx{}) {
+		p.mark(ifindex, false, true)
+	}
+	return describe(p.cover(ifindex), "attach the egress hook to", ifindex)
 }
 
 // prepareBridge has the bridge device unmask frames for the box, before a port disguises any.

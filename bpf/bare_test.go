@@ -241,6 +241,17 @@ func TestAnotherEgressFilterMeetsNoDisguise(t *testing.T) {
 	n.expect("what the filter leaves of the group", n.source.Measure(flow, 1, n.a, n.b), 0, 2)
 }
 
+func TestASuccessorThatLendsCoversABarePortBeforeItAttaches(t *testing.T) {
+	n := newBareNetwork(t, PortConfig{})
+	next, index := loadIn(t, n.Namespace), n.Index("a")
+	for _, bare := range []bool{true, false} {
+		must(t, next.SetPort(index, PortConfig{Disguise: bare, Bare: bare}), next.TakeOver(index))
+		if found, err := next.runs(index, egress, next.portHooks.egress.id); found == bare || err != nil {
+			t.Errorf("bare: %v: the port has the successor's egress hook: %v, %v", bare, found, err)
+		}
+	}
+}
+
 func TestTheBridgeDeviceUnmasksBeforeAPortDisguises(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	bridge := n.Index(n.Name)

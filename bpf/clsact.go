@@ -53,7 +53,7 @@ func (clsact) attach(ifindex int, h hook, replace matcher) error {
 	if err := ensureQdisc(ifindex); err != nil {
 		return err
 	}
-	filters, err := listFilters(ifindex, h.direction)
+	filters, err := listFilters(ifindex, h.direction.parent())
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (clsact) attach(ifindex int, h hook, replace matcher) error {
 
 // list has zero for a filter of another kind.
 func (clsact) list(ifindex int, d direction) (ids []uint32, err error) {
-	filters, err := listFilters(ifindex, d)
+	filters, err := listFilters(ifindex, d.parent())
 	for _, f := range filters {
 		ids = append(ids, f.programID)
 	}
@@ -98,7 +98,7 @@ func deleteFilters(filters []filter) error {
 }
 
 func (clsact) detach(ifindex int, d direction, match matcher) error {
-	filters, err := listFilters(ifindex, d)
+	filters, err := listFilters(ifindex, d.parent())
 	if err != nil {
 		return err
 	}

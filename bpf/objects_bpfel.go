@@ -179,7 +179,7 @@ type tcPort struct {
 	Mailbox         uint32
 	BareMtu         uint16
 	Disguises       bool
-	Unposted        bool
+	Unposted        uint8
 	Checked         [2]bool
 	_               [2]byte
 }

@@ -28,6 +28,13 @@ func (p *Programs) listAll(ifindex int, d direction) ([]uint32, error) {
 		return programs, nil
 	}
 	filters, err := clsact{}.list(ifindex, d)
+	// A shaper's filters mind a disguise, though not a lent MAC.
+	if err == nil && d == egress && p.with(ifindex, func(s *port) bool { return s.hasDisguised }) != nil {
+		var shaping []filter
+		if shaping, err = listFilters(ifindex, rootQdisc); len(shaping) > 0 {
+			filters = append(filters, 0)
+		}
+	}
 	if len(filters) == 0 && err == nil {
 		p.with(ifindex, func(s *port) bool { *s.noneAt(d) = doubts; return true })
 	}

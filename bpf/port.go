@@ -172,6 +172,9 @@ func (p *Programs) setPortFlags(ifindex int, config PortConfig) {
 	}
 	state := p.port(ifindex)
 	state.bridge, state.disguises, state.mayBeBare = config.Bridge, config.Disguise, config.Bare
+	if config.Disguise && !state.hasDisguised {
+		state.hasDisguised, state.noneAtOut = true, 0
+	}
 	set(&state.vlanFiltering, tcLookupFlagLOOKUP_VLANS, config.VLANFiltering)
 	set(&state.feeds, tcLookupFlagLOOKUP_COPIES, config.SourceVLAN != 0)
 	set(&state.vlanTunnel, tcLookupFlagLOOKUP_TUNNEL, config.VLANTunnel)

@@ -13,6 +13,7 @@ import (
 // know every qdisc, filter and action, and would add 280 kB to the small build.
 
 const (
+	rootQdisc     = 0
 	clsactHandle  = 0xffff0000
 	clsactParent  = 0xfffffff1
 	ingressParent = 0xfffffff2
@@ -58,9 +59,9 @@ func (f *filter) remove() error {
 	return acknowledged(unix.RTM_DELTFILTER, 0, f.header(), kindOf(f.kind))
 }
 
-func listFilters(ifindex int, d direction) ([]filter, error) {
+func listFilters(ifindex int, parent uint32) ([]filter, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETTFILTER, unix.NLM_F_DUMP)
-	request.AddData(&nl.TcMsg{Ifindex: int32(ifindex), Parent: d.parent()})
+	request.AddData(&nl.TcMsg{Ifindex: int32(ifindex), Parent: parent})
 	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWTFILTER)
 	if err != nil {
 		return nil, err

@@ -142,6 +142,44 @@ func TestANewTCFilterSoonSeesTheFloodListForIP(t *testing.T) {
 	}
 }
 
+func TestAShapersFiltersSeeTheFloodListForIP(t *testing.T) {
+	t.Parallel()
+	for _, device := range []string{"lan2", "br0"} {
+		t.Run(device, func(t *testing.T) {
+			s := newSite(t)
+			tv := s.host("lan1")
+			s.host("lan2")
+			s.tool("tc", "qdisc", "replace", "dev", device, "root", "handle", "1:", "htb")
+			for i, match := range [][2]string{{"ip", "ip"}, {"ipv6", "ip6"}} {
+				s.tool("tc", "filter", "add", "dev", device, "parent", "1:", "prio", strconv.Itoa(8+i), "protocol", match[0], "u32",
+					"match", match[1], "protocol", "17", "0xff", "action", "mirred", "egress", "redirect", "dev", "lo")
+			}
+			from, to := s.source, []*lab.Host{tv}
+			if device == s.Name {
+				from, to = s.Self(), nil
+			}
+			s.must(s.floodsTo(from, to...))
+			s.start(briskAnswers)
+			s.await(s.source, unjoined)
+			s.must(s.floodsTo(from, to...))
+		})
+	}
+}
+
+func TestAnEntryForAMACAddressDoesNotNarrowTheFloodList(t *testing.T) {
+	s := newSite(t)
+	s.host("lan1")
+	s.host("lan2")
+	d := s.start(briskAnswers)
+	s.await(s.source, unjoined)
+	s.tool("bridge", "mdb", "add", "dev", s.Name, "port", "lan1", "grp", plainParcel(listed[s.family]).to.String(), "permanent")
+	s.eventually(func() error { return s.floodsTo(s.source, s.hosts...) })
+	d.stop()
+	d.start()
+	s.await(s.source, unjoined)
+	s.must(s.floodsTo(s.source, s.hosts...))
+}
+
 func TestNeighborSuppressionStillAnswersSolicitations(t *testing.T) {
 	s := newSite(t)
 	plain, remote := s.host("lan1"), s.host("lan2")

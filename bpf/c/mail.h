@@ -79,12 +79,12 @@ INLINE bool send_labelled(struct __sk_buff *skb, const struct port *port)
 	return !err;
 }
 
-// A frame that cannot be posted is lost to the daemon, as in a full socket. The next label says so.
+// A frame that cannot be posted is lost to the daemon, as in a full socket. The later labels say so.
 INLINE void post(struct __sk_buff *skb)
 {
 	struct port *port = find_port(skb);
 
 	// A daemon that hangs may yet read its mail. A change of length would undo a frame's segmentation.
-	if (port && port->mailbox && (tenure() == HELD || has_owner()))
-		port->unposted = skb->gso_size || !send_labelled(skb, port);
+	if (port && port->mailbox && (tenure() == HELD || has_owner()) && (skb->gso_size || !send_labelled(skb, port)))
+		port->unposted = port->unposted % 255 + 1;
 }

@@ -87,7 +87,8 @@ struct port {
 	u32 mtu;
 	u32 mailbox;  // from 1; see mail.h
 	u16 bare_mtu; // see disguise.h
-	bool disguises, unposted;
+	bool disguises;
+	u8 unposted; // changes with each loss, and is zero only until the first
 	bool checked[2]; // by family; see brnf.h
 };
 

@@ -63,6 +63,8 @@ type Reading struct {
 	// Offloaded names those of both that a switch chip has taken.
 	Offloaded []bpf.Key
 	Routers   []mdb.Router
+	// HasMACs tells that the table also has entries for MAC addresses.
+	HasMACs bool
 	// Partial tells that there were too many router ports for the kernel to finish.
 	Partial bool
 
@@ -156,6 +158,10 @@ func (r *Reading) AddEntries(entries []mdb.Entry) {
 	}
 	for i := range entries {
 		e := &entries[i]
+		if !e.Group.IsValid() {
+			r.HasMACs = true
+			continue
+		}
 		r.Places[plan.PortVLAN{Port: e.Port, VLAN: e.VLAN}] = true
 		if e.Offloaded {
 			r.Offloaded = append(r.Offloaded, KeyOf(e))

@@ -21,6 +21,9 @@ func (b *linuxBridge) Inherit(index int, programs []uint32, done func(plan.Attac
 			unbroken = answers && index != b.index && bpf.Recall(index, func(frame []byte, mark uint32) error {
 				return socket.SendOn(b.index, frame, mark)
 			})
+			if index != b.index {
+				_ = k.Programs.TakeOver(index) // attaching tries again
+			}
 		}
 		finish := func() {
 			if p.inherited = socket != nil; p.inherited && (p.use(socket, 0) != nil || socket.SetBacklog(p.backlog) != nil) {

@@ -113,7 +113,7 @@ func (k *Linux) closeRanks() {
 	taken := k.mailroom.Taken()
 	for _, p := range k.owners {
 		if p.mailbox > taken && p.former == nil && p.open(false) == nil {
-			_ = p.describe() // it overwrites an entry that is there
+			_ = p.listen() // it only overwrites what is there
 		}
 	}
 }

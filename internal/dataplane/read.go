@@ -63,6 +63,7 @@ func (r *Reading) read(k *Linux, bridge int, ports []int, parts Part) error {
 		case Queriers:
 			r.Queriers, err = conn.Queriers(bridge)
 		case Table:
+			conn.IncludeMACs()
 			if r.Routers, err = conn.Scan(bridge, r.AddEntries); errors.Is(err, mdb.ErrTooManyRouters) {
 				r.Partial, err = true, nil
 			}

@@ -15,7 +15,7 @@ func mayBeBare(p *ports.Port) bool {
 
 // largestBareMTU is zero if no port is to be bare, as when something has to know every IP frame for one.
 func (b *Bridge) largestBareMTU() (mtu int) {
-	if b.trueMACs != "" || b.box.FiltersBridgedIP || b.config.Engine.MVR.SourceVLAN != 0 {
+	if b.trueMACs != "" || b.box.FiltersBridgedIP || b.config.Engine.MVR.SourceVLAN != 0 || b.config.HasStaticMACs() || b.sawMACEntry {
 		return 0
 	}
 	for i := range b.topology.Ports {
@@ -26,6 +26,13 @@ func (b *Bridge) largestBareMTU() (mtu int) {
 		}
 	}
 	return mtu
+}
+
+// SeeMACEntry tells that the MDB has had an entry for a MAC address, which a disguised frame would follow.
+func (b *Bridge) SeeMACEntry() {
+	if b.sawMACEntry = true; b.Learns() {
+		b.chooseBareness()
+	}
 }
 
 func (b *Bridge) chooseBareness() {

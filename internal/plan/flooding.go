@@ -14,8 +14,9 @@ type flooding struct {
 	// holdHard asks for permanent router modes, which alone hold while snooping is turned on.
 	holdHard bool
 	// bareMTU is the largest of the bare ports, or zero if there are none.
-	bareMTU int
-	checked [2]bool // as the ports were last told
+	bareMTU     int
+	sawMACEntry bool
+	checked     [2]bool // as the ports were last told
 }
 
 // TrueMACs names what keeps frames from being lent the broadcast MAC. It is empty if nothing does.

@@ -36,7 +36,7 @@ func (r *Bridge) rewriteRules() bool {
 	if r.nextRule == nil && len(r.refiltered) == 0 {
 		return true
 	}
-	for written := 0; written < sweepChunk && (r.nextRule != nil || len(r.refiltered) > 0); {
+	for written := 0; written < sweepChunk && !r.waited && (r.nextRule != nil || len(r.refiltered) > 0); {
 		if r.nextRule == nil {
 			r.nextRule, r.endRules = iter.Pull(r.refiltered[0])
 			r.refiltered = r.refiltered[1:]
@@ -49,7 +49,7 @@ func (r *Bridge) rewriteRules() bool {
 		}
 	}
 	r.commit()
-	if r.nextRule != nil {
+	if r.nextRule != nil || len(r.refiltered) > 0 {
 		r.again = true
 		return false
 	}

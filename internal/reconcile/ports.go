@@ -25,10 +25,10 @@ type attachments struct {
 	dirtyPorts set[int]
 	// overheard holds the ports that have only a socket.
 	overheard map[int]*port
-	// lending holds the ports that still flood the old way, until all are ready for the new.
-	lending     set[int]
-	attaching   int
-	filterTimer timer
+	// floodingAsBefore holds the ports that still flood the old way, until all are ready for the new.
+	floodingAsBefore set[int]
+	attaching        int
+	filterTimer      timer
 	// trustedLooks is how many more looks at the ports may rely on events for news of filters.
 	trustedLooks int
 
@@ -49,27 +49,36 @@ func (r *Bridge) writePorts() {
 	if r.floodListDirty && r.Plan.Stage() == plan.Attaching {
 		r.writeFloodList()
 	}
-	drain(r, &r.dirtyPorts, routerCost, func(index int) {
-		r.overhearPort(index)
-		want, have := r.Plan.Port(index), r.ports[index]
-		switch {
-		case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:
-			return
-		case have == nil:
-			have = &port{}
-			r.ports[index] = have
-		case keepFlooding(&want.Config, &have.written.Config):
-			r.lending.add(index)
+	// The programs prepare the bridge device for its ports, so they must know it first.
+	if r.dirtyPorts[r.index] && r.ports[r.index] == nil {
+		r.followPort(r.index)
+	}
+	drain(r, &r.dirtyPorts, routerCost, r.followPort)
+}
+
+func (r *Bridge) followPort(index int) {
+	r.overhearPort(index)
+	want, have := r.Plan.Port(index), r.ports[index]
+	switch {
+	case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:
+		return
+	case have == nil:
+		have = &port{}
+		if box := r.ports[r.index]; box != nil && box.written.Config.Disguise && keepFlooding(&want.Config, &box.written.Config) {
+			r.floodingAsBefore.add(index)
 		}
-		if want.Hooks != plan.NoHooks && !r.writePort(index, have, &want) {
-			return
-		}
-		if r.mayInherit(have) {
-			r.inherit(index, have)
-		} else if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
-			r.setHooks(index, have, want.Hooks)
-		}
-	})
+		r.ports[index] = have
+	case keepFlooding(&want.Config, &have.written.Config):
+		r.floodingAsBefore.add(index)
+	}
+	if want.Hooks != plan.NoHooks && !r.writePort(index, have, &want) {
+		return
+	}
+	if r.mayInherit(have) {
+		r.inherit(index, have)
+	} else if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
+		r.setHooks(index, have, want.Hooks)
+	}
 }
 
 // updatePort describes a port to the programs again, if it has them and is to keep them.
@@ -214,7 +223,7 @@ func (r *Bridge) narrowIngress() bool {
 		}
 		r.writeFloodList()
 	}
-	return drain(r, &r.lending, routerCost, func(index int) { r.updatePort(index) }) && !r.blocked
+	return drain(r, &r.floodingAsBefore, routerCost, func(index int) { r.updatePort(index) }) && !r.blocked
 }
 
 func (r *Bridge) writeFloodList() {

@@ -66,6 +66,8 @@ type Bridge struct {
 	index   int
 	now     time.Time
 	budget  int
+	// waited tells that the budget went on waiting for the kernel.
+	waited bool
 	// again tells that another step has work to do at once.
 	again  bool
 	agenda agenda
@@ -104,7 +106,7 @@ func New(topology *ports.Bridge, cfg *config.Bridge, box plan.Box, options Optio
 // Step writes a bounded amount. The engine's timers run up to heardUntil,
 // before which every frame that came has been passed to Receive.
 func (r *Bridge) Step(heardUntil time.Time) {
-	r.now, r.budget, r.again = r.options.Clock(), stepBudget, false
+	r.now, r.budget, r.again, r.waited = r.options.Clock(), stepBudget, false, false
 	r.agenda.run(r.now)
 	r.Plan.Advance(heardUntil)
 	actions := r.want()
@@ -131,7 +133,7 @@ func (r *Bridge) Deadline() time.Time {
 func (r *Bridge) Busy() bool { return r.again }
 
 // Behind reports whether entries wait that a further step would write. Frames should wait meanwhile.
-func (r *Bridge) Behind() bool { return r.budget <= 0 && len(r.queue) > 0 }
+func (r *Bridge) Behind() bool { return r.budget <= 0 && !r.waited && len(r.queue) > 0 }
 
 // want notes which items the plan has changed.
 func (r *Bridge) want() *snoop.Actions {
@@ -209,7 +211,7 @@ func (r *Bridge) spend(cost int) bool {
 // chargeWaiting follows a write for which the kernel may have had to attach an egress program. Many of those in one step would outlast the lease.
 func (r *Bridge) chargeWaiting() {
 	if r.options.Clock().Sub(r.now) > longStep {
-		r.budget = 0
+		r.budget, r.waited = 0, true
 	}
 }
 

@@ -102,6 +102,9 @@ func (r *Bridge) haveTable(found *dataplane.Reading) {
 	}
 	r.found = found
 	r.checkMACs()
+	if found.HasMACs {
+		r.Plan.SeeMACEntry()
+	}
 	r.Plan.ForgetOperators()
 	for entry := range found.Entries.All {
 		if from := r.originOf(entry); from == byOperator {
@@ -280,6 +283,7 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 		return
 	}
 	if !entry.Group.IsValid() {
+		r.Plan.SeeMACEntry()
 		r.checkMACsSoon()
 		return
 	}

@@ -31,6 +31,8 @@ const (
 // thread that opened it. It is safe for concurrent use, but serves one call at
 // a time: give long dumps a Conn of their own.
 type Conn struct {
+	macs bool
+
 	// The kernel answers while it is being written to or read from, so the
 	// socket never has to wait and stays out of the runtime's poller.
 	mu sync.Mutex

@@ -63,7 +63,7 @@ func (c *Conn) readTable(t *Table, bridge int, each func([]Entry)) error {
 	if err != nil {
 		return err
 	}
-	var d decoder
+	d := decoder{macs: c.macs}
 	c.out.bridgeRequest(unix.RTM_GETMDB, unix.NLM_F_DUMP, 0)
 	err = c.dump(func(body []byte) {
 		// The kernel can only dump all bridges together.

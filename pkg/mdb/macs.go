@@ -31,6 +31,9 @@ func (c *Conn) DumpMACs(bridge int) ([]Entry, error) {
 	return entries, nil
 }
 
+// IncludeMACs has Dump and Scan give the entries with a MAC too. Call it before them.
+func (c *Conn) IncludeMACs() { c.macs = true }
+
 // IncludeMACs has the watcher tell of entries with a MAC too. Call it before Next.
 func (w *Watcher) IncludeMACs() { w.macs = true }
 

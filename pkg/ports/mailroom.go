@@ -15,7 +15,7 @@ import (
 )
 
 // Package bpf posts a copy of a control frame under this mark and type. The label at its end has the
-// device's index, whether the frame before was lost, the mailbox, the frame's own type and its tag.
+// device's index, a number that changes with each loss, the mailbox, the frame's own type and its tag.
 const (
 	postedMark = 0x5d000008
 	postedType = 0x88b5
@@ -173,7 +173,11 @@ func setProgram(fd, level, option int, program []bpf.Instruction) error {
 func (s *Socket) unlabel(data []byte) Frame {
 	size := len(data) - labelSize
 	label := data[size:]
-	s.missed.Add(uint32(label[labelLoss]))
+	if losses := label[labelLoss]; losses != s.losses {
+		if s.losses = losses; losses != 0 {
+			s.missed.Add(1)
+		}
+	}
 	copy(data[etherTypeOffset:], label[labelType:labelTag])
 	return Frame{Data: data[:size:size], Tag: tagOf(binary.BigEndian.Uint16(label[labelTag:]), binary.BigEndian.Uint16(label[labelTag+2:]))}
 }

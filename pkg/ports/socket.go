@@ -35,6 +35,8 @@ type Socket struct {
 	index int
 	// vacate is set on a Mailroom's socket, which outlives Close.
 	vacate func()
+	// losses is from the latest label.
+	losses uint8
 	// missed counts the frames that did not fit a Reader, or could not be posted.
 	missed atomic.Uint32
 
