@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"path/filepath"
 	"runtime"
-	"strconv"
 	"sync"
 	"time"
 	"unsafe"
@@ -53,14 +51,11 @@ func mayStepBack() bool {
 	return policy == unix.SCHED_NORMAL && err == nil && capabilities[0].Effective&(1<<unix.CAP_SYS_NICE) != 0
 }
 
-// setPolicy goes through the threads, whose policy new ones inherit. A failure costs only speed.
 func setPolicy(policy uintptr) {
-	threads, _ := filepath.Glob("/proc/self/task/*")
-	for _, thread := range threads {
-		id, _ := strconv.Atoi(filepath.Base(thread))
+	eachThread(func(id int) {
 		var priority int32
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_SETSCHEDULER, uintptr(id), policy, uintptr(unsafe.Pointer(&priority)))
-	}
+	})
 }
 
 func processorTime() time.Duration {

@@ -112,6 +112,7 @@ func (o *runOptions) run(ctx context.Context, e *env) error {
 	defer signal.Stop(hangups)
 
 	memory.Economise()
+	comeFirst()
 	queue := o.log.queue(e.stderr)
 	defer queue.Flush() // while a closed pipe is still harmless
 	e.stderr = queue
