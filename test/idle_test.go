@@ -1,12 +1,18 @@
 package test
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -40,6 +46,23 @@ func (d *daemon) statusFigure(pattern, name string) (sum int) {
 		sum += value
 	}
 	return sum
+}
+
+func TestTheDaemonComesFirstUnlessItsUserHasChosen(t *testing.T) {
+	t.Parallel()
+	if runtime.NumCPU() < 2 {
+		t.Skip("needs two processors")
+	}
+	own, err := unix.SchedGetAttr(0, 0)
+	_, d := startIdle(t)
+	threads, otherErr := os.ReadDir(fmt.Sprintf("/proc/%d/task", d.PID()))
+	d.namespace.Lab.Check(errors.Join(err, otherErr), "list the threads")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		if attr, err := unix.SchedGetAttr(id, 0); err != nil || attr.Nice != cmp.Or(own.Nice, -10) {
+			t.Errorf("thread %d has %+v: %v", id, attr, err)
+		}
+	}
 }
 
 // Some spans hold a look at the ports or a host's report, so one that holds neither has to do.

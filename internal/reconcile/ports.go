@@ -16,6 +16,7 @@ const (
 	// Traffic shapers delete a port's qdisc, and before Linux 6.6 the programs with it. So they are looked for now and then.
 	attachmentInterval = 10 * time.Second
 	attachmentPerPort  = 50 * time.Millisecond
+	trustedLooks       = 30
 	filterDelay        = 50 * time.Millisecond
 )
 
@@ -29,8 +30,8 @@ type attachments struct {
 	floodingAsBefore set[int]
 	attaching        int
 	filterTimer      timer
-	// trustedLooks is how many more looks at the ports may rely on events for news of filters.
-	trustedLooks int
+	// looks counts those at the ports that have relied on events for news of filters.
+	looks int
 
 	floodListDirty bool
 	dirtyGroups    set[plan.VLANGroup]
@@ -173,10 +174,9 @@ func (r *Bridge) checkAttachmentsLater() {
 
 // nextLook returns what to read of the attachments. No event names the devices of a shared block of filters.
 func (r *Bridge) nextLook() dataplane.Part {
-	const trusted = 30
 	if q := &r.attachmentsRead; q.wanted && !q.underWay {
-		if r.trustedLooks--; r.trustedLooks < 0 {
-			r.trustedLooks = trusted
+		if r.looks++; r.looks > trustedLooks {
+			r.looks = 0
 			return dataplane.Attachments | dataplane.NewFilters
 		}
 	}
@@ -185,7 +185,7 @@ func (r *Bridge) nextLook() dataplane.Part {
 
 // ObserveFilter tells that a device has a new tc filter, which must not meet a lent MAC or a disguise for long.
 func (r *Bridge) ObserveFilter() {
-	r.trustedLooks = 0
+	r.looks = trustedLooks
 	if r.tick(); r.Started() {
 		r.within(filterDelay, &r.filterTimer, func() { r.read(&r.attachmentsRead) })
 	}
