@@ -122,7 +122,7 @@ func portRows(b *Bridge) iter.Seq[Port] {
 }
 
 func unfoldRuns(rows []Port) []Port {
-	for i := range len(rows) {
+	for i := range rows {
 		last := rows[i].LastVLAN
 		rows[i].LastVLAN = 0
 		for next := rows[i]; next.VLAN < last; {
