@@ -259,17 +259,3 @@ func TestOutputMatchesItsGoldenFiles(t *testing.T) {
 		}
 	}
 }
-
-func TestALargeTableIsDumpedOnlyIfItMayBeFull(t *testing.T) {
-	served := ExamineEngine(newRig(t, 1).stage(joined(1, 1, group(1), snoop.Listener{}), joined(1, 2, group(2), snoop.Listener{})))
-	if served.Joined != 2 {
-		t.Errorf("the daemon counts %d memberships", served.Joined)
-	}
-	k := healthyKernel()
-	k.settings.HashMax = 100_000
-	for served, want := range map[*Served]bool{nil: true, &served: true, {Joined: 20_000}: false, {Joined: 60_000}: true} {
-		if got := k.worthDumping(served); got != want {
-			t.Errorf("worthDumping(%+v) = %v", served, got)
-		}
-	}
-}

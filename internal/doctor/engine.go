@@ -18,8 +18,6 @@ type Served struct {
 	NeedsAddress []uint16 `json:"needs_address"`
 	// Observed tells that snoopd leaves the bridge as it is.
 	Observed bool `json:"observed"`
-	// Joined counts the memberships, as limits do.
-	Joined int `json:"joined"`
 }
 
 // Capture is what is known of a capture beside the engine that replayed it.
@@ -56,17 +54,13 @@ func newExamination(b *view.Bridge, capture *Capture) *examination {
 // ExamineEngine looks at a bridge of the running daemon.
 func ExamineEngine(b *view.Bridge) Served {
 	x := newExamination(b, nil)
-	joined := x.checkListeners()
-	x.checkLimits(joined)
+	x.checkLimits(x.checkListeners())
 	x.checkQueriers()
 	x.checkWrites()
 	x.noteObserving()
 	x.noteChip()
 	x.checkMVR()
 	served := Served{Bridge: b.Name, Findings: finish(x.findings), Observed: b.Observing}
-	for _, n := range joined {
-		served.Joined += n
-	}
 	for d, queriers := range x.queriers {
 		if d.Family == wire.IPv4 && queriers[0].Self && !x.config.Engine.For(d.VLAN).QuerierIPv4.IsValid() {
 			served.NeedsAddress = append(served.NeedsAddress, d.VLAN)

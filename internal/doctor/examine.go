@@ -64,7 +64,7 @@ func Examine(name string, daemon Daemon) (Report, error) {
 		}
 		k, err := &kernelBridge{Bridge: bridge}, error(nil)
 		if served == nil || !served.Observed && !daemon.Quick {
-			k, err = readKernel(conn, bridge, served)
+			k, err = readKernel(conn, bridge)
 		}
 		switch {
 		case errors.Is(err, unix.ENODEV) && name != bridge.Name:

@@ -26,7 +26,7 @@ type kernelBridge struct {
 	findings []Finding
 }
 
-func readKernel(conn *mdb.Conn, bridge *ports.Bridge, served *Served) (*kernelBridge, error) {
+func readKernel(conn *mdb.Conn, bridge *ports.Bridge) (*kernelBridge, error) {
 	k := &kernelBridge{Bridge: bridge}
 	var err error
 	if k.settings, err = conn.Settings(bridge.Index); err != nil {
@@ -40,22 +40,13 @@ func readKernel(conn *mdb.Conn, bridge *ports.Bridge, served *Served) (*kernelBr
 	if k.queriers, err = conn.Queriers(bridge.Index); err != nil {
 		return nil, err
 	}
-	if k.worthDumping(served) {
-		table, err := conn.Dump(bridge.Index)
-		if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
-			return nil, err
-		}
-		k.entries = table.Entries
+	table, err := conn.Dump(bridge.Index)
+	if err != nil && !errors.Is(err, mdb.ErrTooManyRouters) {
+		return nil, err
 	}
+	k.entries = table.Entries
 	k.queryInterval, err = readQueryInterval(bridge.Index)
 	return k, err
-}
-
-// worthDumping spares a large table that snoopd has left ample room in. For each part of a dump the
-// kernel walks the table from its start, with the lock that a join needs: 4 ms at 100,000 entries.
-func (k *kernelBridge) worthDumping(served *Served) bool {
-	const large = 10_000
-	return served == nil || served.Joined < large || served.Joined > k.settings.HashMax/2
 }
 
 // examine takes what the daemon says of the bridge, or nil if the kernel snoops alone.
