@@ -180,6 +180,17 @@ func TestWhatIsForTheKernelAloneLeavesByNoBarePort(t *testing.T) {
 	})
 }
 
+func TestAQueryForTheKernelAloneLeavesByNoPortThatWasJustAdded(t *testing.T) {
+	n := newNetwork(t)
+	n.configure(n.box, PortConfig{BareMTU: 1500})
+	added := n.Host("added")
+	added.Tap()
+	n.pruneBy(wire.IPv4, func() { n.sendMarked(n.box.ControlFrame(briefQuery(wire.IPv4)), MarkKernelOnly) })
+	if leaked := added.Tap().Frames(func(f lab.Frame) bool { return f.Type == wire.Query }); len(leaked) > 0 {
+		t.Errorf("it got %v", leaked)
+	}
+}
+
 func TestABarePortHasItsEgressHookWhileThatHasWork(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	index, group := n.Index("a"), groupOf(wire.IPv4, 1)

@@ -43,6 +43,9 @@ type PortConfig struct {
 	MTU int
 	// Mailbox, unless zero, is that of a ports.Mailroom's socket, which then gets the device's control frames.
 	Mailbox int
+	// BareMTU, for the bridge device, is the largest MTU of a port that is Bare or may yet be added, up to
+	// MaxBareMTU. What is sent with MarkKernelOnly is padded beyond it.
+	BareMTU int
 
 	// The rest has no effect before Linux 6.6.
 
@@ -54,8 +57,6 @@ type PortConfig struct {
 	// Bare lets a port go without its egress hook while that has nothing to do. All of the
 	// bridge's devices must Disguise, the driver must not mind that, and the port must get no copies.
 	Bare bool
-	// BareMTU, for the bridge device, is the largest MTU of a Bare port, up to MaxBareMTU.
-	BareMTU int
 }
 
 // MaxBareMTU leaves room for jumbo frames.
@@ -126,7 +127,7 @@ func (p *Programs) port(ifindex int) *port {
 func (p *Programs) SetPort(ifindex int, config PortConfig) error {
 	if _, can := p.attacher.(tcx); !can {
 		// Traffic shapers delete clsact qdiscs, and without the bridge device's hook the box would get nothing disguised.
-		config.Disguise, config.Bare, config.BareMTU = false, false, 0
+		config.Disguise, config.Bare = false, false
 	}
 	return describe(cmp.Or(p.setPort(ifindex, config), p.cover(ifindex)), "configure", ifindex)
 }

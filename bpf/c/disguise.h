@@ -54,13 +54,14 @@ INLINE void unmask(struct __sk_buff *skb)
 		set_protocol(skb, type);
 }
 
-// keep_from_bare_ports takes a frame that is for the bridge's snooping alone. A port without
-// an egress program would not heed its mark, but the bridge sends none a frame that is too long.
-INLINE bool keep_from_bare_ports(struct __sk_buff *skb)
+// keep_from_bare_ports takes a frame that is for the bridge's snooping alone. A port without an egress program
+// would not heed its mark, but the bridge sends none a frame that is too long. A new port is bare on any
+// bridge, and must not get the daemon's query, though the box's own report would do it no harm.
+INLINE bool keep_from_bare_ports(struct __sk_buff *skb, bool from_daemon)
 {
 	const struct port *bridge = find_port(skb);
 
-	if (!bridge || !bridge->bare_mtu)
+	if (!bridge || !bridge->bare_mtu || !(from_daemon || bridge->disguises))
 		return true;
 
 	// The bridge allows for one tag, and may take another off.

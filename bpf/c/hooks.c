@@ -84,19 +84,19 @@ SEC("tc") int snoopd_br_out(struct __sk_buff *skb)
 		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 	if (skb->mark == MARK_RECALL)
 		return recall(skb);
-	if (skb->mark != MARK_KERNEL_ONLY) {
-		send_copies(skb);
+	if (skb->mark == MARK_KERNEL_ONLY)
+		return keep_from_bare_ports(skb, true) ? NEXT : DROP;
+	send_copies(skb);
 
-		int verdict = ingress(skb, true);
+	int verdict = ingress(skb, true);
 
-		asm volatile("" : "+r"(verdict));
-		if (verdict == DISGUISE)
-			disguise(skb);
-		else if (verdict != NEXT)
-			return verdict;
-	}
+	asm volatile("" : "+r"(verdict));
+	if (verdict == DISGUISE)
+		disguise(skb);
+	else if (verdict != NEXT)
+		return verdict;
 	asm volatile("" : "+r"(skb));
-	return skb->mark != MARK_KERNEL_ONLY || keep_from_bare_ports(skb) ? NEXT : DROP;
+	return skb->mark != MARK_KERNEL_ONLY || keep_from_bare_ports(skb, false) ? NEXT : DROP;
 }
 
 SEC("tc") int snoopd_br_in(struct __sk_buff *skb)

@@ -1,6 +1,8 @@
 package plan
 
 import (
+	"slices"
+
 	"github.com/snoopd/snoopd/bpf"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
@@ -8,20 +10,32 @@ import (
 // A bare port has no egress program while there is nothing to narrow or count. Nobody is there to put a
 // lent MAC back, so the flood list crosses in a disguise: the bridge is not told that it is IP.
 
+type bareness struct {
+	disguises bool
+	bareMTU   int
+	checked   [2]bool
+}
+
+const usualMTU = 1500
+
 // mayBeBare picks the ports whose drivers take a frame by its bytes alone. A network card's may not.
 func mayBeBare(p *ports.Port) bool {
 	return (p.Kind == "veth" || p.Kind == "tun") && p.MTU <= bpf.MaxBareMTU
 }
 
-// largestBareMTU is zero if no port is to be bare, as when something has to know every IP frame for one.
-func (b *Bridge) largestBareMTU() (mtu int) {
-	if b.trueMACs != "" || b.box.FiltersBridgedIP || b.config.Engine.MVR.SourceVLAN != 0 || b.config.HasStaticMACs() || b.sawMACEntry {
-		return 0
-	}
+// mayDisguise is false if no port would gain by it, or if something has to know every IP frame for one.
+func (b *Bridge) mayDisguise() bool {
+	all := b.topology.Ports
+	return b.trueMACs == "" && !b.box.FiltersBridgedIP && b.config.Engine.MVR.SourceVLAN == 0 && !b.config.HasStaticMACs() && !b.sawMACEntry &&
+		slices.ContainsFunc(all, func(p ports.Port) bool { return mayBeBare(&p) }) &&
+		!slices.ContainsFunc(all, func(p ports.Port) bool { return p.NeighborSuppression })
+}
+
+// largestBareMTU allows for a port like the others that has just been added, and has no programs yet.
+func (b *Bridge) largestBareMTU() int {
+	mtu := usualMTU
 	for i := range b.topology.Ports {
-		if p := &b.topology.Ports[i]; p.NeighborSuppression {
-			return 0
-		} else if mayBeBare(p) {
+		if p := &b.topology.Ports[i]; p.MTU <= bpf.MaxBareMTU {
 			mtu = max(mtu, p.MTU)
 		}
 	}
@@ -36,8 +50,8 @@ func (b *Bridge) SeeMACEntry() {
 }
 
 func (b *Bridge) chooseBareness() {
-	if mtu := b.largestBareMTU(); mtu != b.bareMTU || b.checked != b.box.ChecksBridged {
-		b.bareMTU, b.checked = mtu, b.box.ChecksBridged
+	if chosen := (bareness{b.mayDisguise(), b.largestBareMTU(), b.box.ChecksBridged}); chosen != b.bareness {
+		b.bareness = chosen
 		for index := range b.ports {
 			b.changes.Ports = append(b.changes.Ports, index)
 		}
@@ -46,12 +60,12 @@ func (b *Bridge) chooseBareness() {
 
 func (b *Bridge) describeBareness(p *ports.Port, wanted *Port) {
 	c := &wanted.Config
-	c.Disguise, c.Checked = b.bareMTU > 0, b.checked
+	c.Disguise, c.Checked = b.disguises, b.checked
 	c.Bare = c.Disguise && mayBeBare(p)
-	if p.Index != b.topology.Index || !c.Disguise {
+	if p.Index != b.topology.Index {
 		return
 	}
-	if c.BareMTU = b.bareMTU; wanted.Hooks == RestoringHook {
+	if c.BareMTU = b.bareMTU; c.Disguise && wanted.Hooks == RestoringHook {
 		// The box's hook floods nothing more, but stays to keep the stop's last queries from the bare ports.
 		wanted.Hooks, c.TrueMACs = BothHooks, true
 	}

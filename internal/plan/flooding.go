@@ -12,11 +12,9 @@ type flooding struct {
 	// trueMACs names what would notice, if anything.
 	trueMACs string
 	// holdHard asks for permanent router modes, which alone hold while snooping is turned on.
-	holdHard bool
-	// bareMTU is the largest of the bare ports, or zero if there are none.
-	bareMTU     int
+	holdHard    bool
 	sawMACEntry bool
-	checked     [2]bool // as the ports were last told
+	bareness
 }
 
 // TrueMACs names what keeps frames from being lent the broadcast MAC. It is empty if nothing does.

@@ -94,7 +94,7 @@ func keepFlooding(want, have *bpf.PortConfig) bool {
 	if (!want.TrueMACs || have.TrueMACs) && (want.Disguise || !have.Disguise) {
 		return false
 	}
-	want.TrueMACs, want.Disguise, want.BareMTU = have.TrueMACs, have.Disguise, have.BareMTU
+	want.TrueMACs, want.Disguise = have.TrueMACs, have.Disguise
 	return true
 }
 

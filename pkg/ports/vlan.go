@@ -95,7 +95,7 @@ func (r vlanRange) add(vlans []VLAN) []VLAN {
 	}
 	vlans, at := r.remove(vlans)
 	rest := len(vlans) - at
-	vlans = append(vlans, make([]VLAN, r.len())...)
+	vlans = slices.Grow(vlans, r.len())[:len(vlans)+r.len()]
 	copy(vlans[at+r.len():], vlans[at:at+rest])
 	for i := range r.len() {
 		vlans[at+i] = r.at(i)
