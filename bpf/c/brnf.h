@@ -8,6 +8,7 @@ INLINE bool has_right_checksum(struct __sk_buff *skb, u64 words)
 {
 	u64 sum = 0;
 
+	words += nought; // or the verifier of Linux 6.1 goes through the sum for each range that it knows
 #pragma unroll
 	for (u32 i = 0; i < 15; i++) {
 		// Past the header it reads the start again, for nothing, which spares the verifier a branch.
