@@ -51,6 +51,7 @@ type Daemon struct {
 
 	inbox      chan func()
 	chores     []chore
+	trickle    trickle
 	done       chan struct{}
 	background sync.WaitGroup
 

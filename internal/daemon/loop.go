@@ -25,13 +25,15 @@ const (
 func (d *Daemon) turn() {
 	polledAt := time.Now()
 	timeout := d.schedule.Next(d.beatAt.Add(beat)).Sub(polledAt)
-	if timeout < 0 || d.pacer.Ready() || len(d.chores) > 0 {
+	if timeout < 0 || d.pacer.Ready() {
 		timeout = 0
+	} else if len(d.chores) > 0 {
+		timeout = min(timeout, d.trickle.rest(polledAt))
 	}
 	ready, err := d.kernel.Wait(timeout)
 	d.fail(err)
 	for _, port := range ready {
-		d.keepLease()
+		d.trickle.frameAt = d.keepLease()
 		frames, lost, err := port.Read()
 		if b := d.bridges[port.Bridge]; err != nil {
 			d.log.Warn("cannot read from a port", "error", err)
