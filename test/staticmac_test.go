@@ -104,6 +104,22 @@ func TestFramesToAStaticMACReachOnlyItsPorts(t *testing.T) {
 	}
 }
 
+func TestTheOperatorsEntryForTheBoxOutlastsAStaticMAC(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, wire.IPv4)
+	relay, box := n.host("lan1"), n.watch(n.Self())
+	n.host("lan2")
+	n.Set(lab.Snooping, 1)
+	n.tool("bridge", "mdb", "add", "dev", n.Name, "port", n.Name, "grp", gooseMAC.String(), "permanent")
+	s := newSubstation(n)
+	d := n.start(tomlGOOSE("lan1"))
+	s.awaitGOOSE(relay, box)
+	d.stop()
+	if entries := n.tool("bridge", "mdb", "show"); strings.Count(entries, gooseMAC.String()) != 1 || !strings.Contains(entries, n.Name+" grp "+gooseMAC.String()) {
+		t.Errorf("only the operator's entry should be left:\n%s", entries)
+	}
+}
+
 func TestAStaticMACHoldsInTrueMACMode(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, wire.IPv4)

@@ -95,7 +95,7 @@ func (r *Bridge) enter(stage plan.Stage) {
 
 // settle is called when every phase is through.
 func (r *Bridge) settle() {
-	if r.again || r.budget <= 0 || r.found != nil || len(r.untold) > 0 || r.reading() || r.attaching > 0 {
+	if r.again || r.budget <= 0 || r.found != nil || len(r.untold) > 0 || r.reading() || r.attaching > 0 || len(r.owedToBox) > 0 {
 		return
 	}
 	if r.Plan.Stage() == plan.Snooping {

@@ -25,6 +25,7 @@ type macs struct {
 	// foundMACs is the reading that has yet to be acted on.
 	foundMACs map[bpf.MACKey]bool
 	macsTimer timer
+	boxMACs
 }
 
 // checkMACs costs a bridge without such entries nothing.
@@ -42,18 +43,29 @@ func (r *Bridge) checkMACs() {
 func (r *Bridge) checkMACsSoon() { r.within(resyncDelay, &r.macsTimer, r.checkMACs) }
 
 func (r *Bridge) haveMACs(found *dataplane.Reading) {
-	r.foundMACs = map[bpf.MACKey]bool{}
+	r.foundMACs, r.operatorsInBox = map[bpf.MACKey]bool{}, nil
 	for i := range found.MACs {
 		entry := &found.MACs[i]
 		key := macKeyOf(entry)
 		if r.foundMACs[key] = true; entry.Protocol == dataplane.Protocol && !r.ownMACs[key] {
 			r.ownMACs[key], r.macsUnsaved = true, true // the file was lost
 		}
+		r.noteBoxMAC(key, true)
 		if entry.Offloaded && entry.Port != r.index && !r.Plan.OnChip(entry.Port) && !r.stopping {
 			r.Plan.ProveChip(r.now, entry.Port)
 			r.stateChanged = true
 		}
 	}
+}
+
+// observeMAC takes an event about such an entry.
+func (r *Bridge) observeMAC(event mdb.Event) {
+	key := macKeyOf(event.Entry)
+	if r.noteBoxMAC(key, !event.Deleted); event.Deleted && r.ownMACs[key] {
+		r.oweBox(key)
+	}
+	r.Plan.SeeMACEntry()
+	r.checkMACsSoon()
 }
 
 func macKeyOf(e *mdb.Entry) bpf.MACKey { return bpf.MACKey{Port: e.Port, VLAN: e.VLAN, MAC: e.MAC} }
@@ -147,6 +159,9 @@ func (r *Bridge) batchMACs(added, deleted []bpf.MACKey, present map[bpf.MACKey]b
 		if stays {
 			r.kernel.Add(r.macEntry(box))
 		}
+	}
+	for _, key := range deleted {
+		r.oweBox(key)
 	}
 	if untried { // an offload flag may yet show a chip
 		r.within(offloadDelay, nil, r.checkMACs)

@@ -118,12 +118,48 @@ func TestARestartLeavesMACEntriesInPlace(t *testing.T) {
 }
 
 func TestTheOperatorsEntryForTheBoxOutlastsAPorts(t *testing.T) {
+	for call := range 12 {
+		w := serving(t, setup{flavour: fake.Newer})
+		w.operator.Add(w.gooseEntry(fake.Index))
+		w.commit()
+		w.configureGOOSE("'lan1'")
+		w.expectMACPorts(fake.Index, lan1)
+		if call > 0 {
+			w.process.FailAt = len(w.process.Calls) + call
+		}
+		w.configure("")
+		w.expectMACPorts(fake.Index)
+
+		w.process.FailAt = 0
+		w.configureGOOSE("'lan1'")
+		w.expectMACPorts(fake.Index, lan1)
+		w.bridge.Stop()
+		w.finish()
+		w.expectMACPorts(fake.Index)
+	}
+}
+
+func TestTheOperatorsEntryForTheBoxOutlastsAPortUnlessTheOperatorDeletesIt(t *testing.T) {
 	w := serving(t, setup{flavour: fake.Newer})
 	w.operator.Add(w.gooseEntry(fake.Index))
 	w.commit()
+	w.configureGOOSE("'lan1', 'lan2', 'spare'")
+	w.kernel.AddPort(w.port(spare))
+	w.expectMACPorts(fake.Index, lan1, lan2, spare)
+	w.unplug(spare)
+	w.expectMACPorts(fake.Index, lan1, lan2)
+
+	w.operator.Delete(w.gooseEntry(fake.Index))
+	w.operator.Delete(w.gooseEntry(lan1))
+	w.commit()
+	w.expectMACPorts(lan1, lan2)
+}
+
+func TestAStaticMACMovesFromAPortToTheBox(t *testing.T) {
+	w := serving(t, setup{flavour: fake.Newer})
 	w.configureGOOSE("'lan1'")
-	w.expectMACPorts(fake.Index, lan1)
-	w.configure("")
+	w.expectMACPorts(lan1)
+	w.configureGOOSE("'br0'")
 	w.expectMACPorts(fake.Index)
 }
 

@@ -283,8 +283,7 @@ func (r *Bridge) ObserveMDB(event mdb.Event) {
 		return
 	}
 	if !entry.Group.IsValid() {
-		r.Plan.SeeMACEntry()
-		r.checkMACsSoon()
+		r.observeMAC(event)
 		return
 	}
 	key, from := dataplane.KeyOf(entry), r.originOf(entry)

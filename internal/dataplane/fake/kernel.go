@@ -50,6 +50,8 @@ type Kernel struct {
 	macs     map[bpf.MACKey]mdb.Entry
 	routers  map[plan.PortVLAN]router
 	hooks    map[int]hooks
+	// emptiedMACs has the timers of addresses that have lost their last entry, by the key of the box's.
+	emptiedMACs map[bpf.MACKey]time.Time
 	// listeners has the process that last opened a socket on each device.
 	listeners map[int]*Process
 	stations  map[station]sighting
@@ -75,7 +77,7 @@ func New(flavour Flavour, bridge *ports.Bridge) *Kernel {
 		Transmit: func(int, uint16, []byte) {}, Files: map[string][]byte{}, flavour: flavour, now: time.Unix(1e9, 0),
 		contexts: map[uint16]context{}, entries: map[plan.VLANGroup]map[int]entry{}, routers: map[plan.PortVLAN]router{},
 		hooks: map[int]hooks{}, listeners: map[int]*Process{}, stations: map[station]sighting{}, behind: map[wire.MAC]netip.Addr{},
-		macs: map[bpf.MACKey]mdb.Entry{},
+		macs: map[bpf.MACKey]mdb.Entry{}, emptiedMACs: map[bpf.MACKey]time.Time{},
 	}
 	k.bridge = bridge
 	settings := defaults
@@ -93,7 +95,7 @@ func (k *Kernel) Fork() *Kernel {
 	k.Topology()
 	fork := *k
 	fork.Chip, fork.behind = k.Chip.clone(), maps.Clone(k.behind)
-	fork.macs = maps.Clone(k.macs)
+	fork.macs, fork.emptiedMACs = maps.Clone(k.macs), maps.Clone(k.emptiedMACs)
 	fork.Files, fork.contexts, fork.routers, fork.stations = maps.Clone(k.Files), maps.Clone(k.contexts), maps.Clone(k.routers), maps.Clone(k.stations)
 	fork.entries, fork.hooks, fork.listeners, fork.news = maps.Clone(k.entries), map[int]hooks{}, map[int]*Process{}, News{}
 	for g, members := range k.entries {
@@ -124,6 +126,7 @@ func (k *Kernel) Advance(span time.Duration) {
 	for !k.due.IsZero() && !k.due.After(end) {
 		k.now, k.due = k.due, time.Time{}
 		k.expireEntries()
+		k.expireMACs()
 		k.expireRouters()
 		k.runQueriers()
 	}

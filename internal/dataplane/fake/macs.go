@@ -2,6 +2,7 @@ package fake
 
 import (
 	"cmp"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -9,6 +10,9 @@ import (
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/pkg/mdb"
 )
+
+// tick is the longest that Linux has.
+const tick = 10 * time.Millisecond
 
 // writeMAC is write for an entry with a MAC address.
 func (k *Kernel) writeMAC(op mdb.Op, e mdb.Entry) error {
@@ -40,6 +44,26 @@ func (k *Kernel) deleteMAC(key bpf.MACKey) {
 	delete(k.macs, key)
 	key.Port = k.bridge.Index
 	delete(k.macs, key) // without an event
+	for other := range k.macs {
+		if other.VLAN == key.VLAN && other.MAC == key.MAC {
+			return
+		}
+	}
+	k.emptiedMACs[key] = k.after(tick)
+}
+
+// expireMACs is the timer that frees an address without entries. It takes the box's, if that has come meanwhile.
+func (k *Kernel) expireMACs() {
+	for box, timer := range k.emptiedMACs {
+		if k.running(timer) {
+			continue
+		}
+		if entry, exists := k.macs[box]; exists {
+			k.news.MDB = append(k.news.MDB, mdb.Event{Deleted: true, Entry: &entry})
+		}
+		delete(k.macs, box)
+		delete(k.emptiedMACs, box)
+	}
 }
 
 func (k *Kernel) deleteMACsOf(port int) {
