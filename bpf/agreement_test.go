@@ -89,7 +89,7 @@ func TestClassifierAgreesWithSocketFilterAndParser(t *testing.T) {
 		var m wire.Message
 		parseErr := m.Parse(frame)
 
-		hides := guard.fate(guard.portHooks.ingress, frame) == dropped
+		hides := guard.fate(guard.portHooks.entering, frame) == dropped
 		if hides {
 			hiddenFrames++
 			if kept < len(frame) || errors.Is(parseErr, wire.ErrNotControl) {
@@ -101,7 +101,7 @@ func TestClassifierAgreesWithSocketFilterAndParser(t *testing.T) {
 			continue
 		}
 		validFrames++
-		hidesUnguarded := open.fate(open.portHooks.ingress, frame) == dropped
+		hidesUnguarded := open.fate(open.portHooks.entering, frame) == dropped
 		if !hides || hidesUnguarded == announcesRouter(&m) {
 			t.Fatalf("%x is a valid %s; hidden with a guard: %t, without: %t", frame, m.Type, hides, hidesUnguarded)
 		}

@@ -37,22 +37,22 @@ type hook struct {
 	id        uint32
 }
 
-// hookPair is a device's hooks, named as for a port: ingress sees frames on their
-// way into the bridge, which on the bridge device is tc's egress. The egress hook
-// undoes what ingress does, so it is attached first and detached last.
-type hookPair struct{ egress, ingress hook }
+// hookPair is a device's hooks for the frames that leave the bridge and that enter it: on a port tc's
+// egress and ingress, on the bridge device the reverse. The first undoes what the second does, so it
+// is attached first and detached last.
+type hookPair struct{ leaving, entering hook }
 
 // identifyHooks pairs the programs and learns their IDs.
 func (p *Programs) identifyHooks() error {
 	p.portHooks = hookPair{
-		egress:  hook{name: "snoopd_port_out", program: p.programs.SnoopdPortOut, direction: egress},
-		ingress: hook{name: "snoopd_port_in", program: p.programs.SnoopdPortIn, direction: ingress},
+		leaving:  hook{name: "snoopd_port_out", program: p.programs.SnoopdPortOut, direction: egress},
+		entering: hook{name: "snoopd_port_in", program: p.programs.SnoopdPortIn, direction: ingress},
 	}
 	p.bridgeHooks = hookPair{
-		egress:  hook{name: "snoopd_br_in", program: p.programs.SnoopdBrIn, direction: ingress},
-		ingress: hook{name: "snoopd_br_out", program: p.programs.SnoopdBrOut, direction: egress},
+		leaving:  hook{name: "snoopd_br_in", program: p.programs.SnoopdBrIn, direction: ingress},
+		entering: hook{name: "snoopd_br_out", program: p.programs.SnoopdBrOut, direction: egress},
 	}
-	for _, h := range []*hook{&p.portHooks.egress, &p.portHooks.ingress, &p.bridgeHooks.egress, &p.bridgeHooks.ingress} {
+	for _, h := range []*hook{&p.portHooks.leaving, &p.portHooks.entering, &p.bridgeHooks.leaving, &p.bridgeHooks.entering} {
 		info, err := h.program.Info()
 		if err != nil {
 			return fmt.Errorf("identify eBPF program %s: %w", h.name, err)
@@ -107,12 +107,12 @@ func (p *Programs) anySnoopd(stale []uint32) matcher {
 // only CAP_SYS_ADMIN can read their names, so pass that snoopd's IDs as stale.
 func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 	hooks := p.hooksOf(device)
-	order := []hook{hooks.egress, hooks.ingress}
+	order := []hook{hooks.leaving, hooks.entering}
 	if device == PortDevice {
 		if err := p.prepareBridge(ifindex); err != nil {
-			return describe(err, "attach "+p.bridgeHooks.egress.name+" to the bridge of", ifindex)
+			return describe(err, "attach "+p.bridgeHooks.leaving.name+" to the bridge of", ifindex)
 		}
-		if p.startsBare(ifindex) {
+		if !p.chooseCoverage(ifindex) {
 			order = order[1:]
 		}
 	}
@@ -130,17 +130,17 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 
 // Attached reports whether a device still has the hooks that it was given.
 func (p *Programs) Attached(ifindex int, device Device) (bool, error) {
-	hooks, bare := p.hooksOf(device), p.isBare(ifindex)
-	found, err := p.runs(ifindex, hooks.ingress.direction, hooks.ingress.id)
-	if !found || bare {
+	hooks, hasOne := p.hooksOf(device), p.holds(ifindex, isBare)
+	found, err := p.runs(ifindex, hooks.entering.direction, hooks.entering.id)
+	if !found || hasOne {
 		return found, err
 	}
-	return p.runs(ifindex, hooks.egress.direction, hooks.egress.id)
+	return p.runs(ifindex, hooks.leaving.direction, hooks.leaving.id)
 }
 
 // Runs reports whether one of some programs sees the frames that enter the bridge by a device.
 func (p *Programs) Runs(ifindex int, device Device, ids []uint32) (bool, error) {
-	return p.runs(ifindex, p.hooksOf(device).ingress.direction, ids...)
+	return p.runs(ifindex, p.hooksOf(device).entering.direction, ids...)
 }
 
 func (p *Programs) runs(ifindex int, d direction, ids ...uint32) (bool, error) {
@@ -157,7 +157,7 @@ func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, er
 			return true, nil
 		}
 	}
-	ids, err := p.listAll(ifindex, p.hooksOf(device).ingress.direction)
+	ids, err := p.listAll(ifindex, p.hooksOf(device).entering.direction)
 	return slices.ContainsFunc(ids, foreign), describe(err, "list the filters of", ifindex)
 }
 
@@ -166,7 +166,7 @@ func (p *Programs) Shared(ifindex int, device Device, stale ...uint32) (bool, er
 // all of a bridge's devices before Detach, so that every flooded frame gets its
 // MAC back.
 func (p *Programs) DetachIngress(ifindex int, device Device) error {
-	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(device).ingress.direction)
+	return p.detach(ifindex, p.anySnoopd(nil), p.hooksOf(device).entering.direction)
 }
 
 // Detach detaches both hooks. A device that is gone is no error. A clsact qdisc

@@ -105,15 +105,15 @@ func TestDetachLeavesNoProgram(t *testing.T) {
 			index := s.Index(name)
 			for range 2 {
 				s.asDaemon(func() error { return p.Attach(index, deviceKind(name == s.Name), nil) })
-				s.expect(index, hooks.ingress.direction, hooks.ingress)
-				s.expect(index, hooks.egress.direction, hooks.egress)
+				s.expect(index, hooks.entering.direction, hooks.entering)
+				s.expect(index, hooks.leaving.direction, hooks.leaving)
 			}
 			s.asDaemon(func() error { return p.DetachIngress(index, deviceKind(name == s.Name)) })
-			s.expect(index, hooks.ingress.direction)
-			s.expect(index, hooks.egress.direction, hooks.egress)
+			s.expect(index, hooks.entering.direction)
+			s.expect(index, hooks.leaving.direction, hooks.leaving)
 			for range 2 {
 				s.asDaemon(func() error { return p.Detach(index) })
-				s.expect(index, hooks.egress.direction)
+				s.expect(index, hooks.leaving.direction)
 			}
 			if _, want := p.attacher.(clsact); s.hasQdisc(name) != want {
 				t.Errorf("%s has a clsact qdisc: %v, want %v", name, !want, want)
@@ -153,8 +153,8 @@ func TestRestartKeepsFloodingWithoutAGap(t *testing.T) {
 			t.Error("a frame left with the broadcast MAC")
 		}
 		for _, port := range ports {
-			s.expect(port, ingress, p.portHooks.ingress)
-			s.expect(port, egress, p.portHooks.egress)
+			s.expect(port, ingress, p.portHooks.entering)
+			s.expect(port, egress, p.portHooks.leaving)
 		}
 	})
 }
@@ -165,7 +165,7 @@ func TestStaleProgramsAreFoundByNameWithoutTheirIDs(t *testing.T) {
 		must(t, s.Do(func() error {
 			return errors.Join(old.Attach(index, BridgeDevice, nil), p.Attach(index, BridgeDevice, nil))
 		}))
-		s.expect(index, egress, p.bridgeHooks.ingress)
+		s.expect(index, egress, p.bridgeHooks.entering)
 	})
 }
 
@@ -177,7 +177,7 @@ func TestOtherProgramsStayAndStillRun(t *testing.T) {
 		last := s.foreign(index, ingress, drop)
 		s.asDaemon(func() error { return old.Attach(index, PortDevice, nil) })
 		first := s.foreign(index, ingress, next)
-		s.expect(index, ingress, first, old.portHooks.ingress, last)
+		s.expect(index, ingress, first, old.portHooks.entering, last)
 		if got := source.Measure(flow, 3, a)[0]; got != 0 {
 			t.Errorf("%d packets escaped the later filter", got)
 		}
@@ -219,8 +219,8 @@ func TestPortsAttachInParallel(t *testing.T) {
 		}
 		must(t, all.Wait())
 		for _, port := range ports {
-			s.expect(port, ingress, p.portHooks.ingress)
-			s.expect(port, egress, p.portHooks.egress)
+			s.expect(port, ingress, p.portHooks.entering)
+			s.expect(port, egress, p.portHooks.leaving)
 		}
 	})
 }
@@ -245,5 +245,5 @@ func TestClsactYieldsAPriorityThatItCannotShare(t *testing.T) {
 		Name:        other.name,
 	}))
 	s.asDaemon(func() error { return p.Attach(index, BridgeDevice, nil) })
-	s.expect(index, egress, other, p.bridgeHooks.ingress)
+	s.expect(index, egress, other, p.bridgeHooks.entering)
 }

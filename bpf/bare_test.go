@@ -38,7 +38,7 @@ func newBareNetwork(t *testing.T, config PortConfig, needs ...labtest.Feature) *
 
 func (n *network) expectEgress(when string, h *lab.Host, want bool) {
 	n.t.Helper()
-	found, err := n.runs(n.Index(h.Name), egress, n.portHooks.egress.id)
+	found, err := n.runs(n.Index(h.Name), egress, n.portHooks.leaving.id)
 	whole, otherErr := n.Attached(n.Index(h.Name), PortDevice)
 	if must(n.t, err, otherErr); found != want || !whole {
 		n.t.Errorf("%s: %s has its egress hook: %v, and counts as attached: %v", when, h, found, whole)
@@ -90,7 +90,7 @@ func TestADisguisedPacketIsCheckedAsBrNetfilterWould(t *testing.T) {
 		for _, checked := range []bool{false, true} {
 			must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, Disguise: true, Checked: [2]bool{checked == (f == 0), checked == (f == 1)}}))
 			r.onIngress("a sound packet", sound, passed)
-			if got := r.run(r.portHooks.ingress, padded, 0); got.verdict != next || !slices.Equal(got.frame, map[bool][]byte{false: padded, true: sound}[checked]) {
+			if got := r.run(r.portHooks.entering, padded, 0); got.verdict != next || !slices.Equal(got.frame, map[bool][]byte{false: padded, true: sound}[checked]) {
 				t.Errorf("checked: %v: a padded packet becomes %x", checked, got)
 			}
 			for name, at := range fields {
@@ -237,6 +237,23 @@ func TestABarePortHasItsEgressHookWhileThatHasWork(t *testing.T) {
 	}
 }
 
+func TestWorkBetweenTwoReviewsKeepsTheEgressHook(t *testing.T) {
+	n := newBareNetwork(t, PortConfig{})
+	index := n.Index("a")
+	key := Key{Port: index, Group: groupOf(wire.IPv4, 1)}
+	idleForHours := func() {
+		must(t, n.ReviewEgress(index, time.Hour))
+		n.update(index, func(s *port) { s.spareSince = s.spareSince.Add(-2 * time.Hour) })
+	}
+	must(t, n.PrepareEgress(index))
+	idleForHours()
+	must(t, n.SetRule(key, Rule{Include: true}), n.DeleteRule(key), n.ReviewEgress(index, time.Hour))
+	n.expectEgress("after a brief rule", n.a, true)
+	idleForHours()
+	must(t, n.ReviewEgress(index, time.Hour))
+	n.expectEgress("after none", n.a, false)
+}
+
 func TestAnotherEgressFilterMeetsNoDisguise(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	index, flow := n.Index("a"), lab.Flow{Group: groupOf(wire.IPv4, 1)}
@@ -257,7 +274,7 @@ func TestASuccessorThatLendsCoversABarePortBeforeItAttaches(t *testing.T) {
 	next, index := loadIn(t, n.Namespace), n.Index("a")
 	for _, bare := range []bool{true, false} {
 		must(t, next.SetPort(index, PortConfig{Disguise: bare, Bare: bare}), next.TakeOver(index))
-		if found, err := next.runs(index, egress, next.portHooks.egress.id); found == bare || err != nil {
+		if found, err := next.runs(index, egress, next.portHooks.leaving.id); found == bare || err != nil {
 			t.Errorf("bare: %v: the port has the successor's egress hook: %v, %v", bare, found, err)
 		}
 	}
@@ -267,7 +284,7 @@ func TestTheBridgeDeviceUnmasksBeforeAPortDisguises(t *testing.T) {
 	n := newBareNetwork(t, PortConfig{})
 	bridge := n.Index(n.Name)
 	must(t, n.Detach(bridge), n.Programs.SetPort(bridge, PortConfig{Bridge: bridge, Disguise: true}), n.Attach(n.Index("a"), PortDevice, nil))
-	if found, err := n.listAll(bridge, ingress); !slices.Equal(found, []uint32{n.bridgeHooks.egress.id}) {
+	if found, err := n.listAll(bridge, ingress); !slices.Equal(found, []uint32{n.bridgeHooks.leaving.id}) {
 		t.Errorf("the bridge device has the programs %v: %v", found, err)
 	}
 }

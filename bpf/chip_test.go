@@ -14,10 +14,10 @@ func TestTheBridgeNeverLearnsFromAChipsPortOrTheBox(t *testing.T) {
 	for _, family := range []wire.Family{wire.IPv4, wire.IPv6} {
 		report := chipReport(t, family)
 		must(t, r.Renew(time.Hour))
-		r.expect(r.portHooks.ingress, "a report under the lease", report, dropped)
+		r.expect(r.portHooks.entering, "a report under the lease", report, dropped)
 		must(t, r.Renew(-time.Hour))
-		r.expect(r.portHooks.ingress, "a report in a lapse", report, flooded)
-		r.expect(r.bridgeHooks.ingress, "the box's report in a lapse", report, flooded)
+		r.expect(r.portHooks.entering, "a report in a lapse", report, flooded)
+		r.expect(r.bridgeHooks.entering, "the box's report in a lapse", report, flooded)
 	}
 }
 
@@ -25,17 +25,17 @@ func TestAReportThatReachesAnotherPortProvesThatTheChipTraps(t *testing.T) {
 	r := newRig(t)
 	config := PortConfig{Bridge: testBridge, TrueMACs: true, Chip: Chip{On: true, Crosses: [...]bool{false, true}, Watched: true}}
 	must(t, r.SetPort(testPort, config))
-	r.expect(r.portHooks.ingress, "a report of the other family", chipReport(t, wire.IPv4), dropped)
+	r.expect(r.portHooks.entering, "a report of the other family", chipReport(t, wire.IPv4), dropped)
 
 	report := chipReport(t, wire.IPv6)
-	crossing := r.run(r.portHooks.ingress, report, 0)
+	crossing := r.run(r.portHooks.entering, report, 0)
 	if crossing.verdict != next || !slices.Equal(crossing.frame, sentTo(broadcast, report)) {
 		t.Fatalf("the report entered as %+v", crossing)
 	}
 	if signs, err := r.ChipSigns(testPort); err != nil || signs != (ChipSigns{}) {
 		t.Errorf("signs before it has left: %+v, %v", signs, err)
 	}
-	if left := r.run(r.portHooks.egress, crossing.frame, crossing.mark); left.verdict != next || left.mark != 0 || !slices.Equal(left.frame, report) {
+	if left := r.run(r.portHooks.leaving, crossing.frame, crossing.mark); left.verdict != next || left.mark != 0 || !slices.Equal(left.frame, report) {
 		t.Errorf("it left the chip's port as %+v", left)
 	}
 	if signs, err := r.ChipSigns(testPort); err != nil || signs != (ChipSigns{Traps: [...]bool{false, true}}) {
@@ -43,7 +43,7 @@ func TestAReportThatReachesAnotherPortProvesThatTheChipTraps(t *testing.T) {
 	}
 
 	must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge}))
-	for _, h := range []hook{r.portHooks.egress, r.bridgeHooks.egress} {
+	for _, h := range []hook{r.portHooks.leaving, r.bridgeHooks.leaving} {
 		if left := r.run(h, crossing.frame, crossing.mark); left.verdict != drop {
 			t.Errorf("%s lets it out of the chip", h.name)
 		}
@@ -75,7 +75,7 @@ func TestOnlyTheBridgeKnowsWhetherAChipHasForwardedIPv6MRD(t *testing.T) {
 	termination := wire.Message{Type: wire.Termination, SourceMAC: senderMAC, Source: addr("192.0.2.1")}
 	r.onIngress("IPv4's", build(t, termination), dropped)
 	termination.Family, termination.Source = wire.IPv6, addr("fe80::1")
-	if crossing := r.run(r.portHooks.ingress, build(t, termination), 0); crossing.verdict != next || crossing.mark != uint32(tcMarkMARK_IN_CHIP) {
+	if crossing := r.run(r.portHooks.entering, build(t, termination), 0); crossing.verdict != next || crossing.mark != uint32(tcMarkMARK_IN_CHIP) {
 		t.Errorf("IPv6's entered as %+v", crossing)
 	}
 }

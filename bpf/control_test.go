@@ -45,7 +45,7 @@ var (
 func TestControlFramesAreHiddenUnderTheLease(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
-		in, box := r.portHooks.ingress, r.bridgeHooks.ingress
+		in, box := r.portHooks.entering, r.bridgeHooks.entering
 		r.expectControl(in, f, plain, hidden)
 		r.expectControl(box, f, plain, fates{kernelOnly, diverted, passed})
 		r.expectControl(in, f, tagged(lab.Dot1Q, 0), hidden)
@@ -67,13 +67,13 @@ func TestControlFramesAreHiddenUnderTheLease(t *testing.T) {
 func TestUnknownPortHidesNothing(t *testing.T) {
 	r := newRig(t)
 	must(t, r.RemovePort(testPort))
-	r.expectControl(r.portHooks.ingress, wire.IPv4, plain, untouched)
+	r.expectControl(r.portHooks.entering, wire.IPv4, plain, untouched)
 }
 
 func TestGuardHoldsInItsVLANOnly(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
-		in := r.portHooks.ingress
+		in := r.portHooks.entering
 		must(t,
 			r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true, VLANProtocol: lab.Dot1AD, PVID: 10}),
 			r.SetGuard(testPort, 10, true))
@@ -90,7 +90,7 @@ func TestGuardHoldsInItsVLANOnly(t *testing.T) {
 
 func TestOneGuardHoldsInEveryVLANOfItsPort(t *testing.T) {
 	r := newRig(t)
-	in := r.portHooks.ingress
+	in := r.portHooks.entering
 	must(t,
 		r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true, VLANProtocol: lab.Dot1Q, PVID: 10}),
 		r.SetGuard(testPort+1, EveryVLAN, true))
@@ -109,7 +109,7 @@ func TestTaggedFramesAreFloodedWithoutVLANFiltering(t *testing.T) {
 	labtest.BothFamilies(t, func(t *testing.T, f wire.Family) {
 		r := newRig(t)
 		for range 2 {
-			for _, h := range []hook{r.portHooks.ingress, r.bridgeHooks.ingress} {
+			for _, h := range []hook{r.portHooks.entering, r.bridgeHooks.entering} {
 				r.expectControl(h, f, tagged(lab.Dot1Q, 5), fates{flooded, flooded, flooded})
 				r.expect(h, "tagged data", lab.Tag(data(groupOf(f, 1)), lab.Dot1AD, 5), flooded)
 			}
@@ -161,13 +161,13 @@ func TestMarksSteerFrames(t *testing.T) {
 		verdict  verdict
 		markLeft uint32
 	}{
-		{r.portHooks.egress, MarkKernelOnly, drop, MarkKernelOnly},
-		{r.portHooks.egress, 42, next, 42},
-		{r.bridgeHooks.ingress, MarkToStack, redirect, MarkToStack},
-		{r.bridgeHooks.ingress, MarkKernelOnly, next, MarkKernelOnly},
-		{r.bridgeHooks.egress, MarkDiverted, drop, MarkDiverted},
-		{r.bridgeHooks.egress, MarkToStack, next, 0},
-		{r.bridgeHooks.egress, 42, next, 42},
+		{r.portHooks.leaving, MarkKernelOnly, drop, MarkKernelOnly},
+		{r.portHooks.leaving, 42, next, 42},
+		{r.bridgeHooks.entering, MarkToStack, redirect, MarkToStack},
+		{r.bridgeHooks.entering, MarkKernelOnly, next, MarkKernelOnly},
+		{r.bridgeHooks.leaving, MarkDiverted, drop, MarkDiverted},
+		{r.bridgeHooks.leaving, MarkToStack, next, 0},
+		{r.bridgeHooks.leaving, 42, next, 42},
 	} {
 		if got := r.run(c.hook, frame, c.mark); got.verdict != c.verdict || got.mark != c.markLeft {
 			t.Errorf("%s with mark %#x: verdict %d and mark %#x, want %d and %#x", c.hook.name, c.mark, got.verdict, got.mark, c.verdict, c.markLeft)

@@ -30,9 +30,9 @@ func TestFloodListGoesByAddressAndIgnoresTheLease(t *testing.T) {
 	} {
 		frame := data(addr(group))
 		r.onIngress(group, frame, want)
-		r.expect(r.bridgeHooks.ingress, group, frame, want)
+		r.expect(r.bridgeHooks.entering, group, frame, want)
 		r.onIngress(group+" to another MAC", sentTo(wire.MAC{1, 0, 0x5e, 9, 9, 9}, frame), want)
-		for _, h := range []hook{r.portHooks.egress, r.bridgeHooks.egress} {
+		for _, h := range []hook{r.portHooks.leaving, r.bridgeHooks.leaving} {
 			if got := r.run(h, sentTo(broadcast, frame), 0); got.verdict != next || !slices.Equal(got.frame, frame) {
 				t.Errorf("%s did not restore %s: %+v", h.name, group, got)
 			}
@@ -135,7 +135,7 @@ func TestChangingTheFloodListLeavesNoGap(t *testing.T) {
 	group := groupOf(wire.IPv4, 1)
 	narrow, wide := only(sources(wire.IPv4, 0, 20)...), FloodPolicy{Groups: []netip.Prefix{netip.PrefixFrom(group, 24)}}
 	narrow.Groups = append(narrow.Groups, netip.PrefixFrom(group, 32))
-	r.throughout(r.portHooks.ingress, data(group), flooded, func(step int) error {
+	r.throughout(r.portHooks.entering, data(group), flooded, func(step int) error {
 		switch step % 3 {
 		case 0:
 			return r.SetFlood(testBridge, narrow, nil)

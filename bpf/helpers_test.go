@@ -164,12 +164,12 @@ func (r *rig) expect(h hook, what string, frame []byte, want fate) {
 
 func (r *rig) onIngress(what string, frame []byte, want fate) {
 	r.tb.Helper()
-	r.expect(r.portHooks.ingress, what, frame, want)
+	r.expect(r.portHooks.entering, what, frame, want)
 }
 
 func (r *rig) onEgress(what string, frame []byte, want fate) {
 	r.tb.Helper()
-	r.expect(r.portHooks.egress, what, frame, want)
+	r.expect(r.portHooks.leaving, what, frame, want)
 }
 
 func sentTo(mac wire.MAC, frame []byte) []byte { return slices.Concat(mac[:], frame[len(mac):]) }

@@ -17,26 +17,26 @@ func (n *filterNews) noneAt(d direction) *int {
 // DoubtFilters tells that a device may have a new tc filter. After the first call for
 // a device, Shared and ReviewEgress rely on this: where they have found none, they look no more.
 func (p *Programs) DoubtFilters(ifindex int) {
-	p.with(ifindex, func(s *port) bool { s.doubts++; return true })
+	p.update(ifindex, func(s *port) { s.doubts++ })
 }
 
 // listAll returns the programs and filters on one side of a device, however they are attached.
 func (p *Programs) listAll(ifindex int, d direction) ([]uint32, error) {
 	programs, _ := tcx{}.list(ifindex, d)
-	var doubts int
-	if p.with(ifindex, func(s *port) bool { doubts = s.doubts; return doubts > 0 && *s.noneAt(d) == doubts }) != nil {
+	var news filterNews
+	if p.update(ifindex, func(s *port) { news = s.filterNews }); news.doubts > 0 && *news.noneAt(d) == news.doubts {
 		return programs, nil
 	}
 	filters, err := clsact{}.list(ifindex, d)
 	// A shaper's filters mind a disguise, though not a lent MAC.
-	if err == nil && d == egress && p.with(ifindex, func(s *port) bool { return s.hasDisguised }) != nil {
+	if err == nil && d == egress && p.holds(ifindex, func(s *port) bool { return s.hasDisguised }) {
 		var shaping []filter
 		if shaping, err = listFilters(ifindex, rootQdisc); len(shaping) > 0 {
 			filters = append(filters, 0)
 		}
 	}
 	if len(filters) == 0 && err == nil {
-		p.with(ifindex, func(s *port) bool { *s.noneAt(d) = doubts; return true })
+		p.update(ifindex, func(s *port) { *s.noneAt(d) = news.doubts })
 	}
 	return append(programs, filters...), err
 }

@@ -52,8 +52,8 @@ func TestShortCutsChangeNoVerdict(t *testing.T) {
 	for range 2000 {
 		frame := append(generate(random, frames), make([]byte, 20)...) // the kernel runs no program on half an IPv6 header
 		for _, pair := range [][2]hook{
-			{quick.portHooks.ingress, blind.portHooks.ingress}, {quick.portHooks.egress, blind.portHooks.egress},
-			{quick.bridgeHooks.ingress, blind.bridgeHooks.ingress},
+			{quick.portHooks.entering, blind.portHooks.entering}, {quick.portHooks.leaving, blind.portHooks.leaving},
+			{quick.bridgeHooks.entering, blind.bridgeHooks.entering},
 		} {
 			got, want := quick.run(pair[0], frame, 0), blind.run(pair[1], frame, 0)
 			if seen[want.verdict] = true; got.verdict != want.verdict || got.mark != want.mark || !bytes.Equal(got.frame, want.frame) {

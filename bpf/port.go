@@ -122,6 +122,21 @@ func (p *Programs) port(ifindex int) *port {
 	return state
 }
 
+// update changes a device's state under the lock, if it has any.
+func (p *Programs) update(ifindex int, change func(*port)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if s := p.ports[ifindex]; s != nil {
+		change(s)
+	}
+}
+
+// holds is false for a device without state.
+func (p *Programs) holds(ifindex int, condition func(*port) bool) (held bool) {
+	p.update(ifindex, func(s *port) { held = condition(s) })
+	return held
+}
+
 // SetPort describes a device to the programs. Until then they neither hide,
 // flood nor narrow its frames.
 func (p *Programs) SetPort(ifindex int, config PortConfig) error {

@@ -46,7 +46,7 @@ func TestThePackedObjectIsTheOneThatIsTested(t *testing.T) {
 // The verifier gives up at a million, and its work is most of a start on a slow processor.
 func TestTheVerifierHasRoomToSpare(t *testing.T) {
 	p := loadIn(t, labtest.New(t).Namespace())
-	for _, h := range []hook{p.portHooks.ingress, p.portHooks.egress, p.bridgeHooks.ingress, p.bridgeHooks.egress} {
+	for _, h := range []hook{p.portHooks.entering, p.portHooks.leaving, p.bridgeHooks.entering, p.bridgeHooks.leaving} {
 		info, err := h.program.Info()
 		must(t, err)
 		steps, _ := info.VerifiedInstructions()
@@ -63,7 +63,7 @@ func TestLeaseRunsOut(t *testing.T) {
 
 	must(t, r.Renew(20*time.Millisecond))
 	labtest.Eventually(t, labtest.Patience, func() error {
-		if got := r.fate(r.portHooks.ingress, report); got != passed {
+		if got := r.fate(r.portHooks.entering, report); got != passed {
 			return fmt.Errorf("the report was %s", got)
 		}
 		return nil
@@ -115,12 +115,12 @@ func BenchmarkPrograms(b *testing.B) {
 	must(b, err)
 	defer func() { _ = empty.Close() }()
 	measure("empty program", hook{program: empty}, stream)
-	measure("ingress/unicast", r.portHooks.ingress, sentTo(senderMAC, stream))
-	measure("ingress/multicast", r.portHooks.ingress, stream)
-	measure("egress/unicast", r.portHooks.egress, sentTo(senderMAC, stream))
-	measure("egress/multicast", r.portHooks.egress, stream)
+	measure("ingress/unicast", r.portHooks.entering, sentTo(senderMAC, stream))
+	measure("ingress/multicast", r.portHooks.entering, stream)
+	measure("egress/unicast", r.portHooks.leaving, sentTo(senderMAC, stream))
+	measure("egress/multicast", r.portHooks.leaving, stream)
 	must(b, r.SetRule(Key{testPort, 0, groupOf(wire.IPv4, 1)}, Rule{Include: true, Sources: sources(wire.IPv4, 0, 64)}))
-	measure("egress/64 sources", r.portHooks.egress, stream)
+	measure("egress/64 sources", r.portHooks.leaving, stream)
 	must(b, r.SetPort(testPort, PortConfig{Bridge: testBridge, VLANFiltering: true}))
-	measure("ingress/VLAN filtering", r.portHooks.ingress, stream)
+	measure("ingress/VLAN filtering", r.portHooks.entering, stream)
 }

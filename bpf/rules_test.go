@@ -128,8 +128,8 @@ func TestMembersOnlySparesWhatEveryPortNeeds(t *testing.T) {
 		r.onEgress("a listed group", data(listed), passed)
 		r.onEgress("a local group", data([]netip.Addr{addr("224.0.0.251"), addr("ff02::1")}[f]), passed)
 		r.onEgress("a group with a local group's MAC", data([]netip.Addr{addr("239.128.0.1"), addr("ff12::1")}[f]), dropped)
-		r.expectControl(r.portHooks.egress, f, plain, untouched)
-		if got := r.run(r.portHooks.egress, sentTo(broadcast, data(stream)), 0); got.verdict != next {
+		r.expectControl(r.portHooks.leaving, f, plain, untouched)
+		if got := r.run(r.portHooks.leaving, sentTo(broadcast, data(stream)), 0); got.verdict != next {
 			t.Errorf("a flooded frame got verdict %d", got.verdict)
 		}
 		must(t, r.Renew(-time.Hour))
@@ -149,7 +149,7 @@ func TestChangingARuleNeverDropsAWantedSource(t *testing.T) {
 		{},
 	}
 	must(t, r.SetMembersOnly(testPort, 0, wire.IPv4, true))
-	r.throughout(r.portHooks.egress, dataFrom(sourceOf(f, 20), key.Group), passed, func(step int) error {
+	r.throughout(r.portHooks.leaving, dataFrom(sourceOf(f, 20), key.Group), passed, func(step int) error {
 		return r.SetRule(key, rules[step%len(rules)])
 	})
 }
@@ -206,9 +206,9 @@ func TestTrafficCountsWhatLeavesWhileCountingIsOn(t *testing.T) {
 
 		must(t, r.SetCounting(true))
 		r.onEgress("data", frame, passed)
-		r.run(r.portHooks.egress, sentTo(broadcast, frame), 0)
+		r.run(r.portHooks.leaving, sentTo(broadcast, frame), 0)
 		r.onEgress("blocked data", data(blocked.Group), dropped)
-		r.expectControl(r.portHooks.egress, f, plain, untouched)
+		r.expectControl(r.portHooks.leaving, f, plain, untouched)
 		expect(Traffic{key, 2, 2 * uint64(len(frame))})
 
 		must(t, r.SetCounting(false))

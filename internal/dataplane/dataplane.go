@@ -46,6 +46,8 @@ const (
 	MACs
 	// NewFilters, with Attachments, looks for tc filters on the devices that had none too.
 	NewFilters
+	// Upkeep, with Attachments, reads nothing. It first fits the egress programs and the sockets to the need.
+	Upkeep
 )
 
 // Reading is what the kernel said, at some time between the question and the answer.

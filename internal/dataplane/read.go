@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -18,11 +17,8 @@ import (
 // maxReaders bounds the threads, buffers and descriptors when many bridges read at once.
 const maxReaders = 4
 
-// egressKept is how long a port keeps an egress program that has nothing to do: a change of channel must not cost a new one.
-const egressKept = 30 * time.Second
-
 func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
-	if parts&Attachments != 0 {
+	if parts&Upkeep != 0 {
 		b.kernel.closeRanks()
 	}
 	attached := map[int]bpf.Device{}
@@ -40,6 +36,9 @@ func (b *linuxBridge) Read(parts Part, done func(*Reading, error)) {
 	}
 	b.kernel.loop.Go(func() {
 		b.kernel.readers <- struct{}{}
+		if parts&Upkeep != 0 {
+			b.kernel.reviewEgress(attached)
+		}
 		r := &Reading{Attachments: b.kernel.readAttachments(attached)}
 		err := r.read(b.kernel, b.index, all, parts)
 		<-b.kernel.readers
@@ -117,27 +116,6 @@ func readTopology(bridge int) (*ports.Bridge, error) {
 		err = unix.ENODEV
 	}
 	return nil, err
-}
-
-func (k *Linux) readAttachments(devices map[int]bpf.Device) map[int]plan.Attachment {
-	attachments := map[int]plan.Attachment{}
-	for index, device := range devices {
-		// An error means that the device has gone, or comes again at the next reading.
-		_ = k.Programs.ReviewEgress(index, egressKept)
-		if found, err := k.Programs.Attached(index, device); found {
-			attachments[index] = k.company(index, device)
-		} else if err == nil {
-			attachments[index] = plan.Pending
-		}
-	}
-	return attachments
-}
-
-func (k *Linux) company(index int, device bpf.Device, stale ...uint32) plan.Attachment {
-	if shared, _ := k.Programs.Shared(index, device, stale...); shared {
-		return plan.Shared
-	}
-	return plan.Attached
 }
 
 // Complete adds to some streams of one bridge and group what only the kernel knows: the

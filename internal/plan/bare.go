@@ -12,8 +12,8 @@ import (
 
 type bareness struct {
 	disguises bool
-	bareMTU   int
 	checked   [2]bool
+	bareMTU   int
 }
 
 const usualMTU = 1500
@@ -50,11 +50,18 @@ func (b *Bridge) SeeMACEntry() {
 }
 
 func (b *Bridge) chooseBareness() {
-	if chosen := (bareness{b.mayDisguise(), b.largestBareMTU(), b.box.ChecksBridged}); chosen != b.bareness {
-		b.bareness = chosen
-		for index := range b.ports {
-			b.changes.Ports = append(b.changes.Ports, index)
-		}
+	before := b.bareness
+	b.bareness = bareness{b.mayDisguise(), b.box.ChecksBridged, b.largestBareMTU()}
+	if b.disguises != before.disguises || b.checked != before.checked {
+		b.changeAllPorts()
+	} else if b.bareMTU != before.bareMTU {
+		b.changes.Ports = append(b.changes.Ports, b.topology.Index)
+	}
+}
+
+func (b *Bridge) changeAllPorts() {
+	for index := range b.ports {
+		b.changes.Ports = append(b.changes.Ports, index)
 	}
 }
 

@@ -40,7 +40,7 @@ func (b *Bridge) reviewMACs() {
 	}
 	if entries := b.spareChip(listed); !reflect.DeepEqual(listed, b.listedMACs) || !reflect.DeepEqual(entries, b.macEntries) {
 		b.listedMACs, b.macEntries, b.changes.MACs = listed, entries, true
-		b.changeShutMACs()
+		b.changeAllPorts()
 	}
 }
 
@@ -67,12 +67,6 @@ func (b *Bridge) spareChip(listed map[bpf.MACKey]bool) map[bpf.MACKey]bool {
 	return entries
 }
 
-func (b *Bridge) changeShutMACs() {
-	for index := range b.ports {
-		b.changes.Ports = append(b.changes.Ports, index)
-	}
-}
-
 // MACEntries returns the entries for MAC addresses that the kernel should have. The caller must not change them.
 func (b *Bridge) MACEntries() map[bpf.MACKey]bool {
 	if b.stage >= Emptying || b.leftAlone {
@@ -90,7 +84,7 @@ func (b *Bridge) SetKernelMACs(present map[bpf.MACKey]bool) {
 	if b.stage == Snooping {
 		b.reviewMACs()
 	}
-	b.changeShutMACs()
+	b.changeAllPorts()
 }
 
 // KnowsMACs reports whether SetKernelMACs was last given a reading.

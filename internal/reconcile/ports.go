@@ -174,13 +174,14 @@ func (r *Bridge) checkAttachmentsLater() {
 
 // nextLook returns what to read of the attachments. No event names the devices of a shared block of filters.
 func (r *Bridge) nextLook() dataplane.Part {
+	const look = dataplane.Attachments | dataplane.Upkeep
 	if q := &r.attachmentsRead; q.wanted && !q.underWay {
 		if r.looks++; r.looks > trustedLooks {
 			r.looks = 0
-			return dataplane.Attachments | dataplane.NewFilters
+			return look | dataplane.NewFilters
 		}
 	}
-	return dataplane.Attachments
+	return look
 }
 
 // ObserveFilter tells that a device has a new tc filter, which must not meet a lent MAC or a disguise for long.

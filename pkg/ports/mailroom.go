@@ -61,7 +61,7 @@ func (m *Mailroom) Listen(ifindex int) (socket *Socket, number int, err error) {
 		return nil, 0, explainOpen(ifindex, err)
 	}
 	m.all[i].vacant = false
-	return &Socket{index: ifindex, fd: m.all[i].fd, vacate: func() { m.vacate(i) }}, i + 1, nil
+	return &Socket{index: ifindex, fd: m.all[i].fd, mailroom: m, position: i}, i + 1, nil
 }
 
 // Taken counts the open sockets. Listen gives out the lowest vacant number.

@@ -76,7 +76,7 @@ func (r *Reader) Read(s *Socket) ([]Frame, error) {
 			continue
 		}
 		data := r.buffer[i*maxFrame:][:h.length:h.length]
-		if s.vacate != nil {
+		if s.mailroom != nil {
 			frames = append(frames, s.unlabel(data))
 		} else {
 			frames = append(frames, Frame{Data: data, Tag: r.control[i].tag()})

@@ -33,8 +33,9 @@ const (
 // Close they return os.ErrClosed.
 type Socket struct {
 	index int
-	// vacate is set on a Mailroom's socket, which outlives Close.
-	vacate func()
+	// mailroom is set if the frames are posted, with a label. It closes the descriptor, at its position.
+	mailroom *Mailroom
+	position int
 	// losses is from the latest label.
 	losses uint8
 	// missed counts the frames that did not fit a Reader, or could not be posted.
@@ -217,8 +218,8 @@ func (s *Socket) Close() error {
 	if fd < 0 {
 		return nil
 	}
-	if s.vacate != nil {
-		s.vacate()
+	if s.mailroom != nil {
+		s.mailroom.vacate(s.position)
 		return nil
 	}
 	return os.NewSyscallError("close", unix.Close(fd))
