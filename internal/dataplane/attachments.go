@@ -7,12 +7,12 @@ import (
 	"github.com/snoopd/snoopd/internal/plan"
 )
 
-// egressKept is how long reviews must find an egress program idle before it goes: a change of channel must not cost a new one.
-const egressKept = 25 * time.Second
+// EgressKept is how long reviews must find an egress program idle before it goes: a change of channel must not cost a new one.
+const EgressKept = 25 * time.Second
 
 func (k *Linux) reviewEgress(devices map[int]bpf.Device) {
 	for index := range devices {
-		_ = k.Programs.ReviewEgress(index, egressKept) // the device has gone, or has its turn again at the next
+		_ = k.Programs.ReviewEgress(index, EgressKept) // the device has gone, or has its turn again at the next
 	}
 }
 

@@ -117,6 +117,30 @@ func TestTheFloodListPassesAPruningBridge(t *testing.T) {
 	})
 }
 
+func TestBarePortsServeLikeCoveredOnes(t *testing.T) {
+	onBoth(t, nil, func(r *rig) {
+		r.configure(r.box, bpf.PortConfig{Disguise: true, BareMTU: 1500})
+		for _, index := range []int{r.a, r.b, r.c} {
+			r.configure(index, bpf.PortConfig{Disguise: true, Bare: true})
+			r.hook(index, plan.BothHooks)
+		}
+		r.hook(r.box, plan.BothHooks)
+		r.lease(time.Hour)
+		r.snoop(true)
+		r.prune(0, wire.IPv4)
+		r.must(unless(len(r.sent(r.a)) == 0, "the shown query left by a port"))
+		r.must(r.SetFlood(bpf.FloodPolicy{Groups: []netip.Prefix{netip.PrefixFrom(otherGroup, 32)}}, nil))
+		r.must(r.reaches(0, otherGroup, r.a, r.b))
+
+		r.write(r.Add, r.entry(r.a, 0, group), nil)
+		r.must(r.SetRule(bpf.Key{Port: r.a, Group: group}, bpf.Rule{Include: true, Sources: []netip.Addr{source}}))
+		found := r.read(dataplane.Attachments | dataplane.Upkeep).Attachments
+		r.must(unless(found[r.a] == plan.Attached && found[r.b] == plan.Attached, "the attachments are %v", found))
+		r.must(r.reachesFrom(source, 0, group, r.a))
+		r.must(r.reachesFrom(otherSource, 0, group))
+	})
+}
+
 func TestAClosedPortStaysClosedUntilItsHooksGo(t *testing.T) {
 	onBoth(t, nil, func(r *rig) {
 		r.attach()

@@ -163,6 +163,18 @@ func (n *network) lost() error {
 	return nil
 }
 
+// spoilt names a stream that reaches a bare port under the broadcast MAC, or the box in disguise.
+func (n *network) spoilt() error {
+	for _, f := range n.flows {
+		for _, index := range []int{fake.Index, lan1, lan2, wan, spare} {
+			if n.kernel.Spoils(f, index) && (n.kernel.IsBare(index) || !n.kernel.LendsBroadcastMAC(f)) {
+				return fmt.Errorf("device %d gets %+v as it crossed the bridge", index, f)
+			}
+		}
+	}
+	return nil
+}
+
 // inexact names a stream that a port gets without wanting it, or the reverse. Every port wants the flood list.
 func (n *network) inexact() error {
 	for _, p := range n.kernel.Topology().Ports {

@@ -63,6 +63,8 @@ func (r *Bridge) followPort(index int) {
 	switch {
 	case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:
 		return
+	case index == r.index && want.Hooks == plan.NoHooks && len(r.ports) > 1 && r.err == nil:
+		return // after a failed start the ports still disguise frames, which the box needs unmasked
 	case have == nil:
 		have = &port{}
 		if box := r.ports[r.index]; box != nil && box.written.Config.Disguise && keepFlooding(&want.Config, &box.written.Config) {
@@ -120,7 +122,9 @@ func (r *Bridge) setHooks(index int, have *port, hooks plan.Hooks) {
 	r.attaching++
 	delete(r.inheriting, index)
 	r.kernel.SetHooks(index, hooks, r.stalePrograms, func(attachment plan.Attachment, err error) {
-		r.hooksChanged(index, have)
+		if r.hooksChanged(index, have); r.stopping {
+			r.dirtyPorts.add(r.index)
+		}
 		switch {
 		case hooks == plan.BothHooks:
 			r.attached(index, have, attachment, err)

@@ -1,6 +1,7 @@
 package reconcile_test
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -39,26 +40,34 @@ type setup struct {
 	snooping bool
 	// vlan is the stations'. The box is no member of it.
 	vlan uint16
+	// veth tells that all ports but wan are such, and so may be bare.
+	veth bool
 }
 
 func eachSetup(t *testing.T, test func(*testing.T, setup)) {
 	t.Parallel()
-	for _, flavour := range []fake.Flavour{fake.Linux61, fake.Newer} {
-		for _, s := range []setup{{flavour, false, 0}, {flavour, true, 0}, {flavour, false, 10}, {flavour, true, 10}} {
-			t.Run(fmt.Sprintf("%v,snooping=%v,vlan=%d", flavour, s.snooping, s.vlan), func(t *testing.T) {
-				t.Parallel()
-				test(t, s)
-			})
-		}
+	setups := []setup{{fake.Newer, false, 0, true}, {fake.Newer, true, 10, true}}
+	for _, f := range []fake.Flavour{fake.Linux61, fake.Newer} {
+		setups = append(setups, setup{f, false, 0, false}, setup{f, true, 0, false}, setup{f, false, 10, false}, setup{f, true, 10, false})
+	}
+	for _, s := range setups {
+		t.Run(fmt.Sprintf("%v,snooping=%v,vlan=%d,veth=%v", s.flavour, s.snooping, s.vlan, s.veth), func(t *testing.T) {
+			t.Parallel()
+			test(t, s)
+		})
 	}
 }
 
 func (s setup) port(index int) ports.Port {
 	name := [...]string{lan1: "lan1", lan2: "lan2", wan: "wan", feed: "feed", spare: "spare"}[index]
-	if s.vlan == 0 {
-		return fake.Port(index, name)
+	port := fake.Port(index, name)
+	if s.vlan != 0 {
+		port = fake.Port(index, name, s.vlan)
 	}
-	return fake.Port(index, name, s.vlan)
+	if s.veth && index != wan {
+		port.Kind = "veth"
+	}
+	return port
 }
 
 // world is a network with the daemon's loop, on a fake clock. It ends the
@@ -176,7 +185,7 @@ func (w *world) start() {
 	w.process.Own(grace)
 	w.process.RenewLease(lease)
 	w.process.Written = func(call fake.Call) {
-		if w.must(w.lost()); w.written != nil {
+		if w.must(cmp.Or(w.lost(), w.spoilt())); w.written != nil {
 			w.written(call)
 		}
 	}

@@ -31,11 +31,13 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 		}
 		return k.chipSends(f, to)
 	}
-	lent, port := k.LendsBroadcastMAC(f), k.port(to)
+	port := k.port(to)
 	switch family := wire.FamilyOf(f.Group); {
-	case lent:
+	case k.LendsBroadcastMAC(f):
 		return port == nil || !port.NoBroadcastFlood && !port.ProxyARP
-	case k.prunes(f.VLAN, family) && !isToEveryone(f.Group):
+	case k.disguises(f) && port == nil:
+		return !k.Spoils(f, to)
+	case k.prunes(f.VLAN, family) && !isToEveryone(f.Group) && !k.disguises(f):
 		id, _ := k.contextOf(f.VLAN)
 		if _, member := k.entries[plan.VLANGroup{VLAN: f.VLAN, Group: f.Group}][to]; !member && !k.router(plan.PortVLAN{Port: to, VLAN: id}).in(family) {
 			return false
@@ -48,12 +50,22 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 
 // LendsBroadcastMAC reports whether a flow crosses the bridge as broadcast.
 func (k *Kernel) LendsBroadcastMAC(f Flow) bool {
+	floods, inDisguise := k.ingressFloods(f)
+	return floods && !inDisguise
+}
+
+func (k *Kernel) disguises(f Flow) bool {
+	floods, inDisguise := k.ingressFloods(f)
+	return floods && inDisguise
+}
+
+func (k *Kernel) ingressFloods(f Flow) (floods, inDisguise bool) {
 	p := k.hooks[f.From].enter
 	if p == nil || !p.floods(f, k.now) {
-		return false
+		return false, false
 	}
 	port, known := p.ports[f.From]
-	return known && !port.Config.TrueMACs && !isToEveryone(f.Group)
+	return known && !port.Config.TrueMACs && !isToEveryone(f.Group), port.Config.Disguise
 }
 
 // letsOut is the egress program.

@@ -99,10 +99,13 @@ func (k *Kernel) snoop(port int, vlan uint16, m *wire.Message) {
 	}
 }
 
-// flood sends a frame on. One that is for the kernel only leaves by the ports that lack the egress program.
+// flood sends a frame on. One that is for the kernel only leaves by the ports that lack the egress program, unless it is padded.
 func (k *Kernel) flood(from int, vlan uint16, frame []byte, kernelOnly bool) {
 	for i := range k.bridge.Ports {
-		if to := k.bridge.Ports[i].Index; to != from && k.carries(to, vlan) && (!kernelOnly || k.hooks[to].leave == nil) {
+		if to := k.bridge.Ports[i].Index; to != from && k.carries(to, vlan) && (!kernelOnly || k.hooks[to].leave == nil && !k.pads()) {
+			if kernelOnly {
+				k.Escaped++
+			}
 			k.Transmit(to, vlan, frame)
 		}
 	}

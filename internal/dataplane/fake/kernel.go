@@ -37,6 +37,8 @@ type Kernel struct {
 
 	// Transmit is given each control frame that leaves a port. It must not call the Kernel.
 	Transmit func(port int, vlan uint16, frame []byte)
+	// Escaped counts those of them that were for the kernel alone.
+	Escaped int
 	// Files is the run directory.
 	Files map[string][]byte
 	// Chip has no ports, unless a test gives it some.

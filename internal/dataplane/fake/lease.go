@@ -84,12 +84,15 @@ func (p *Process) Inherit(index int, ids []uint32, done func(plan.Attachment, bo
 	k := p.kernel
 	p.jobs = append(p.jobs, func() func() {
 		h := k.hooks[index]
-		if p.admit(Call{Name: "Inherit", Port: index}) != nil || h.enter == nil || h.leave == nil ||
-			!slices.Contains(ids, h.enter.id) || !slices.Contains(ids, h.leave.id) {
+		if p.admit(Call{Name: "Inherit", Port: index}) != nil || h.enter == nil || !slices.Contains(ids, h.enter.id) {
 			return func() { done(plan.Pending, false) }
 		}
 		p.listen(index)
-		old := h.leave
+		if h.leave == nil && index != k.bridge.Index && k.flavour != Linux61 {
+			p.bare[index] = true
+			_ = p.cover(index, nil)
+		}
+		old := h.enter
 		port, known := old.ports[index]
 		unbroken := index != k.bridge.Index && known && !port.Config.Transparent && old.inGap(k.now)
 		return func() {

@@ -3,7 +3,9 @@ package fake
 import (
 	"errors"
 	"io/fs"
+	"maps"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -40,7 +42,8 @@ type Process struct {
 
 	kernel   *Kernel
 	programs *programs
-	batch    []operation
+	bareness
+	batch []operation
 	// jobs run beside the loop, and each returns what it would post to it.
 	jobs    []func() func()
 	answers []func()
@@ -55,6 +58,7 @@ var _ dataplane.Bridge = (*Process)(nil)
 func (k *Kernel) Connect() *Process {
 	k.loaded++
 	p := &Process{kernel: k, programs: newPrograms(k.loaded), sockets: map[int]bool{}}
+	p.bareness = bareness{map[int]bool{}, map[int]time.Time{}}
 	return p
 }
 
@@ -117,11 +121,15 @@ func (p *Process) Read(parts dataplane.Part, done func(*dataplane.Reading, error
 		if !r.HasRemotes {
 			r.Remotes = nil // Linux is not asked for them then
 		}
-		for index := range p.sockets {
+		for _, index := range slices.Sorted(maps.Keys(p.sockets)) {
 			if parts&dataplane.Attachments == 0 || !p.kernel.exists(index) {
 				continue
 			}
-			if r.Attachments[index] = plan.Pending; p.kernel.hooks[index] == (hooks{p.programs, p.programs}) {
+			if parts&dataplane.Upkeep != 0 {
+				p.reviewEgress(index)
+			}
+			h := p.kernel.hooks[index]
+			if r.Attachments[index] = plan.Pending; h.enter == p.programs && (h.leave == p.programs || p.bare[index]) {
 				r.Attachments[index] = plan.Attached
 			}
 		}

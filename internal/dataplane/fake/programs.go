@@ -98,45 +98,62 @@ func (p *Process) writeMap(call Call, write func(*programs)) error {
 }
 
 // SetPort implements dataplane.Programs.
-func (p *Process) SetPort(index int, port *plan.Port) error {
-	return p.writeMap(Call{Name: "SetPort", Port: index}, func(m *programs) { m.ports[index] = *port })
+func (p *Process) SetPort(index int, wanted *plan.Port) error {
+	port := *wanted
+	if p.kernel.flavour == Linux61 {
+		port.Config.Disguise, port.Config.Bare = false, false
+	}
+	return p.cover(index, p.writeMap(Call{Name: "SetPort", Port: index}, func(m *programs) { m.ports[index] = port }))
+}
+
+func (p *Process) changeHooks(call string, index int, change func(*hooks)) error {
+	k := p.kernel
+	return p.do(Call{Name: call, Port: index}, func() error {
+		h := k.hooks[index]
+		if change(&h); h == (hooks{}) {
+			delete(k.hooks, index)
+		} else if k.exists(index) {
+			k.hooks[index] = h
+		} else {
+			return unix.ENODEV
+		}
+		return nil
+	})
 }
 
 // SetHooks implements dataplane.Programs. Each of the two hooks is a write.
 func (p *Process) SetHooks(index int, wanted plan.Hooks, _ []uint32, done func(plan.Attachment, error)) {
-	k := p.kernel
 	if wanted == plan.NoHooks && !p.Stopped() {
 		delete(p.sockets, index)
+		delete(p.bare, index)
 		delete(p.programs.ports, index)
 		p.programs.clearRules(func(s scope) bool { return s.Port == index })
-	}
-	set := func(change func(*hooks)) error {
-		return p.do(Call{Name: "SetHooks", Port: index}, func() error {
-			h := k.hooks[index]
-			if change(&h); h == (hooks{}) {
-				delete(k.hooks, index)
-			} else if k.exists(index) {
-				k.hooks[index] = h
-			} else {
-				return unix.ENODEV
-			}
-			return nil
-		})
 	}
 	p.jobs = append(p.jobs, func() func() {
 		var err error
 		if wanted == plan.BothHooks {
-			if err = set(func(h *hooks) { h.leave = p.programs }); err == nil {
-				err = set(func(h *hooks) { h.enter = p.programs })
-			}
+			err = p.attach(index)
 			if p.listen(index); err != nil {
 				delete(p.sockets, index)
 			}
-		} else if err = set(func(h *hooks) { h.enter = nil }); err == nil && wanted == plan.NoHooks {
-			err = set(func(h *hooks) { h.leave = nil })
+		} else if err = p.changeHooks("SetHooks", index, func(h *hooks) { h.enter = nil }); err == nil && wanted == plan.NoHooks {
+			err = p.changeHooks("SetHooks", index, func(h *hooks) { h.leave = nil })
 		}
 		return func() { done(plan.Attached, err) }
 	})
+}
+
+func (p *Process) attach(index int) (err error) {
+	if index != p.kernel.bridge.Index {
+		err = p.prepareBridge()
+	}
+	if p.bare[index] = p.kernel.hooks[index].leave == nil && !p.programs.needsEgress(index); err == nil && !p.bare[index] {
+		err = p.changeHooks("SetHooks", index, func(h *hooks) { h.leave = p.programs })
+	}
+	if err != nil {
+		return err
+	}
+	return p.changeHooks("SetHooks", index, func(h *hooks) { h.enter = p.programs })
 }
 
 // SetFlood implements dataplane.Programs.
@@ -160,7 +177,7 @@ func (p *Process) SetRule(key bpf.Key, rule bpf.Rule) error {
 		delete(p.programs.rules, key)
 		p.programs.unwritten[key] = true
 	}
-	return err
+	return p.cover(key.Port, err)
 }
 
 // DeleteRule implements dataplane.Rules. Without a rule it is no call.
@@ -176,11 +193,9 @@ func (p *Process) DeleteRule(key bpf.Key) error {
 
 // SetMembersOnly implements dataplane.Rules.
 func (p *Process) SetMembersOnly(port int, vlan uint16, family wire.Family, on bool) error {
-	return p.writeMap(Call{"SetMembersOnly", port, vlan}, func(m *programs) { m.membersOnly[scope{plan.PortVLAN{Port: port, VLAN: vlan}, family}] = on })
+	at := scope{plan.PortVLAN{Port: port, VLAN: vlan}, family}
+	return p.cover(port, p.writeMap(Call{"SetMembersOnly", port, vlan}, func(m *programs) { m.membersOnly[at] = on }))
 }
-
-// PrepareEgress implements dataplane.Rules. Here no port is bare.
-func (p *Process) PrepareEgress(int) {}
 
 // ClearRules implements dataplane.Rules.
 func (p *Process) ClearRules(port int, vlan uint16, family wire.Family) error {
