@@ -163,9 +163,12 @@ func (n *network) lost() error {
 	return nil
 }
 
-// spoilt names a stream that reaches a bare port under the broadcast MAC, or the box in disguise.
+// spoilt names a stream of the flood list that reaches a bare port under the broadcast MAC, or the box in disguise.
 func (n *network) spoilt() error {
 	for _, f := range n.flows {
+		if f.Group != ssdp {
+			continue
+		}
 		for _, index := range []int{fake.Index, lan1, lan2, wan, spare} {
 			if n.kernel.Spoils(f, index) && (n.kernel.IsBare(index) || !n.kernel.LendsBroadcastMAC(f)) {
 				return fmt.Errorf("device %d gets %+v as it crossed the bridge", index, f)

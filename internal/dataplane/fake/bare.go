@@ -72,10 +72,11 @@ func (k *Kernel) IsBare(index int) bool {
 // Spoils reports whether a flow leaves by a device with what was done to flood it not undone:
 // under the broadcast MAC, or for the box in its disguise.
 func (k *Kernel) Spoils(f Flow, to int) bool {
-	if to == f.From || !k.carries(f.From, f.VLAN) || !k.carries(to, f.VLAN) || k.hooks[to].leave != nil {
+	if k.hooks[to].leave != nil || to == f.From || !k.carries(f.From, f.VLAN) || !k.carries(to, f.VLAN) {
 		return false
 	}
-	return k.LendsBroadcastMAC(f) || k.disguises(f) && to == k.bridge.Index
+	floods, inDisguise := k.ingressFloods(f)
+	return floods && (!inDisguise || to == k.bridge.Index)
 }
 
 // pads reports whether the bridge device makes what is for the kernel alone too long for a port.

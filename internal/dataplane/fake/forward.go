@@ -31,13 +31,14 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 		}
 		return k.chipSends(f, to)
 	}
+	floods, inDisguise := k.ingressFloods(f)
 	port := k.port(to)
 	switch family := wire.FamilyOf(f.Group); {
-	case k.LendsBroadcastMAC(f):
+	case floods && !inDisguise:
 		return port == nil || !port.NoBroadcastFlood && !port.ProxyARP
-	case k.disguises(f) && port == nil:
+	case floods && port == nil:
 		return !k.Spoils(f, to)
-	case k.prunes(f.VLAN, family) && !isToEveryone(f.Group) && !k.disguises(f):
+	case k.prunes(f.VLAN, family) && !isToEveryone(f.Group) && !floods:
 		id, _ := k.contextOf(f.VLAN)
 		if _, member := k.entries[plan.VLANGroup{VLAN: f.VLAN, Group: f.Group}][to]; !member && !k.router(plan.PortVLAN{Port: to, VLAN: id}).in(family) {
 			return false
@@ -52,11 +53,6 @@ func (k *Kernel) Forwards(f Flow, to int) bool {
 func (k *Kernel) LendsBroadcastMAC(f Flow) bool {
 	floods, inDisguise := k.ingressFloods(f)
 	return floods && !inDisguise
-}
-
-func (k *Kernel) disguises(f Flow) bool {
-	floods, inDisguise := k.ingressFloods(f)
-	return floods && inDisguise
 }
 
 func (k *Kernel) ingressFloods(f Flow) (floods, inDisguise bool) {
