@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxHops bounds the veth pairs that a frame crosses in any Lab.
-const maxHops = 8
+// A frame crosses at most so many veth pairs in any Lab, and so many guests' cables.
+const maxHops, maxGuestHops = 8, 2
 
 // A barrier is a UDP socket that is connected to itself over loopback.
 type barrier struct {
@@ -19,6 +19,8 @@ type barrier struct {
 	mu   sync.Mutex
 	fd   int
 	sent uint64
+	// shuttles pass on the frames that wait in tap devices.
+	shuttles []func()
 }
 
 // Settle returns when every frame sent so far has arrived or been dropped, so
@@ -44,6 +46,12 @@ func (l *Lab) Settle() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	l.Check(onEachProcessor(b.flush), "wait for frames on their way")
+	for i := 0; i < maxGuestHops && len(b.shuttles) > 0; i++ {
+		for _, pass := range b.shuttles {
+			pass()
+		}
+		l.Check(onEachProcessor(b.flush), "wait for the guests' frames")
+	}
 }
 
 func (b *barrier) flush() error {

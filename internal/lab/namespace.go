@@ -152,7 +152,9 @@ func (n *Namespace) Veth(name string, peer *Namespace, peerName string) {
 func (n *Namespace) awaitCarrier(name string) {
 	n.Lab.await("a carrier on "+name, func() bool {
 		_, attributes := n.describe(name)
-		return attributes.Find(unix.IFLA_OPERSTATE).Uint8() == netlink.OperUp
+		state := attributes.Find(unix.IFLA_OPERSTATE).Uint8()
+		// A tap device has a carrier from the start, and never says so.
+		return state == netlink.OperUp || state == netlink.OperUnknown && n.Link(name).Type() == "tuntap"
 	})
 }
 

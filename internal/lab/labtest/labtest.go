@@ -52,6 +52,7 @@ var (
 		bond := netlink.NewLinkBond(netlink.LinkAttrs{Name: "probe"})
 		l.Check(l.Namespace().Netlink.LinkAdd(bond), "create a bond")
 	})
+	Guests     = feature("tap devices", func(l *lab.Lab) { l.Switch().Guest("port") })
 	SwitchChip = feature("the module test/chipmodel, which make test-kernels loads", func(l *lab.Lab) {
 		l.Switch().Chip(lab.ChipModel{NotDSA: true}).Host("port")
 	})
