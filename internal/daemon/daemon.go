@@ -52,6 +52,7 @@ type Daemon struct {
 	inbox      chan func()
 	chores     []chore
 	trickle    trickle
+	keeper     leaseKeeper
 	done       chan struct{}
 	background sync.WaitGroup
 
@@ -70,8 +71,8 @@ type Daemon struct {
 
 	// heardUntil is as far as the engines' timers may run: an answer that came
 	// before it has been read, however long the loop was held up.
-	heardUntil, renewedAt, beatAt time.Time
-	running, stopping, swamped    bool
+	heardUntil                 time.Time
+	running, stopping, swamped bool
 	// failure is why the daemon has to end, and unrestored what went wrong then.
 	failure, unrestored error
 }
@@ -84,6 +85,7 @@ func Start(options Options) (*Daemon, error) {
 		inbox: make(chan func(), inboxSize), done: make(chan struct{}),
 		known: map[int]*ports.Bridge{}, bridges: map[int]*bridge{}, taken: map[string]bool{}, refusals: map[string]refusal{},
 	}
+	d.keeper = leaseKeeper{clock: time.Now, renew: d.renewLease, onBeat: d.onBeat}
 	d.fail(d.open())
 	for d.failure == nil && d.starting() {
 		d.turn()
@@ -112,7 +114,7 @@ func (d *Daemon) open() (err error) {
 	if err := d.watch(); err != nil {
 		return err
 	}
-	d.keepBeat(time.Now())
+	d.keepLease()
 	// A second snoopd should hear which bridge is taken, even if it shares the folder.
 	if err := d.chooseAll(); err != nil {
 		return err

@@ -8,12 +8,6 @@ import (
 )
 
 const (
-	// lease is how long the programs go on hiding frames if the loop stops.
-	lease = time.Second
-	// A loop at work renews it after renewInterval, which leaves the most time for a slow piece of work.
-	// An idle one wakes only at each beat, so what it does then has to go through package quiet.
-	renewInterval, beat = lease / 4, lease / 2
-
 	inboxSize = 16
 	// maxSteps bounds the bridges that one turn steps for their deadlines.
 	maxSteps = 16
@@ -24,7 +18,7 @@ const (
 // turn waits for work and does a bounded share of each kind, so that none starves another.
 func (d *Daemon) turn() {
 	polledAt := time.Now()
-	timeout := d.schedule.Next(d.beatAt.Add(beat)).Sub(polledAt)
+	timeout := d.schedule.Next(d.keeper.beatAt.Add(beat)).Sub(polledAt)
 	if timeout < 0 || d.pacer.Ready() {
 		timeout = 0
 	} else if len(d.chores) > 0 {
@@ -81,16 +75,10 @@ func (d *Daemon) step(b *bridge) {
 }
 
 // keepLease is called between pieces of work, so that the lease depends on the loop getting them done.
-func (d *Daemon) keepLease() (now time.Time) {
-	now = time.Now()
-	since := now.Sub(d.renewedAt)
-	if now.Sub(d.beatAt) >= beat {
-		d.keepBeat(now)
-	} else if since >= renewInterval {
-		d.renewLease(now)
-	}
-	if since >= lease && d.running && !d.stopping {
-		d.log.Warn("the lease lapsed and the kernel snooped for itself; asking all listeners again", "for", since.Round(time.Millisecond))
+func (d *Daemon) keepLease() time.Time {
+	now, gap := d.keeper.keep()
+	if gap >= lease && d.running && !d.stopping {
+		d.log.Warn("the lease lapsed and the kernel snooped for itself; asking all listeners again", "for", gap.Round(time.Millisecond))
 		for _, b := range d.bridges {
 			d.pace(&b.queued.lapse, b.ObserveLapse)
 		}
@@ -98,19 +86,15 @@ func (d *Daemon) keepLease() (now time.Time) {
 	return now
 }
 
-func (d *Daemon) renewLease(now time.Time) {
-	d.renewedAt = now
+func (d *Daemon) renewLease() {
 	if err := d.kernel.Programs.Renew(lease); err != nil {
 		d.fail(fmt.Errorf("renew the lease: %w", err))
 	}
 }
 
-// keepBeat does all that is periodic in one wake-up.
-func (d *Daemon) keepBeat(now time.Time) {
-	d.beatAt = now
+func (d *Daemon) onBeat(now time.Time) {
 	d.machine.Poll(now)
 	d.options.Alive()
-	d.renewLease(now)
 }
 
 // Go implements dataplane.Loop.
