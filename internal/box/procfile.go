@@ -22,38 +22,48 @@ type procFile struct {
 
 // reread reports whether the text has changed. A missing file is empty, as one is without IPv6.
 func (f *procFile) reread() bool {
-	if f.fd < 0 {
-		if f.forbidden || !quiet.Exists(f.path) {
-			return false
-		}
-		fd, err := unix.Open(f.path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-		if f.forbidden = errors.Is(err, unix.EACCES); err != nil {
-			return false
-		}
-		f.fd = fd
-	}
-	if quiet.Rewind(f.fd) != nil {
-		return false
-	}
 	text := f.spare[:0]
-	for {
-		text = slices.Grow(text, 1024)
-		n, err := quiet.Read(f.fd, text[len(text):cap(text)])
-		if err != nil {
+	if f.fd >= 0 || !f.forbidden && quiet.Exists(f.path) {
+		var err error
+		if text, err = f.readInto(text); err != nil {
+			// The file of a module that was unloaded fails for good, even when that is back.
+			f.release()
 			return false // the last reading is the best there is
 		}
-		if n == 0 {
-			break
-		}
-		text = text[:len(text)+n]
 	}
 	f.text, f.spare = text, f.text
 	return !bytes.Equal(f.text, f.spare)
 }
 
-func (f *procFile) close() {
+func (f *procFile) readInto(text []byte) ([]byte, error) {
+	if f.fd < 0 {
+		fd, err := unix.Open(f.path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if f.forbidden = errors.Is(err, unix.EACCES); err != nil {
+			return nil, err
+		}
+		f.fd = fd
+	}
+	if err := quiet.Rewind(f.fd); err != nil {
+		return nil, err
+	}
+	for {
+		text = slices.Grow(text, 1024)
+		n, err := quiet.Read(f.fd, text[len(text):cap(text)])
+		if n == 0 {
+			return text, err
+		}
+		text = text[:len(text)+n]
+	}
+}
+
+func (f *procFile) release() {
 	if f.fd >= 0 {
 		_ = unix.Close(f.fd)
 	}
-	f.path, f.fd = "", -1
+	f.fd = -1
+}
+
+func (f *procFile) close() {
+	f.release()
+	f.path = ""
 }
