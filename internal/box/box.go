@@ -50,7 +50,8 @@ type Watcher struct {
 	mutex      sync.Mutex
 	ipv4, ipv6 procFile
 	unparsed   bool
-	nextPoll   time.Time
+	// Long lists put off nextPoll, but not the look for a firewall's modules.
+	nextPoll, nextModules time.Time
 }
 
 // Watch returns a watcher, and the facts as they are now.
@@ -63,7 +64,7 @@ func watch(dir string) (*Watcher, Facts) {
 	}
 	w.stop = sync.OnceFunc(func() { close(w.stopped) })
 	w.firewall.open()
-	w.bridged.open(dir)
+	w.bridged.open(dir, bridgeSysctls)
 	w.facts = w.read(false)
 	return w, w.facts
 }
@@ -75,12 +76,17 @@ func (w *Watcher) Poll(now time.Time) {
 		return
 	}
 	defer w.mutex.Unlock()
-	if now.Before(w.nextPoll) {
-		return
+	var news bool
+	if !now.Before(w.nextModules) {
+		w.nextModules = now.Add(pollInterval)
+		news = w.firewall.modulesChanged() || w.bridged.read(w.firewall.nftables.ip) != w.bridged.known
 	}
-	size := len(w.ipv4.text) + len(w.ipv6.text)
-	w.nextPoll = now.Add(pollInterval * time.Duration(1+size/pollBytes))
-	if size >= pollBytes || w.reread() || w.firewall.mayHaveChanged() || w.bridged.read(w.firewall.nftables.ip) != w.bridged.known {
+	if !now.Before(w.nextPoll) {
+		size := len(w.ipv4.text) + len(w.ipv6.text)
+		w.nextPoll = now.Add(pollInterval * time.Duration(1+size/pollBytes))
+		news = news || size >= pollBytes || w.reread() || w.firewall.mayHaveChanged()
+	}
+	if news {
 		select {
 		case w.look <- struct{}{}:
 		default:

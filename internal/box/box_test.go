@@ -82,3 +82,25 @@ func TestLongListsAreReadLessOften(t *testing.T) {
 	list(t, dir, 998)
 	expectNewsAt(t, w, now.Add(5*time.Second), 998)
 }
+
+func TestLongListsDoNotDelayTheNewsOfAFirewall(t *testing.T) {
+	dir, now := t.TempDir(), time.Now()
+	list(t, dir, 1000)
+	w := watchIn(t, dir)
+	w.bridged.close()
+	w.bridged.open(dir+"/", dir)
+	w.firewall.nftables.ip = false // whatever this machine has
+	w.Poll(now)
+	<-w.look
+	w.facts = w.read(false)
+
+	if err := os.WriteFile(filepath.Join(dir, "ip_tables_names"), []byte("filter\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if w.Poll(now.Add(time.Second)); len(w.look) == 0 {
+		t.Fatal("it did not look")
+	}
+	if facts, err := w.Next(); err != nil || !facts.FiltersBridgedIP {
+		t.Errorf("FiltersBridgedIP is %t, with the error %v", facts.FiltersBridgedIP, err)
+	}
+}

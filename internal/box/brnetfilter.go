@@ -12,6 +12,7 @@ const bridgeSysctls = "/proc/sys/net/bridge"
 type brNetfilter struct {
 	// By family: the tables of the old iptables, and the module's switch.
 	tables, switches [2]procFile
+	sysctls          string
 	known            bridgedIP
 }
 
@@ -20,10 +21,11 @@ type bridgedIP struct {
 	checks  [2]bool
 }
 
-func (b *brNetfilter) open(dir string) {
+func (b *brNetfilter) open(dir, sysctls string) {
+	b.sysctls = sysctls
 	for family, name := range [...]string{"ip", "ip6"} {
 		b.tables[family] = procFile{path: dir + name + "_tables_names", fd: -1}
-		b.switches[family] = procFile{path: bridgeSysctls + "/bridge-nf-call-" + name + "tables", fd: -1}
+		b.switches[family] = procFile{path: sysctls + "/bridge-nf-call-" + name + "tables", fd: -1}
 	}
 }
 
@@ -31,7 +33,7 @@ func (b *brNetfilter) open(dir string) {
 func (b *brNetfilter) read(hasChains bool) (found bridgedIP) {
 	// A sandbox may hide the sysctls, and then nothing shows whether the module is built in.
 	loaded, hidden := quiet.Exists("/sys/module/br_netfilter"), !quiet.Exists("/proc/sys/net")
-	if !loaded && !hidden && !quiet.Exists(bridgeSysctls) {
+	if !loaded && !hidden && !quiet.Exists(b.sysctls) {
 		return found
 	}
 	found.filters = hasChains

@@ -28,7 +28,8 @@ type firewall struct {
 	// nftables is what the chains were last found to be; stale asks to look again.
 	nftables chains
 	stale    bool
-	ebtables bool
+	// What the kernel was last found to have.
+	hasNftables, hasEbtables bool
 
 	events *netlink.Conn // nil until the kernel has nftables
 	closed bool
@@ -44,6 +45,7 @@ type chains struct {
 func (f *firewall) open() { f.changed = make(chan struct{}, 1) }
 
 func (f *firewall) name() string {
+	f.hasNftables, f.hasEbtables = HasNftables(), hasEbtables()
 	if f.subscribe() || f.stale {
 		found, err := readChains()
 		// EINVAL is the answer of a kernel without nftables.
@@ -51,16 +53,19 @@ func (f *firewall) name() string {
 			f.nftables = found
 		}
 	}
-	if f.ebtables = hasEbtables(); f.ebtables && f.nftables.layer2 == "" {
+	if f.hasEbtables && f.nftables.layer2 == "" {
 		return "ebtables"
 	}
 	return f.nftables.layer2
 }
 
-// mayHaveChanged is a quick look for what no event tells: a module that was loaded.
-func (f *firewall) mayHaveChanged() bool {
-	return f.stale || f.ebtables != hasEbtables() || f.events == nil && HasNftables()
+// modulesChanged is a quick look for what no event tells.
+func (f *firewall) modulesChanged() bool {
+	return f.hasEbtables != hasEbtables() || !f.hasNftables && HasNftables()
 }
+
+// mayHaveChanged reports whether reading or following nftables has failed.
+func (f *firewall) mayHaveChanged() bool { return f.stale || f.hasNftables && f.events == nil }
 
 // hasEbtables looks for the modules, since asking the old ebtables for a table would create it.
 func hasEbtables() bool {
@@ -69,7 +74,7 @@ func hasEbtables() bool {
 
 // subscribe reports whether it has just begun to follow nftables.
 func (f *firewall) subscribe() bool {
-	if f.events != nil || f.closed || !HasNftables() {
+	if f.events != nil || f.closed || !f.hasNftables {
 		return false
 	}
 	events, err := netlink.Dial(unix.NETLINK_NETFILTER, &netlink.Config{Groups: 1 << (unix.NFNLGRP_NFTABLES - 1)})
