@@ -39,8 +39,9 @@ type Trimmer struct {
 	// While busy is set, a job has the rest to itself.
 	busy   atomic.Bool
 	binary binary
-	// heapFloor is the least that the heap has been since it was last freed.
-	heapFloor int
+	// floor is the least of each since it was last given back. The binary's is above
+	// its warm size if pages stay that are not its own, such as the C library's.
+	floor usage
 }
 
 // usage is the resident bytes of the heap, with the stacks and the runtime's own, and of the binary.
@@ -75,20 +76,21 @@ func (t *Trimmer) Turn(now time.Time) {
 		return
 	}
 	resident := t.resident()
-	t.heapFloor = min(t.heapFloor, resident.heap)
+	t.floor = usage{min(t.floor.heap, resident.heap), min(t.floor.binary, resident.binary)}
 	switch {
-	case resident.heap > t.heapFloor+max(heapSlack, t.heapFloor/16):
+	case resident.heap > t.floor.heap+max(heapSlack, t.floor.heap/16):
 		t.busy.Store(true)
 		t.loop.Go(t.free)
-	case resident.binary > t.binary.warm+binarySlack:
+	case resident.binary > max(t.binary.warm, t.floor.binary)+binarySlack:
 		t.binary.unmapCold()
+		t.floor.binary = t.resident().binary
 	}
 }
 
 func (t *Trimmer) free() {
 	defer t.busy.Store(false)
 	debug.FreeOSMemory()
-	t.heapFloor = t.resident().heap
+	t.floor = usage{heap: t.resident().heap}
 	t.binary.unmapCold()
 }
 
