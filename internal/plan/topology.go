@@ -30,6 +30,10 @@ func (b *Bridge) SetTopology(now time.Time, topology *ports.Bridge) {
 		for id := range b.vlans {
 			b.describeInterface(now, id)
 		}
+		// A new interface changes no port, if the bridge device is in its VLAN already.
+		for _, iface := range topology.Interfaces {
+			b.use(iface.VLAN)
+		}
 		defer b.describeGroups(now)
 	}
 	b.review(now, before.STP != topology.STP)
