@@ -24,10 +24,10 @@ func openCounter(event unix.PerfEventAttr) counter {
 	return counter(fd)
 }
 
-func (c counter) read() int {
+func (c counter) read() uint64 {
 	var count [8]byte
 	_, _ = unix.Read(int(c), count[:])
-	return int(binary.NativeEndian.Uint64(count[:]))
+	return binary.NativeEndian.Uint64(count[:])
 }
 
 func (c counter) close() {

@@ -90,13 +90,14 @@ func toUnicast(r *rig) (func() int, func(int)) {
 func (b *bench) compareRates(name string, u unit, rigs []*rig, setUp flow) []row {
 	rates := row{name: name, unit: u, isRate: true}
 	work := row{name: "The same: instructions for each", unit: figure}
-	counter := openCounter(instructions)
+	counter := openCounter(b.event)
 	defer counter.close()
 	for pair := range slices.Chunk(rigs, 2) {
 		var steps [2]func() int
 		var checks [2]func(int)
 		var turns [2]samples
-		var sent, counted [2]int
+		var sent [2]int
+		var counted [2]uint64
 		for side, r := range pair {
 			steps[side], checks[side] = setUp(r)
 		}

@@ -14,6 +14,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/snoopd/snoopd/internal/lab"
 )
 
@@ -22,6 +24,8 @@ type bench struct {
 	*lab.Lab
 	scale
 	binary string
+	// event is what is counted for each packet.
+	event unix.PerfEventAttr
 	// dir holds the daemons' files.
 	dir string
 	// packets numbers the data, and sockets are to be closed.
@@ -140,7 +144,7 @@ func (m measure) take(binary string, work scale) (rows []row, err error) {
 	}
 	defer os.RemoveAll(dir)
 	err = lab.Run(func(l *lab.Lab) error {
-		b := &bench{Lab: l, scale: work, binary: binary, dir: dir}
+		b := &bench{Lab: l, scale: work, binary: binary, event: instructions, dir: dir}
 		defer b.closeSockets()
 		rows = m.run(b)
 		return nil
