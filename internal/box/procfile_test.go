@@ -28,7 +28,8 @@ func TestTheFileOfAModuleIsFollowedWhenThatIsLoadedAgain(t *testing.T) {
 	}
 	expect := func(want string) {
 		t.Helper()
-		if changed := f.reread() || f.reread(); !changed || string(f.text) != want {
+		changed := f.reread()
+		if changed = f.reread() || changed; !changed || string(f.text) != want {
 			t.Fatalf("changed is %t and the text %q, want %q", changed, f.text, want)
 		}
 	}
