@@ -78,6 +78,8 @@ func (r *Bridge) ObserveMove(move *ports.Move) {
 	if r.tick(); r.Plan.Learns() {
 		delete(r.renewed, station{move.VLAN, move.MAC})
 		r.Plan.Move(r.now, move)
+	} else if !move.Remote.IsValid() {
+		r.Plan.UseSoon(r.now, move.VLAN) // the start's reading of the FDB may have passed it
 	}
 }
 

@@ -64,6 +64,19 @@ func TestUnusedVLANsCostNothing(t *testing.T) {
 	}
 }
 
+func TestAStationThatComesWhileTheFDBIsReadBringsItsVLANIntoUse(t *testing.T) {
+	t.Parallel()
+	w := newTrunkWorld(t, 100)
+	w.start()
+	for ; !slices.Contains(w.process.Calls, fake.Call{Name: "ReadStations"}); w.process.Work() {
+		w.process.Complete()
+		w.step()
+	}
+	w.bridge.ObserveMove(&ports.Move{Port: lan2, VLAN: 77, MAC: wire.MAC{2, 0, 0, 0, 1, lan2}})
+	w.converge()
+	w.expect(w.bridge.Plan.InUse(77), "the station's VLAN is not in use")
+}
+
 func TestATrunksFDBIsReadOnlyWhenStationsMayBeUnknown(t *testing.T) {
 	t.Parallel()
 	w := newTrunkWorld(t, 100)
