@@ -18,7 +18,11 @@ var givingWay sync.Mutex
 // one processor. Otherwise the kernel makes the daemon, and so a join, wait for the end of the command's
 // time slice. It lasts until the work is done, or until a busy box would starve it.
 func giveWay() {
-	if !mayStepBack() || !givingWay.TryLock() {
+	if !givingWay.TryLock() {
+		return
+	}
+	if !mayStepBack() {
+		givingWay.Unlock()
 		return
 	}
 	undo := stepBack()
@@ -43,12 +47,16 @@ func stepBack() (undo func()) {
 	}
 }
 
-// mayStepBack respects a policy that the user chose. Coming back from SCHED_IDLE takes CAP_SYS_NICE.
+// mayStepBack respects a policy or a high priority that the user chose. Coming back from SCHED_IDLE takes the right
+// to lower the nice value. That is tried out, since CAP_SYS_NICE in a user namespace does not give it.
 func mayStepBack() bool {
-	policy, _, _ := unix.RawSyscall(unix.SYS_SCHED_GETSCHEDULER, 0, 0, 0)
-	var capabilities [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &capabilities[0])
-	return policy == unix.SCHED_NORMAL && err == nil && capabilities[0].Effective&(1<<unix.CAP_SYS_NICE) != 0
+	thread := unix.Getpid()
+	before, err := unix.SchedGetAttr(thread, 0)
+	if err != nil || before.Policy != unix.SCHED_NORMAL || before.Nice < 0 {
+		return false
+	}
+	setNice := func(nice int32) bool { return unix.Setpriority(unix.PRIO_PROCESS, thread, int(nice)) == nil }
+	return setNice(before.Nice-1) && setNice(before.Nice)
 }
 
 func setPolicy(policy uintptr) {
