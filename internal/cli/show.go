@@ -75,7 +75,9 @@ func showCommand() *command {
 
 func show[R view.Row](o *showOptions, t *view.Table[R]) func(context.Context, *env) error {
 	return func(ctx context.Context, e *env) error {
-		rows, err := control.Show(t).Collect(ctx, e.client(), o.filter)
+		asked := o.filter
+		asked.Runs = true // even for JSON, since unfolding them here spares the daemon
+		rows, err := control.Show(t).Collect(ctx, e.client(), asked)
 		if err != nil {
 			return err
 		}

@@ -36,7 +36,7 @@ func atSocket(runDir string, use func(address string) (*os.File, error)) (*os.Fi
 	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName))
 }
 
-// openSocket returns a file, since package net would add 33 kB to a router's binary, and its Dialer the DNS resolver.
+// openSocket returns a file, since package net would add 41 kB to a router's binary, and its Dialer the DNS resolver.
 func openSocket(runDir string, prepare func(fd int, address *syscall.SockaddrUnix) error) (*os.File, error) {
 	return atSocket(runDir, func(address string) (*os.File, error) {
 		fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC|syscall.SOCK_NONBLOCK, 0)

@@ -14,6 +14,8 @@ type Filter struct {
 	// Group selects the groups that it covers. Of rows without a group, it
 	// selects those of its address family.
 	Group netip.Prefix `json:"group,omitzero"`
+	// Runs lets one row stand for a run of VLANs. It is for readers that know LastVLAN.
+	Runs bool `json:"runs,omitempty"`
 }
 
 // Key is what a row is filtered by.

@@ -100,8 +100,8 @@ func portRows(b *Bridge) iter.Seq[Port] {
 	for _, vlan := range cfg.SingledOutVLANs() {
 		apart[vlan] = true
 	}
-	if b.askedVLAN != nil && int(*b.askedVLAN) < len(apart) {
-		apart[*b.askedVLAN] = true
+	if vlan := b.asked.VLAN; vlan != nil && int(*vlan) < len(apart) {
+		apart[*vlan] = true
 	}
 	for at := range rows {
 		apart[at.vlan] = true
@@ -118,17 +118,35 @@ func portRows(b *Bridge) iter.Seq[Port] {
 			}
 		}
 	}
-	return mapped(maps.Values(rows), func(p *Port) Port { return *p })
+	if b.asked.Runs {
+		return mapped(maps.Values(rows), func(p *Port) Port { return *p })
+	}
+	return func(yield func(Port) bool) {
+		for _, p := range rows {
+			if !p.eachVLAN(yield) {
+				return
+			}
+		}
+	}
 }
 
-func unfoldRuns(rows []Port) []Port {
-	for i := range rows {
-		last := rows[i].LastVLAN
-		rows[i].LastVLAN = 0
-		for next := rows[i]; next.VLAN < last; {
-			next.VLAN++
-			rows = append(rows, next)
+// eachVLAN passes on a row for each VLAN of a run, and reports whether all were taken.
+func (p *Port) eachVLAN(take func(Port) bool) bool {
+	row := *p
+	for row.LastVLAN = 0; row.VLAN < p.LastVLAN; row.VLAN++ {
+		if !take(row) {
+			return false
 		}
+	}
+	return take(row)
+}
+
+func unfoldRuns(runs []Port) (rows []Port) {
+	for i := range runs {
+		runs[i].eachVLAN(func(row Port) bool {
+			rows = append(rows, row)
+			return true
+		})
 	}
 	return rows
 }

@@ -24,6 +24,7 @@ port = [{name = "lan2", vlan = 300, router = "never"}]`))
 	}
 	expect := func(f Filter, want ...string) []Port {
 		t.Helper()
+		f.Runs = true
 		rows := slices.Collect(Ports.Rows(b, f))
 		Ports.Sort(rows)
 		var got []string
@@ -42,11 +43,13 @@ port = [{name = "lan2", vlan = 300, router = "never"}]`))
 		t.Errorf("the runs do not show in\n%s", text)
 	}
 
-	rows = Ports.Unfold(rows)
-	Ports.Sort(rows)
-	for i, p := range rows {
-		if len(rows) != 4094 || int(p.VLAN) != i+1 || p.LastVLAN != 0 || (p.Router == "never") != (p.VLAN == 300) {
-			t.Fatalf("unfolded, row %d of %d is %+v", i, len(rows), p)
+	// A report and an older command ask for no runs, and would take each for one VLAN.
+	for how, rows := range map[string][]Port{"unfolded": Ports.Unfold(rows), "unasked": slices.Collect(Ports.Rows(b, Filter{}))} {
+		Ports.Sort(rows)
+		for i, p := range rows {
+			if len(rows) != 4094 || int(p.VLAN) != i+1 || p.LastVLAN != 0 || (p.Router == "never") != (p.VLAN == 300) {
+				t.Fatalf("%s, row %d of %d is %+v", how, i, len(rows), p)
+			}
 		}
 	}
 }

@@ -36,7 +36,7 @@ func (t *Table[R]) Rows(b *Bridge, f Filter) iter.Seq[R] {
 		if f.Bridge != "" && f.Bridge != b.Name {
 			return
 		}
-		b.askedVLAN = f.VLAN
+		b.asked = f
 		for row := range t.rows(b) {
 			if f.Selects(row.Key()) && !yield(row) {
 				return

@@ -47,8 +47,8 @@ type Bridge struct {
 	Failure      error
 	FailingSince time.Time
 
-	// askedVLAN is that of the filter for which rows are being made, if it has one.
-	askedVLAN *uint16
+	// asked is the filter for which rows are being made.
+	asked Filter
 }
 
 // RemoteEnds gives those that get a group, or none unless snoopd chooses among them.
