@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -22,5 +23,34 @@ func TestBorrowedMembershipsAreTheSameAndMakeNoGarbage(t *testing.T) {
 	allocations := testing.AllocsPerRun(1, func() { p.BorrowMemberships()(func(Membership) bool { return true }) })
 	if seen != count || allocations > count/20 {
 		t.Errorf("%d memberships took %v allocations", seen, allocations)
+	}
+}
+
+func TestAWalkYieldsWhatLastsOnceHoweverTheTableChanges(t *testing.T) {
+	const lasting = 100
+	p := newLargePlayer(t, wire.IPv4)
+	pc, source := p.portContext(1, 0, wire.IPv4), p.address("a")
+	passing := series(p.address("K"), 2000, 4*lasting)
+	for i := range lasting {
+		p.Receive(p.clock, p.join(passing[i]))
+		p.Receive(p.clock, p.join(nth(p.address("K"), i), source))
+	}
+	seen := map[netip.Addr]int{}
+	for m := range p.BorrowMemberships() {
+		if len(m.Sources) == 0 {
+			continue
+		}
+		// Cells are freed and taken again, pages are added, and the bench is reused under the borrowed value.
+		pc.member(passing[len(seen)]).forget()
+		p.Flush()
+		for _, group := range passing[lasting+3*len(seen):][:3] {
+			p.Receive(p.clock, p.join(group))
+		}
+		if seen[m.Group]++; seen[m.Group] > 1 || m.Sources[0] != source || m.Listeners[0].Sources[0] != source {
+			t.Fatalf("%v was yielded %d times", m, seen[m.Group])
+		}
+	}
+	if len(seen) != lasting {
+		t.Errorf("%d of %d were yielded", len(seen), lasting)
 	}
 }
