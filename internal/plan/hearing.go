@@ -104,17 +104,22 @@ func (b *Bridge) Seen(now time.Time, where snoop.Station, last time.Time) {
 	b.Engine.Seen(now, where, last)
 }
 
-// Relearn is for a port that may have lost frames, or with 0 for all.
+// Relearn is for a port that may have lost frames.
 func (b *Bridge) Relearn(now time.Time, index int) {
 	for _, s := range b.byVNI {
-		if index == 0 || index == s.port {
+		if s.port == index {
 			s.Relearn(now)
 			b.touch(now, s)
 		}
 	}
-	if index == 0 {
-		b.Engine.RelearnAll(now)
-	} else {
-		b.Engine.Relearn(now, snoop.PortID(index))
+	b.Engine.Relearn(now, snoop.PortID(index))
+}
+
+// RelearnAll is Relearn for every port.
+func (b *Bridge) RelearnAll(now time.Time) {
+	for _, s := range b.byVNI {
+		s.Relearn(now)
+		b.touch(now, s)
 	}
+	b.Engine.RelearnAll(now)
 }

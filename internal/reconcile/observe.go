@@ -64,7 +64,7 @@ func (r *Bridge) passOnTopology() {
 // followTopologyChange asks again for as long as STP signals a change, since a further one only prolongs the signal.
 func (r *Bridge) followTopologyChange() {
 	if r.reported.TopologyChange && r.Started() {
-		r.Plan.Relearn(r.now, 0)
+		r.Plan.RelearnAll(r.now)
 		r.topologyTimer.stop()
 		r.within(relearnInterval, &r.topologyTimer, r.followTopologyChange)
 	}
@@ -92,7 +92,7 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 	r.readRemotesWithin(resyncDelay)
 	if aboutPorts && r.Plan.Learns() {
 		r.ObserveFilter()
-		r.Plan.Relearn(r.now, 0)
+		r.Plan.RelearnAll(r.now)
 	}
 }
 
@@ -100,7 +100,7 @@ func (r *Bridge) ObserveOverrun(aboutPorts bool) {
 func (r *Bridge) ObserveLapse() {
 	if r.tick(); r.Started() && !r.Plan.LeavesAlone() {
 		r.count(r.index, leaseLapses, 1)
-		r.Plan.Relearn(r.now, 0)
+		r.Plan.RelearnAll(r.now)
 		r.refresh() // whatever was due meanwhile may have run out
 		r.resyncSoon()
 	}
