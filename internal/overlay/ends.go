@@ -6,17 +6,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
-const (
-	// answerSlack covers the last answer's way from a busy host.
-	answerSlack = 250 * time.Millisecond
-	// silentRounds is how many query intervals a snoopd may be silent before it is taken for gone.
-	silentRounds = 3
-)
+// silentRounds is how many query intervals a snoopd may be silent before it is taken for gone.
+const silentRounds = 3
 
 // Need is why an end gets a group.
 type Need uint8
@@ -111,7 +108,7 @@ func (s *Segment) beginRound(query *wire.Message) {
 	for _, e := range s.ends {
 		// A snoopd that has been asked keeps its askTime.
 		if st := &e.families[query.Family]; st.helloAt.IsZero() || st.answeredAt.IsZero() {
-			st.answeredAt = due.Earliest(st.answeredAt, s.now.Add(query.MaxResponse+answerSlack))
+			st.answeredAt = due.Earliest(st.answeredAt, s.now.Add(query.MaxResponse+agreed.AnswerSlack))
 		}
 	}
 	s.review(query.Family)
@@ -148,7 +145,7 @@ func (s *Segment) review(family wire.Family) {
 // reviewLater lets ends that are due at nearly the same time share one review.
 func (s *Segment) reviewLater(family wire.Family, at time.Time) {
 	if f := &s.families[family]; at.After(s.now) {
-		f.reviewAt = due.Earliest(f.reviewAt, s.now.Add(max(at.Sub(s.now), answerSlack)))
+		f.reviewAt = due.Earliest(f.reviewAt, s.now.Add(max(at.Sub(s.now), agreed.AnswerSlack)))
 	}
 }
 

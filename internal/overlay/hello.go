@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -24,10 +25,7 @@ const (
 	askTime = 5500 * time.Millisecond
 )
 
-var (
-	allSnoopers = [...]netip.Addr{netip.MustParseAddr("224.0.0.106"), netip.MustParseAddr("ff02::6a")}
-	anonymous   = [...]netip.Addr{netip.IPv4Unspecified(), netip.MustParseAddr("fe80::ffff:ffff:ffff:ffff")}
-)
+var allSnoopers = [...]netip.Addr{netip.MustParseAddr("224.0.0.106"), netip.MustParseAddr("ff02::6a")}
 
 // greeting is this host's own hello.
 type greeting struct {
@@ -67,7 +65,7 @@ func (s *Segment) sayHello(family wire.Family) {
 		return
 	}
 	hello := wire.Message{
-		Type: wire.Report, Family: family, Source: anonymous[family], Label: helloLabel, ECN: helloECN,
+		Type: wire.Report, Family: family, Source: agreed.Anonymous[family], Label: helloLabel, ECN: helloECN,
 		Records: []wire.Record{{Type: wire.ModeIsExclude, Group: allSnoopers[family]}},
 	}
 	if f.needsAll {
@@ -113,7 +111,7 @@ func (s *Segment) hearHello(from *end, hello *wire.Message) {
 	}
 	st.helloAt, st.declared = s.now, hello.Label&needsAllFlag != 0
 	if answers := !f.asks && s.now.Sub(f.askedAt) < helloRepeat; answers && !due.By(st.answeredAt, s.now) {
-		st.answeredAt = s.now.Add(askTime + answerSlack)
+		st.answeredAt = s.now.Add(askTime + agreed.AnswerSlack)
 		s.reviewLater(family, st.answeredAt)
 	}
 	s.reviewEnd(from, family)

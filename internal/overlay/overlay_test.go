@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/internal/due"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -77,7 +78,7 @@ func (b *bench) helloFrom(end int, flags uint16) {
 
 // round has an end send a general query from 0.0.0.0, and waits for the answers.
 func (b *bench) round(end int) {
-	b.hear(end, wire.Message{Type: wire.Query, Source: anonymous[wire.IPv4], MaxResponse: time.Second})
+	b.hear(end, wire.Message{Type: wire.Query, Source: agreed.Anonymous[wire.IPv4], MaxResponse: time.Second})
 	b.wait(2 * time.Second)
 }
 
@@ -111,7 +112,7 @@ func TestACopyOfAQueryDoesNotShowWhereTheQuerierIs(t *testing.T) {
 	b := newBench(t)
 	query := wire.Message{Type: wire.Query, Source: netip.MustParseAddr("10.0.0.99"), MaxResponse: time.Second}
 	copied := query
-	copied.Label, copied.ECN = copyLabel, helloECN
+	copied.Label, copied.ECN = agreed.LabelCopy, helloECN
 	b.hear(0, copied)
 	b.SetRouters(b.time, wire.IPv4, []netip.Addr{query.Source})
 	b.helloFrom(0, needsAllFlag)
@@ -127,7 +128,7 @@ func TestACopyOfAQueryDoesNotShowWhereTheQuerierIs(t *testing.T) {
 func TestAQuerierIsARouterUnlessItsSnoopdSaysOtherwise(t *testing.T) {
 	b := newBench(t)
 	b.round(1)
-	b.SetRouters(b.time, wire.IPv4, []netip.Addr{anonymous[wire.IPv4]})
+	b.SetRouters(b.time, wire.IPv4, []netip.Addr{agreed.Anonymous[wire.IPv4]})
 	b.expect(None, Router, None)
 	b.helloFrom(1, 0)
 	b.helloFrom(2, needsAllFlag)

@@ -5,20 +5,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 // The bridge's engine decides who is a router. This file only remembers behind which end each address was heard.
 
-const (
-	// maxRouters is the most that the engine lists for a port, so it may have left some out.
-	maxRouters   = 16
-	maxSightings = 8 * maxRouters
-	// copyLabel marks a query that a snoopd sends under a real querier's address.
-	copyLabel = 0x5d02
-)
-
-var allPIMRouters = [...]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustParseAddr("ff02::d")}
+const maxSightings = 8 * agreed.MaxEvidence
 
 type routers struct {
 	addresses []netip.Addr
@@ -35,17 +28,17 @@ type sighting struct {
 }
 
 func (s *Segment) noteRouter(from *end, m *wire.Message) {
-	pim := func(r wire.Record) bool { return r.Group == allPIMRouters[m.Family] }
+	pim := func(r wire.Record) bool { return r.Group == agreed.AllPIMRouters[m.Family] }
 	switch m.Type {
 	case wire.Query, wire.Hello, wire.Advertisement, wire.DVMRPProbe:
 	case wire.Report:
-		if m.Group != allPIMRouters[m.Family] && !slices.ContainsFunc(m.Records, pim) {
+		if m.Group != agreed.AllPIMRouters[m.Family] && !slices.ContainsFunc(m.Records, pim) {
 			return
 		}
 	default:
 		return
 	}
-	s.sight(m.Source, m.SourceMAC, from, m.ECN != 0 && m.Label == copyLabel)
+	s.sight(m.Source, m.SourceMAC, from, m.ECN != 0 && m.Label == agreed.LabelCopy)
 }
 
 func (s *Segment) sight(address netip.Addr, mac wire.MAC, from *end, copied bool) {
@@ -121,7 +114,7 @@ func (s *Segment) hasRouter(e *end, family wire.Family) bool {
 			// A snoopd that copies a querier and has no router port has heard it from the overlay too.
 			seen = seen || t.address == address && (!t.copied || t.end.families[family].declared)
 		}
-		if e == s.anywhere && (!seen || len(f.addresses) >= maxRouters) {
+		if e == s.anywhere && (!seen || len(f.addresses) >= agreed.MaxEvidence) {
 			return true
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -118,7 +119,7 @@ func (s *Segment) askNewcomer(e *end, mac wire.MAC) {
 		case !st.helloAt.IsZero(), st.answeredAt.IsZero():
 		case s.newcomers < len(families)*newcomerRate:
 			s.newcomers++
-			s.send(&wire.Message{Type: wire.Query, Family: family, Source: anonymous[family], DestinationMAC: mac, MaxResponse: newcomerResponse})
+			s.send(&wire.Message{Type: wire.Query, Family: family, Source: agreed.Anonymous[family], DestinationMAC: mac, MaxResponse: newcomerResponse})
 		default:
 			st.answeredAt = time.Time{}
 			s.reviewEnd(e, family)

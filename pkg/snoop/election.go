@@ -8,6 +8,7 @@ import (
 	"sort"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -18,8 +19,7 @@ const (
 	minResponse = 100 * time.Millisecond
 )
 
-// anonymous holds, by family, a source that hosts accept and that loses every election.
-var anonymous = [2]netip.Addr{netip.IPv4Unspecified(), netip.MustParseAddr("fe80::ffff:ffff:ffff:ffff")}
+var anonymous = agreed.Anonymous
 
 // identity is what a querier is elected by.
 type identity struct {

@@ -3,6 +3,7 @@ package snoop
 import (
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -11,8 +12,7 @@ const (
 	probeWait = 300 * time.Millisecond
 	// quickResponse is the response time of queries out of the regular series.
 	quickResponse = 1900 * time.Millisecond
-	// answerSlack covers the last answer's way from a busy host.
-	answerSlack = 250 * time.Millisecond
+	answerSlack   = agreed.AnswerSlack
 	// v1Response is the response time that IGMPv1 fixes.
 	v1Response = 10 * time.Second
 )

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -12,10 +13,10 @@ import (
 // which another engine learns on whose behalf they were sent. Without it, two
 // reluctant queriers would both give way, and copies would keep a dead querier alive.
 const (
-	labelStandIn       uint16 = 0x5d01 + iota // the sender queries because nobody else does
-	labelCopy                                 // a proxy query for a real querier
-	labelCopyOfStandIn                        // a proxy query for a stand-in
-	labelNoQuerier                            // the sender has not taken the role yet
+	labelStandIn       uint16 = 0x5d01           // the sender queries because nobody else does
+	labelCopy          uint16 = agreed.LabelCopy // a proxy query for a real querier
+	labelCopyOfStandIn uint16 = 0x5d03           // a proxy query for a stand-in
+	labelNoQuerier     uint16 = 0x5d04           // the sender has not taken the role yet
 )
 
 // labelECN goes with every label, since any querier's Identification may happen

@@ -5,19 +5,17 @@ import (
 	"slices"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/agreed"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
 const (
-	maxEvidence = 16
+	maxEvidence = agreed.MaxEvidence
 	// dvmrpNeighborTimeout is from draft-ietf-idmr-dvmrp-v3, section 3.2.
 	dvmrpNeighborTimeout = 35 * time.Second
 	// defaultHoldtime is from RFC 7761 section 4.11.
 	defaultHoldtime = 105 * time.Second
 )
-
-// allPIMRouters is, by family, a group that only PIM routers join.
-var allPIMRouters = [2]netip.Addr{netip.MustParseAddr("224.0.0.13"), netip.MustParseAddr("ff02::d")}
 
 // evidence is a router that was heard. MRD neighbours are kept by package mrd.
 type evidence struct {
@@ -107,7 +105,7 @@ func (pc *portContext) anticipateHello(source netip.Addr, record wire.Record) {
 	d := pc.domain
 	joined := record.Type == wire.ModeIsExclude || record.Type == wire.ChangeToExclude
 	unsure := pc.learnedAt != stopped || d.engine.now < d.searchUntil
-	if joined && record.Group == allPIMRouters[d.family] && unsure && !pc.router && pc.policy.Router != RouterNever {
+	if joined && record.Group == agreed.AllPIMRouters[d.family] && unsure && !pc.router && pc.policy.Router != RouterNever {
 		pc.addEvidence(EvidencePIM, source, defaultHoldtime)
 	}
 }
