@@ -143,10 +143,9 @@ func TestTheOperatorsEntryForTheBoxOutlastsAPortUnlessTheOperatorDeletesIt(t *te
 	w := serving(t, setup{flavour: fake.Newer})
 	w.operator.Add(w.gooseEntry(fake.Index))
 	w.commit()
-	w.configureGOOSE("'lan1', 'lan2', 'spare'")
-	w.kernel.AddPort(w.port(spare))
-	w.expectMACPorts(fake.Index, lan1, lan2, spare)
-	w.unplug(spare)
+	w.configureGOOSE("'lan1', 'lan2', 'wan'")
+	w.expectMACPorts(fake.Index, lan1, lan2, wan)
+	w.unplug(wan)
 	w.expectMACPorts(fake.Index, lan1, lan2)
 
 	w.operator.Delete(w.gooseEntry(fake.Index))
