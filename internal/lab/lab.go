@@ -27,6 +27,8 @@ type Lab struct {
 	stations atomic.Uint32
 	streams  atomic.Uint32
 	barrier  barrier
+	// lagging counts the readers that are far behind.
+	lagging atomic.Int32
 
 	mu       sync.Mutex
 	cleanups []func()

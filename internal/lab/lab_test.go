@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/lab/labtest"
@@ -69,6 +70,32 @@ func TestHostsReportInTheForcedVersion(t *testing.T) {
 			})
 		}
 	})
+}
+
+func TestAStreamWaitsForATapThatIsFarBehind(t *testing.T) {
+	const backlog = 1100
+	sw := labtest.New(t).Switch()
+	source, tap := sw.Host("wan"), sw.Host("lan1").Tap()
+	stream := source.Stream(lab.Flow{Group: labtest.Group(wire.IPv4, 1)}, 1000)
+	frame := slices.Concat([]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, source.MAC[:], []byte{0x88, 0xb6, 47: 0})
+	allSent, sentMeanwhile, seen := make(chan struct{}), make(chan int, 1), 0
+	tap.Watch(func(f lab.Frame) {
+		if <-allSent; slices.Equal(f.Bytes, frame) {
+			if seen++; seen == backlog {
+				before := stream.Sent()
+				time.Sleep(50 * time.Millisecond)
+				sentMeanwhile <- stream.Sent() - before
+			}
+		}
+	})
+	for range backlog {
+		source.Inject(frame)
+	}
+	sw.Lab.Settle()
+	close(allSent)
+	if sent := <-sentMeanwhile; sent > 1 {
+		t.Errorf("the stream has sent %d packets", sent)
+	}
 }
 
 func TestDeliveryShowsAGapInAStream(t *testing.T) {

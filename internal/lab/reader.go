@@ -12,6 +12,7 @@ import (
 // A reader empties a socket in the background, and also whenever its results
 // are read, so that they hold everything that the kernel has delivered.
 type reader struct {
+	lab    *Lab
 	conn   syscall.RawConn
 	handle func(data, oob []byte, from unix.Sockaddr)
 
@@ -32,7 +33,7 @@ func (n *Namespace) newReader(domain, kind, protocol int, handle func(data, oob 
 	conn, err := file.SyscallConn()
 	n.Lab.Check(err, "poll a socket")
 
-	r := &reader{conn: conn, handle: handle}
+	r := &reader{lab: n.Lab, conn: conn, handle: handle}
 	running.Go(func() {
 		_ = conn.Read(func(fd uintptr) bool { // until the file is closed
 			r.mu.Lock()
@@ -44,8 +45,14 @@ func (n *Namespace) newReader(domain, kind, protocol int, handle func(data, oob 
 	return r
 }
 
+// drain holds the streams up when it falls behind, or on a busy machine it might never end.
 func (r *reader) drain(fd int) {
-	for {
+	const longRun = 1024
+	for frames := 0; ; frames++ {
+		if frames == longRun {
+			r.lab.lagging.Add(1)
+			defer r.lab.lagging.Add(-1)
+		}
 		n, oobn, _, from, err := unix.Recvmsg(fd, r.data[:], r.oob[:], 0)
 		switch {
 		case err == nil:

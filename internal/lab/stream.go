@@ -38,7 +38,7 @@ func (h *Host) Stream(flow Flow, rate int) *Stream {
 	next := time.Now()
 	s.stop = h.Lab.every(period, func() {
 		// Catch up after a late tick, but never by enough to overflow a queue of the kernel's.
-		for burst := 0; burst < 32 && !next.After(time.Now().Add(period/2)); burst++ {
+		for burst := 0; burst < 32 && h.Lab.lagging.Load() == 0 && !next.After(time.Now().Add(period/2)); burst++ {
 			_ = s.sendNext() // the link may be down for a while
 			next = next.Add(period)
 		}
