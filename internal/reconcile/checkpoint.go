@@ -30,8 +30,13 @@ func (r *Bridge) saveUnlessJoins(actions *snoop.Actions) (unsaved []byte) {
 }
 
 func (r *Bridge) saveCheckpoint(lines []byte) {
-	if r.Plan.Stage() == plan.Snooping {
+	switch {
+	case r.Plan.Stage() != plan.Snooping:
+	case r.checkpointFile.Begun():
 		r.checkSaved(r.checkpointFile.Add(lines))
+	default:
+		// The lines may be only the first few, and the predecessor's must give way to a whole checkpoint.
+		r.checkSaved(r.checkpointFile.Begin(r.Plan.Engine.Checkpoint()))
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/snoop"
 )
@@ -57,15 +58,16 @@ func (r *Bridge) inherit(index int, have *port) {
 }
 
 func (r *Bridge) resume() {
-	var lines string
+	var lines undo.Text
 	var err error
 	if r.inherited && !r.Plan.WasObserved() {
-		lines, err = r.checkpointFile.Read()
+		lines, err = r.checkpointFile.Open()
 	}
+	defer lines.Close()
 	// The box's own frames are not kept, but the kernel lists its groups.
 	box := r.inheriting[r.index] && len(r.unbroken) > 0
 	unbroken := func(id snoop.PortID) bool { return r.unbroken[int(id)] || box && int(id) == r.index }
-	if err = errors.Join(err, r.Plan.Engine.Resume(r.now, lines, unbroken)); err != nil {
+	if err = errors.Join(err, r.Plan.Engine.ResumeFrom(r.now, lines.Rewind, unbroken)); err != nil {
 		r.log.Warn("cannot take over the listeners; asking them again", "error", err)
 	}
 	r.within(inheritanceLimit, nil, func() {

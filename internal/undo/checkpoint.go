@@ -1,11 +1,10 @@
 package undo
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
-	"strings"
+	"iter"
 )
 
 const (
@@ -21,7 +20,7 @@ const (
 type Checkpoint struct {
 	files      Files
 	name, next string
-	header     []byte
+	header     string
 	// target is the file that is added to. It is empty before the first lines, and after a failure.
 	target      string
 	begun       bool
@@ -31,36 +30,41 @@ type Checkpoint struct {
 // NewCheckpoint touches no file.
 func NewCheckpoint(files Files, bridge string, index int) *Checkpoint {
 	name := bridge + ".checkpoint"
-	return &Checkpoint{files: files, name: name, next: name + ".next", header: fmt.Appendf(nil, "snoopd checkpoint %d %d\n", Version, index)}
+	return &Checkpoint{files: files, name: name, next: name + ".next", header: fmt.Sprintf("snoopd checkpoint %d %d\n", Version, index)}
 }
 
-// Read returns a predecessor's lines: none if they are of another bridge or version.
-func (c *Checkpoint) Read() (string, error) {
-	var lines strings.Builder
+// Open returns a predecessor's lines: none if they are of another bridge or version.
+func (c *Checkpoint) Open() (Text, error) {
+	var lines Text
 	for _, name := range []string{c.name, c.next} {
-		text, err := c.files.Read(name)
+		ours, err := lines.add(c.files, name, c.header)
 		if errors.Is(err, fs.ErrNotExist) {
 			break
 		}
-		text, ours := bytes.CutPrefix(text, c.header)
+		if lines.size > maxCheckpoint {
+			ours, err = false, fmt.Errorf("%s has more than %d MiB", name, maxCheckpoint>>20)
+		}
 		if !ours {
-			return "", err
+			lines.Close()
+			return Text{}, err
 		}
-		if lines.Len()+len(text) > maxCheckpoint {
-			return "", fmt.Errorf("%s has more than %d MiB", name, maxCheckpoint>>20)
-		}
-		lines.Write(text)
 	}
-	return lines.String(), nil
+	return lines, nil
 }
 
-// Add replaces the predecessor's lines, the first time. After an error there is no checkpoint until a rewrite ends.
+// Begun reports whether Begin was called.
+func (c *Checkpoint) Begun() bool { return c.begun }
+
+// Begin replaces the predecessor's lines with a whole checkpoint.
+func (c *Checkpoint) Begin(lines iter.Seq[[]byte]) error {
+	size, err := replaceWithLines(c.files, c.name, c.header, lines)
+	c.begun, c.target, c.size, c.whole = true, c.name, size, size
+	return c.check(errors.Join(err, c.files.Remove(c.next)))
+}
+
+// Add comes after Begin. After an error there is no checkpoint until a rewrite ends.
 func (c *Checkpoint) Add(lines []byte) error {
-	switch c.size += len(lines); {
-	case !c.begun:
-		c.begun, c.target, c.whole = true, c.name, c.size
-		return c.check(errors.Join(c.files.Replace(c.name, append(bytes.Clone(c.header), lines...)), c.files.Remove(c.next)))
-	case c.target == "" || len(lines) == 0:
+	if c.size += len(lines); c.target == "" || len(lines) == 0 {
 		return nil
 	}
 	return c.check(c.files.Append(c.target, lines))
@@ -74,7 +78,7 @@ func (c *Checkpoint) Overgrown() bool {
 // BeginRewrite comes before a whole checkpoint is added.
 func (c *Checkpoint) BeginRewrite() error {
 	c.target, c.size = c.next, 0
-	return c.check(c.files.Replace(c.next, c.header))
+	return c.check(c.files.Replace(c.next, []byte(c.header)))
 }
 
 // EndRewrite comes after.
@@ -91,8 +95,8 @@ func (c *Checkpoint) check(err error) error {
 	return errors.Join(err, c.Remove())
 }
 
-// Remove removes both files.
+// Remove removes both files, and what a crash has left of a Begin.
 func (c *Checkpoint) Remove() error {
 	c.target = ""
-	return errors.Join(c.files.Remove(c.name), c.files.Remove(c.next))
+	return errors.Join(c.files.Remove(c.name), c.files.Remove(c.next), c.files.Remove(c.name+unfinished))
 }

@@ -3,7 +3,6 @@
 package undo
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"io"
@@ -14,7 +13,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const maxFileSize = 64 << 20
+const (
+	maxFileSize = 64 << 20
+	// unfinished ends the name of a file until it replaces another.
+	unfinished = ".new"
+)
 
 // Files is a folder. Nothing is synced, since the kernel's state does not outlive the machine either.
 type Files interface {
@@ -40,20 +43,15 @@ func (d Dir) Read(name string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	var text bytes.Buffer
-	if info, err := file.Stat(); err == nil {
-		text.Grow(int(min(info.Size(), maxFileSize)) + bytes.MinRead) // a checkpoint may have megabytes
-	}
-	_, err = text.ReadFrom(io.LimitReader(file, maxFileSize))
-	return text.Bytes(), err
+	return io.ReadAll(io.LimitReader(file, maxFileSize))
 }
 
 // Replace implements Files.
 func (d Dir) Replace(name string, data []byte) error {
-	if err := os.WriteFile(d.path(name+".new"), data, 0o600); err != nil {
+	if err := os.WriteFile(d.path(name+unfinished), data, 0o600); err != nil {
 		return err
 	}
-	return d.Rename(name+".new", name)
+	return d.Rename(name+unfinished, name)
 }
 
 // Append implements Files. A join waits for it, so it spares the five further system calls of an os.File.

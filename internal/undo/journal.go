@@ -1,8 +1,10 @@
 package undo
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/netip"
 	"strconv"
@@ -59,23 +61,28 @@ func JournalFile(bridge string) string { return bridge + ".entries" }
 // OpenJournal takes over a predecessor's journal, if it is of the bridge with this index.
 func OpenJournal(files Files, bridge string, index int) (*Journal, error) {
 	j := &Journal{files: files, name: JournalFile(bridge), header: fmt.Sprintf("snoopd entries %d %d\n", Version, index)}
-	text, err := files.Read(j.name)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := j.read(); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	j.read(string(text))
 	return j, j.rewrite()
 }
 
 // read skips what it does not understand, such as a line that a crash cut short.
-func (j *Journal) read(text string) {
-	text, ours := strings.CutPrefix(text, j.header)
-	if !ours {
-		return
+func (j *Journal) read() error {
+	var text Text
+	defer text.Close()
+	if ours, err := text.add(j.files, j.name, j.header); !ours {
+		return err
 	}
-	for line := range strings.Lines(text) {
+	for lines := bufio.NewReader(&text); ; {
+		line, err := lines.ReadString('\n')
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
 		fields := strings.Fields(line)
-		if len(fields) != 4 || !strings.HasSuffix(line, "\n") {
+		if len(fields) != 4 {
 			continue
 		}
 		port, portErr := strconv.Atoi(fields[1])
@@ -91,15 +98,19 @@ func (j *Journal) read(text string) {
 	}
 }
 
-func appendLines(text []byte, sign byte, keys keySet) []byte {
-	for key := range keys {
-		text = fmt.Appendf(text, "%c %d %d %s\n", sign, key.port, key.vlan, key.unpack().Group)
-	}
-	return text
+func (k packedKey) appendLine(text []byte, sign byte) []byte {
+	return fmt.Appendf(text, "%c %d %d %s\n", sign, k.port, k.vlan, k.unpack().Group)
 }
 
 func (j *Journal) rewrite() error {
-	err := j.files.Replace(j.name, appendLines([]byte(j.header), '+', j.own))
+	_, err := replaceWithLines(j.files, j.name, j.header, func(yield func([]byte) bool) {
+		var line []byte
+		for key := range j.own {
+			if line = key.appendLine(line[:0], '+'); !yield(line) {
+				return
+			}
+		}
+	})
 	j.lines, j.damaged = len(j.own), err != nil
 	return err
 }
@@ -111,7 +122,11 @@ func (j *Journal) write(sign byte, keys keySet) error {
 	if len(keys) == 0 {
 		return nil
 	}
-	err := j.files.Append(j.name, appendLines(nil, sign, keys))
+	var text []byte
+	for key := range keys {
+		text = key.appendLine(text, sign)
+	}
+	err := j.files.Append(j.name, text)
 	j.damaged = err != nil
 	return err
 }

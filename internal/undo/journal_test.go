@@ -24,14 +24,19 @@ func setOf(keys ...bpf.Key) (set keySet) {
 	return set
 }
 
+func folderWith(t *testing.T, name, text string) Dir {
+	t.Helper()
+	dir := Dir(t.TempDir())
+	if err := dir.Replace(name, []byte(text)); err != nil {
+		t.Fatal(err)
+	}
+	return dir
+}
+
 // journalOf opens a journal that a predecessor left with the given text.
 func journalOf(t *testing.T, text string) *Journal {
 	t.Helper()
-	dir := Dir(t.TempDir())
-	if err := dir.Replace(JournalFile("br0"), []byte(text)); err != nil {
-		t.Fatal(err)
-	}
-	j, err := OpenJournal(dir, "br0", journalBridge)
+	j, err := OpenJournal(folderWith(t, JournalFile("br0"), text), "br0", journalBridge)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,8 +46,10 @@ func journalOf(t *testing.T, text string) *Journal {
 // afterCrash returns what a successor would find now.
 func afterCrash(t *testing.T, j *Journal) keySet {
 	t.Helper()
-	successor := &Journal{header: j.header, own: keySet{}}
-	successor.read(contents(t, j.files, j.name))
+	successor := &Journal{files: j.files, name: j.name, header: j.header, own: keySet{}}
+	if err := successor.read(); err != nil {
+		t.Fatal(err)
+	}
 	return successor.own
 }
 
@@ -150,15 +157,13 @@ func FuzzJournal(f *testing.F) {
 	whole := contents(f, version1, JournalFile("br0"))
 	f.Add(whole)
 	header, _, _ := strings.Cut(whole, "\n")
-	read := func(text string) keySet {
-		j := &Journal{header: header + "\n", own: keySet{}}
-		j.read(text)
-		return j.own
-	}
 	f.Fuzz(func(t *testing.T, text string) {
-		own := read(text)
-		if again := read(string(appendLines([]byte(header+"\n"), '+', own))); !maps.Equal(again, own) {
-			t.Errorf("wrote %v and read %v", own, again)
+		j := &Journal{files: folderWith(t, "entries", text), name: "entries", header: header + "\n"}
+		if err := errors.Join(j.read(), j.rewrite()); err != nil {
+			t.Fatal(err)
+		}
+		if again := afterCrash(t, j); !maps.Equal(again, j.own) {
+			t.Errorf("wrote %v and read %v", j.own, again)
 		}
 	})
 }

@@ -1,12 +1,14 @@
 package snoop
 
 import (
+	"io"
 	"maps"
 	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+	"testing/iotest"
 
 	"pgregory.net/rapid"
 
@@ -155,6 +157,23 @@ func TestADamagedCheckpointHasEveryPortLearned(t *testing.T) {
 			if !state.Learning {
 				t.Errorf("after %q, port %d is not learned", line, state.Port)
 			}
+		}
+	}
+}
+
+func TestACheckpointThatCannotBeReadToItsEndHasEveryPortLearned(t *testing.T) {
+	p := newPlayer(t, wire.IPv4, 0)
+	p.Engine = New(p.clock, p.settings, p.random)
+	p.start()
+	open := func() io.Reader {
+		return io.MultiReader(strings.NewReader(storedCheckpoint(t)), iotest.ErrReader(os.ErrClosed))
+	}
+	if err := p.ResumeFrom(p.clock, open, func(PortID) bool { return true }); err == nil {
+		t.Error("it is accepted")
+	}
+	for state := range p.Ports() {
+		if !state.Learning {
+			t.Errorf("port %d is not learned", state.Port)
 		}
 	}
 }

@@ -1,11 +1,12 @@
 package snoop
 
 import (
+	"bufio"
 	"encoding/hex"
 	"errors"
+	"io"
 	"math"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -26,10 +27,16 @@ var errDamagedCheckpoint = errors.New("the checkpoint is damaged")
 // Then it is not flooded; Ask it within 3 s. The others are learned afresh, and keep only their deaf
 // listeners. If the checkpoint is damaged, which the error tells, all ports are learned afresh.
 func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) bool) error {
+	return e.ResumeFrom(now, func() io.Reader { return strings.NewReader(checkpoint) }, unbroken)
+}
+
+// ResumeFrom is Resume without the whole text in memory. It reads the checkpoint twice, and
+// calls open for each time. One that cannot be read to its end counts as damaged.
+func (e *Engine) ResumeFrom(now time.Time, open func() io.Reader, unbroken func(PortID) bool) error {
 	e.Advance(now)
 	told := len(e.out.Events)
 	r := resumption{engine: e, roles: map[*domain]role{}, learned: map[*portContext]learnedPort{}}
-	r.each(checkpoint, r.readPlace)
+	r.each(open(), r.readPlace)
 	for pc := range r.learned {
 		if role, known := r.roles[pc.domain]; r.damaged || !unbroken(pc.port.ID) || !known || role.lists != pc.domain.lists {
 			delete(r.learned, pc)
@@ -38,14 +45,11 @@ func (e *Engine) Resume(now time.Time, checkpoint string, unbroken func(PortID) 
 	for _, d := range e.sortedDomains() {
 		r.resumeRole(d)
 	}
-	r.each(checkpoint, func(kind string, d *domain, f *fields) {
+	r.each(open(), func(kind string, d *domain, f *fields) {
 		r.resumeMembership(kind, d, f)
 		e.out.Events = e.out.Events[:told] // or they would outweigh the table
 	})
 	e.checkpoints.on = true
-	// The next Flush has all of it, and growing by steps would leave four times as much garbage.
-	e.out.Entries = slices.Grow(e.out.Entries, e.usage.groups+e.usage.flooded)
-	e.out.Checkpoint = slices.Grow(e.out.Checkpoint, len(checkpoint))
 	for pc := range e.allPortContexts() {
 		if port, resumed := r.learned[pc]; resumed && !r.damaged {
 			pc.resume(&port)
@@ -93,9 +97,14 @@ type learnedPort struct {
 }
 
 // each passes on the lines of the domains that still exist. A last line that a crash cut short is left out.
-func (r *resumption) each(checkpoint string, read func(kind string, d *domain, f *fields)) {
-	f := new(fields)
-	for text := range strings.Lines(checkpoint[:strings.LastIndexByte(checkpoint, '\n')+1]) {
+func (r *resumption) each(checkpoint io.Reader, read func(kind string, d *domain, f *fields)) {
+	f, lines := new(fields), bufio.NewReader(checkpoint)
+	for {
+		text, err := lines.ReadString('\n')
+		if err != nil {
+			r.damaged = r.damaged || !errors.Is(err, io.EOF)
+			return
+		}
 		*f = fields{rest: text[:len(text)-1]}
 		kind, vlan := f.next(), uint16(f.number(0, math.MaxUint16))
 		f.family = wire.Family(f.number(0, 1))
