@@ -4,6 +4,7 @@
 package plan
 
 import (
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -16,6 +17,9 @@ import (
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
+
+// expiryChunk is how many memberships expire in one go, and so what a join may have to wait for.
+const expiryChunk = 128
 
 // Families are the two address families.
 var Families = [...]wire.Family{wire.IPv4, wire.IPv6}
@@ -100,6 +104,8 @@ type Changes struct {
 	Settings, FloodList, Chip bool
 	// MACs tells that the MACEntries are others.
 	MACs bool
+	// More tells that further entries have changed. Nothing may narrow forwarding until they are written too.
+	More bool
 
 	// Actions holds the changed entries, and what the engine wants sent, asked and told.
 	*snoop.Actions
@@ -113,10 +119,12 @@ type Domain struct {
 
 // New returns a plan in the stage Reading.
 func New(now time.Time, topology *ports.Bridge, cfg *config.Bridge, box Box, random *rand.Rand) *Bridge {
-	return &Bridge{
+	b := &Bridge{
 		Engine: snoop.New(now, cfg.Engine, random), config: cfg, box: box, topology: topology, random: random,
 		ports: map[int]*port{}, vlans: map[uint16]*vlan{}, usage: usage{used: map[uint16]bool{}},
 	}
+	b.Engine.PaceTimers(expiryChunk)
+	return b
 }
 
 // Stage returns the present stage.
@@ -213,7 +221,7 @@ func (b *Bridge) SetBox(now time.Time, box Box) {
 	b.describeGroups(now)
 }
 
-// Advance runs the timers.
+// Advance runs the timers. If very many are due, it leaves some, and the Deadline stays in the past.
 func (b *Bridge) Advance(now time.Time) {
 	if b.Learns() {
 		b.Engine.Advance(now)
@@ -235,8 +243,14 @@ func (b *Bridge) Deadline() time.Time {
 }
 
 // Flush returns the changes since the last call. They are valid until the next.
-func (b *Bridge) Flush() *Changes {
-	actions := b.Engine.Flush()
+func (b *Bridge) Flush() *Changes { return b.FlushSome(math.MaxInt) }
+
+// FlushSome is Flush, as a rule with a limited number of entries.
+func (b *Bridge) FlushSome(limit int) *Changes {
+	if b.recount || len(b.byVNI) > 0 {
+		limit = math.MaxInt // a count would take the rest twice, and a segment would act on a part
+	}
+	actions, more := b.Engine.FlushSome(limit)
 	for _, flood := range actions.Floods {
 		at := PortVLAN{int(flood.Port), flood.VLAN}
 		if pv := b.portVLAN(at); pv != nil {
@@ -260,6 +274,7 @@ func (b *Bridge) Flush() *Changes {
 	b.flushed, b.changes = b.changes, Changes{}
 	b.flushed.Actions = actions
 	b.withhold(&b.flushed)
+	b.flushed.More = more
 	return &b.flushed
 }
 

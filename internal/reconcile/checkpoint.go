@@ -45,7 +45,7 @@ func (r *Bridge) rewriteCheckpoint() {
 	if r.checkpointFile.Overgrown() {
 		r.beginRewrite()
 	}
-	if r.rewriting == nil {
+	if r.rewriting == nil || r.backlog { // a port must not pass for learned before its memberships are saved
 		return
 	}
 	r.part = r.part[:0]

@@ -22,7 +22,9 @@ const (
 
 // entries keeps the MDB, and the egress rules that go with it.
 type entries struct {
-	queue       []entryWrite
+	queue []entryWrite
+	// backlog tells that the plan has more for the queue.
+	backlog     bool
 	uncommitted bool
 	spentRules  []bpf.Key
 	// failed holds the entries and rules to be tried again, and refused the places that lack an entry.
@@ -56,7 +58,7 @@ func (r *Bridge) queueCurrent(key bpf.Key, how writeKind) {
 
 func (r *Bridge) writeEntries() bool {
 	if len(r.queue) == 0 {
-		return true
+		return !r.backlog
 	}
 	n := 0
 	for ; n < len(r.queue) && r.spend(entryCost); n++ {
@@ -70,7 +72,7 @@ func (r *Bridge) writeEntries() bool {
 		r.queue = r.queue[:0]
 	}
 	r.commit()
-	return len(r.queue) == 0
+	return len(r.queue) == 0 && !r.backlog
 }
 
 func (r *Bridge) writeEntry(wanted *snoop.Entry, how writeKind) {

@@ -133,11 +133,12 @@ func (r *Bridge) Deadline() time.Time {
 func (r *Bridge) Busy() bool { return r.again }
 
 // Behind reports whether entries wait that a further step would write. Frames should wait meanwhile.
-func (r *Bridge) Behind() bool { return r.budget <= 0 && !r.waited && len(r.queue) > 0 }
+func (r *Bridge) Behind() bool { return !r.waited && (r.backlog || r.budget <= 0 && len(r.queue) > 0) }
 
-// want notes which items the plan has changed.
+// want notes which items the plan has changed. It takes no more entries than a step can write.
 func (r *Bridge) want() *snoop.Actions {
-	changes := r.Plan.Flush()
+	changes := r.Plan.FlushSome(stepBudget/entryCost - len(r.queue))
+	r.backlog, r.again = changes.More, r.again || changes.More
 	for _, index := range changes.Ports {
 		r.dirtyPorts.add(index)
 	}
@@ -188,7 +189,7 @@ func (r *Bridge) converge() {
 	wide := r.writeRegistered(false) && r.widen() && !r.blocked
 	prepared := wide && r.narrowIngress() && r.writeSettings() && r.adopt()
 	filled := r.writeEntries() && r.writeCopies() && r.rewriteRules()
-	if prepared = prepared && r.writeChip(); prepared {
+	if prepared = prepared && !r.backlog && r.writeChip(); prepared {
 		r.writeMACs()
 	}
 	if r.writeOverlays() && prepared && filled && !r.blocked && r.writeQueriers() && r.narrow() && r.writeRegistered(true) {

@@ -199,6 +199,9 @@ func (r *Bridge) adopt() bool {
 		r.learnFromTable(found)
 		return false
 	}
+	if r.backlog {
+		return false
+	}
 	for _, taken := range r.taken {
 		r.queueCurrent(taken.key, taken.how)
 	}

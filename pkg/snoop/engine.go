@@ -18,6 +18,8 @@ type Engine struct {
 	epoch  time.Time
 	now    instant
 	timers schedule
+	// pace is the limit of PaceTimers.
+	pace int
 
 	ports      map[PortID]*port
 	domains    map[domainKey]*domain
@@ -81,15 +83,20 @@ func (e *Engine) SetInterface(now time.Time, vlan uint16, iface Interface) {
 	}
 }
 
+// PaceTimers keeps a whole table from expiring in one go. Once the timers have changed so many
+// memberships, the others stay overdue until after the next Flush. Zero, the default, is no limit.
+func (e *Engine) PaceTimers(memberships int) { e.pace = memberships }
+
 // Advance runs the timers up to now. Every method that takes the time does so
 // too, but for Receive, Seen and Sent.
 func (e *Engine) Advance(now time.Time) {
 	target := instant(now.Sub(e.epoch))
-	for len(e.timers) > 0 && e.timers[0].at <= target {
-		next := e.timers[0]
+	for len(e.timers) > 0 && e.timers[0].at <= target && (e.pace <= 0 || e.out.byTimers < e.pace) {
+		next, before := e.timers[0], len(e.out.memberships)
 		e.timers.cancel(next.who)
 		e.now = max(e.now, next.at)
 		next.who.wake()
+		e.out.byTimers += len(e.out.memberships) - before
 		e.bench.tidy()
 	}
 	e.bench.tidy()

@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"hash/maphash"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -27,6 +28,8 @@ type output struct {
 	portContexts []*portContext
 	memberships  []cell
 	reporters    []*reporter
+	// byTimers counts the memberships that timers have touched since the last Flush.
+	byTimers int
 	// asking belongs to the Frames, and flushedAsking to the flushed ones.
 	asking, flushedAsking questions
 	// grownAt is the time of the latest large Flush, or stopped once its buffers are gone.
@@ -36,18 +39,31 @@ type output struct {
 // Flush returns what is to be done after the calls since the last Flush. The
 // result is valid until the next Flush.
 func (e *Engine) Flush() *Actions {
+	actions, _ := e.FlushSome(math.MaxInt)
+	return actions
+}
+
+// FlushSome is Flush for a limited number of memberships, so that a change to a whole table takes
+// little memory. While it reports more, hold back the Pruning and the Floods that are not On, and call it again.
+func (e *Engine) FlushSome(limit int) (_ *Actions, more bool) {
 	out := &e.out
 	e.flushFloods()
-	for _, c := range out.memberships {
+	some := out.memberships[:min(max(limit, 0), len(out.memberships))]
+	for _, c := range some {
 		held := len(e.bench.held)
 		c.unpack().flush()
 		e.bench.packAfter(held)
 	}
-	e.flushCheckpoint()
+	if more = len(some) < len(out.memberships); more {
+		out.memberships, out.grownAt = out.memberships[len(some):], e.now // which keeps rest from dropping them
+	} else {
+		out.memberships = reuse(out.memberships)
+		e.flushCheckpoint()
+	}
 	for _, r := range out.reporters {
 		r.flush()
 	}
-	out.memberships, out.reporters = reuse(out.memberships), reuse(out.reporters)
+	out.reporters, out.byTimers = reuse(out.reporters), 0
 
 	spent := out.flushed
 	out.flushed = out.Actions
@@ -58,7 +74,7 @@ func (e *Engine) Flush() *Actions {
 	if out.rest(e.now) {
 		e.bench = workbench{}
 	}
-	return &out.flushed
+	return &out.flushed, more
 }
 
 // rest keeps a quiet bridge, of which there may be hundreds, from holding the buffers of its busiest moment.
