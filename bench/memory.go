@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -37,9 +38,11 @@ func (b *bench) fullTable() (rows []row) {
 	var r *rig
 	for build := range b.builds {
 		r = b.rigs(usualPorts, snoopd)[0]
-		r.fill(b.table)
+		groups := r.fill(b.table)
 		name := thousands(b.table) + " memberships, " + build + " build: peak resident memory"
 		rows = append(rows, row{name: name, unit: size, sides: alone(r.daemon.memory(peakResident))})
+		r.restart(groups)
+		rows = append(rows, row{name: "The same: peak of a restart", unit: size, sides: alone(r.daemon.memory(peakResident))})
 	}
 	d := r.daemon
 	idle := d.socketMemory()
@@ -57,6 +60,26 @@ func (b *bench) fullTable() (rows []row) {
 		row{name: "In the kernel: socket buffers, at rest", unit: size, sides: alone(idle)},
 		row{name: "The same, with one port's full", unit: size, sides: alone(full)},
 	)
+}
+
+// restart kills snoopd, and returns when the next has taken the groups over and come to rest.
+func (r *rig) restart(groups []netip.Addr) {
+	d := r.daemon
+	d.Signal(unix.SIGKILL)
+	<-d.Done()
+	d.Process = r.bridge.Start(d.command("run", "--config", filepath.Join(d.dir, "snoopd.toml")))
+	r.await("the restart", func() bool { return strings.Contains(d.Output(), "msg=snooping") })
+	r.await("snoopd to rest", func() bool {
+		const span = 500 * time.Millisecond // longer than the kernel takes to swap a port's programs
+		before, _ := d.busyTime()
+		time.Sleep(span)
+		after, _ := d.busyTime()
+		return after-before < span.Seconds()/100
+	})
+	r.assertPruning(loadPort)
+	if !r.reaches(groups[0], loadPort) || !r.reaches(groups[len(groups)-1], loadPort) {
+		r.fail("the restart has lost a group")
+	}
 }
 
 // builds yields the name of each build, which meanwhile is the binary that is measured.
