@@ -220,7 +220,7 @@ func (d *Daemon) restoreAbandoned() {
 		return
 	}
 	for index, topology := range d.known {
-		if _, err := undo.Dir(d.options.RunDir).Read(undo.StateFile(topology.Name)); err != nil || d.bridges[index] != nil {
+		if _, err := undo.ReadFile(undo.Dir(d.options.RunDir), undo.StateFile(topology.Name)); err != nil || d.bridges[index] != nil {
 			continue
 		}
 		// It fails if another snoopd has the bridge.

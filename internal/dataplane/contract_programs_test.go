@@ -12,6 +12,7 @@ import (
 	"github.com/snoopd/snoopd/internal/dataplane"
 	"github.com/snoopd/snoopd/internal/lab"
 	"github.com/snoopd/snoopd/internal/plan"
+	"github.com/snoopd/snoopd/internal/undo"
 	"github.com/snoopd/snoopd/pkg/mdb"
 	"github.com/snoopd/snoopd/pkg/ports"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -206,11 +207,11 @@ func TestFiles(t *testing.T) {
 		r.must(r.files.Replace("one", []byte("a")))
 		r.must(r.files.Append("one", []byte("b")))
 		r.must(r.files.Rename("one", "two"))
-		text, err := r.files.Read("two")
+		text, err := undo.ReadFile(r.files, "two")
 		r.must(unless(err == nil && string(text) == "ab", "the file has %q: %v", text, err))
 		r.must(r.files.Remove("one"))
 		r.must(r.files.Remove("two"))
-		_, err = r.files.Read("two")
+		_, err = undo.ReadFile(r.files, "two")
 		r.must(unless(errors.Is(err, fs.ErrNotExist), "reading a removed file ends in %v", err))
 	})
 }

@@ -21,8 +21,8 @@ const (
 
 // Files is a folder. Nothing is synced, since the kernel's state does not outlive the machine either.
 type Files interface {
-	// Read fails with fs.ErrNotExist for a missing file.
-	Read(name string) ([]byte, error)
+	// Open fails with fs.ErrNotExist for a missing file.
+	Open(name string) (io.ReadSeekCloser, error)
 	// Replace is atomic against the death of the process.
 	Replace(name string, data []byte) error
 	Append(name string, data []byte) error
@@ -36,9 +36,12 @@ type Dir string
 
 func (d Dir) path(name string) string { return filepath.Join(string(d), name) }
 
-// Read implements Files.
-func (d Dir) Read(name string) ([]byte, error) {
-	file, err := os.Open(d.path(name))
+// Open implements Files.
+func (d Dir) Open(name string) (io.ReadSeekCloser, error) { return os.Open(d.path(name)) }
+
+// ReadFile returns a whole file.
+func ReadFile(files Files, name string) ([]byte, error) {
+	file, err := files.Open(name)
 	if err != nil {
 		return nil, err
 	}

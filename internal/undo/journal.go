@@ -74,7 +74,7 @@ func (j *Journal) read() error {
 	if ours, err := text.add(j.files, j.name, j.header); !ours {
 		return err
 	}
-	for lines := bufio.NewReader(&text); ; {
+	for lines := bufio.NewReader(text.Rewind()); ; {
 		line, err := lines.ReadString('\n')
 		if errors.Is(err, io.EOF) {
 			return nil

@@ -20,7 +20,7 @@ func macsHeader(index int) string   { return fmt.Sprintf("snoopd macs %d %d\n", 
 
 // ReadMACs returns the list of the bridge with this index. It skips what it does not understand.
 func ReadMACs(files Files, bridge string, index int) (map[bpf.MACKey]bool, error) {
-	data, err := files.Read(macsFile(bridge))
+	data, err := ReadFile(files, macsFile(bridge))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}

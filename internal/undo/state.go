@@ -102,7 +102,7 @@ var ErrUnusable = errors.New("unusable")
 
 // ReadState fails with fs.ErrNotExist if there is no such file.
 func ReadState(files Files, bridge string) (*State, error) {
-	data, err := files.Read(StateFile(bridge))
+	data, err := ReadFile(files, StateFile(bridge))
 	if err != nil {
 		return nil, err
 	}

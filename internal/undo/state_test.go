@@ -17,7 +17,7 @@ const version1 = Dir("testdata/version1")
 
 func contents(tb testing.TB, files Files, name string) string {
 	tb.Helper()
-	data, err := files.Read(name)
+	data, err := ReadFile(files, name)
 	if err != nil {
 		tb.Fatal(err)
 	}

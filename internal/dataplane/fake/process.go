@@ -1,7 +1,9 @@
 package fake
 
 import (
+	"bytes"
 	"errors"
+	"io"
 	"io/fs"
 	"maps"
 	"slices"
@@ -142,7 +144,11 @@ func (p *Process) Files() undo.Files { return files{p} }
 
 type files struct{ p *Process }
 
-func (f files) Read(name string) ([]byte, error) {
+type openFile struct{ *bytes.Reader }
+
+func (openFile) Close() error { return nil }
+
+func (f files) Open(name string) (io.ReadSeekCloser, error) {
 	if err := f.p.admit(Call{Name: "ReadFile"}); err != nil {
 		return nil, err
 	}
@@ -150,7 +156,7 @@ func (f files) Read(name string) ([]byte, error) {
 	if !found {
 		return nil, fs.ErrNotExist
 	}
-	return slices.Clone(data), nil
+	return openFile{bytes.NewReader(data)}, nil
 }
 
 func (f files) Replace(name string, data []byte) error {
