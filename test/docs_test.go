@@ -157,7 +157,7 @@ func TestTheContributorsMapHasEveryPackageAndNoOther(t *testing.T) {
 		switch {
 		case err != nil:
 			return err
-		case entry.IsDir() && slices.Contains([]string{".git", "build", "dist", "testdata"}, entry.Name()):
+		case entry.IsDir() && slices.Contains([]string{".git", "build", "dist", "node_modules", "testdata"}, entry.Name()):
 			return fs.SkipDir
 		case strings.HasSuffix(path, ".go"):
 			packages = append(packages, filepath.Dir(path))

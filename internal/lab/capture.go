@@ -22,7 +22,7 @@ func (h *Host) Capture(etherTypes ...uint16) *Capture {
 		etherTypes = []uint16{unix.ETH_P_ALL}
 	}
 	c := &Capture{}
-	c.reader.handle = c.record
+	c.reader.lab, c.reader.handle = h.Lab, c.record
 	for _, etherType := range etherTypes {
 		fd := h.socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK, 0)
 		h.Lab.onClose(func() { _ = unix.Close(fd) })
