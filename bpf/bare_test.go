@@ -78,9 +78,6 @@ func TestADisguisedGroupCrossesAPruningBridgeIntact(t *testing.T) {
 func TestADisguisedPacketIsCheckedAsBrNetfilterWould(t *testing.T) {
 	const padding = 9
 	r := newRig(t)
-	if _, can := r.attacher.(tcx); !can {
-		t.Skip("needs a kernel with TCX")
-	}
 	must(t, r.SetFlood(testBridge, only(groupOf(wire.IPv4, 1), groupOf(wire.IPv6, 1)), nil))
 	for f, fields := range []map[string]int{{"version": 14, "length": 16, "checksum": 24}, {"version": 14, "length": 18}} {
 		family := wire.Family(f)
@@ -88,7 +85,8 @@ func TestADisguisedPacketIsCheckedAsBrNetfilterWould(t *testing.T) {
 		sound := host.DataFrame(lab.Flow{Group: groupOf(family, 1)}, 0, 0)
 		padded := slices.Concat(sound, make([]byte, padding))
 		for _, checked := range []bool{false, true} {
-			must(t, r.SetPort(testPort, PortConfig{Bridge: testBridge, Disguise: true, Checked: [2]bool{checked == (f == 0), checked == (f == 1)}}))
+			// Unlike SetPort this disguises without TCX too, which the big-endian test kernel lacks.
+			must(t, r.setPort(testPort, PortConfig{Bridge: testBridge, Disguise: true, Checked: [2]bool{checked == (f == 0), checked == (f == 1)}}))
 			r.onIngress("a sound packet", sound, passed)
 			if got := r.run(r.portHooks.entering, padded, 0); got.verdict != next || !slices.Equal(got.frame, map[bool][]byte{false: padded, true: sound}[checked]) {
 				t.Errorf("checked: %v: a padded packet becomes %x", checked, got)

@@ -7,7 +7,7 @@ SOAK ?= ^TestSnoopdIsNeverWorseThanSnoopingOff
 
 .PHONY: soak
 
-soak: build ## Compare snoopd with snooping off on many random networks (uses sudo; SEEDS, FIRST_SEED)
+soak: build ## Compare snoopd with snooping off on many random networks (uses sudo; SEEDS, FIRST_SEED, TAPS=1)
 	@scripts/setup test
 	SNOOPD_BINARY='$(CURDIR)/build/snoopd' go test -count=1 -timeout=0 -exec '$(CURDIR)/scripts/as-root' \
-		-run '$(value SOAK)' ./test -v -parallel $(SOAK_PARALLEL) -seeds $(SEEDS) -first-seed $(FIRST_SEED)
+		-run '$(value SOAK)' ./test -v -parallel $(SOAK_PARALLEL) -seeds $(SEEDS) -first-seed $(FIRST_SEED) $(if $(TAPS),-taps)

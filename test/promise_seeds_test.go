@@ -19,6 +19,7 @@ import (
 var (
 	seedCount = flag.Uint64("seeds", 0, "compare this many random networks, in place of the usual few")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of the -seeds")
+	onTaps    = flag.Bool("taps", false, "make virtual machines of the stations that have a port to themselves")
 )
 
 func TestSnoopdIsNeverWorseThanSnoopingOff(t *testing.T) {

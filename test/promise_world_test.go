@@ -106,6 +106,8 @@ func (tr *trial) buildStation(w int, s *trialStation, number byte) {
 		h = world.Self()
 		// The bridge device has no wire: what counts is what its stack is given.
 		etherTypes = []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6, unix.ETH_P_ARP, unix.ETH_P_RARP, unix.ETH_P_802_EX1}
+	case s.port.cabling == directCable && *onTaps && !s.port.onChip:
+		h = world.Guest(s.port.name)
 	case s.port.cabling == directCable:
 		h = world.makerOf(s.port).Host(s.port.name)
 	default:
