@@ -51,9 +51,9 @@ const (
 	vlandbEntry            = 1
 	vlandbGlobalOptions    = 2
 	vlandbEntryInfo        = 1
-	vlandbEntryRange       = 2
 	vlandbEntryMcastRouter = 6
 	vlandbDumpFlags        = 1
+	vlandbDumpfStats       = 1 << 0
 	vlandbDumpfGlobal      = 1 << 1
 	vlanInfoOnlyOpts       = 1 << 6
 

@@ -56,12 +56,12 @@ func (c *Conn) isMember(bridge int, vlan uint16) (bool, error) {
 	var d decoder
 	var member bool
 	c.out.bridgeRequest(unix.RTM_GETVLAN, unix.NLM_F_DUMP, bridge)
+	c.out.uint32(vlandbDumpFlags, vlandbDumpfStats) // for no ranges: most kernels leave out the rest of one that begins with the PVID
 	err := c.dump(func(body []byte) {
 		_, attrs := d.bridgeMessage(body)
 		for entry := range d.all(attrs, vlandbEntry) {
 			_, id := d.cut(d.find(entry, vlandbEntryInfo), 2)
-			first, last := d.vlanRange(d.uint16(id), d.find(entry, vlandbEntryRange))
-			member = member || first <= vlan && vlan <= last
+			member = member || d.uint16(id) == vlan
 		}
 	})
 	return member, cmp.Or(err, d.err)

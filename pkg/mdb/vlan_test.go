@@ -97,8 +97,9 @@ func TestBriefMembershipLetsAQueryIntoAVLAN(t *testing.T) {
 func TestJoinVLANKeepsAnExistingMembership(t *testing.T) {
 	b := newVLANBridge(t)
 	b.run("bridge", "vlan add dev br0 vid 20-22 untagged self")
+	b.run("bridge", "vlan add dev br0 vid 2-3 untagged self") // like the PVID before them
 	members := b.run("bridge", "vlan show")
-	for _, vlan := range []uint16{1, 20, 21, 22} {
+	for _, vlan := range []uint16{1, 2, 3, 20, 21, 22} {
 		wantError(t, b.JoinVLAN(br0, vlan), unix.EEXIST)
 	}
 	wantError(t, b.JoinVLAN(br0, 0), unix.EINVAL)

@@ -89,6 +89,7 @@ func load(conn *netlink.Conn) (*model, error) {
 			return nil, fmt.Errorf("list %s: %w", d.what, err)
 		}
 	}
+	m.findHiddenVLANs(conn)
 	m.loading = false
 	return m, m.readVXLANs(conn)
 }
@@ -118,10 +119,14 @@ func requestOf(kind netlink.HeaderType, flags netlink.HeaderFlags, body []byte) 
 	return netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: body}
 }
 
+// RTEXT_FILTER_BRVLAN_COMPRESSED and RTEXT_FILTER_SKIP_STATS.
+const compressedVLANs, skipStatistics = 1 << 2, 1 << 3
+
 // linkRequest asks for one link, or with index 0 for all.
-func linkRequest(index int) []byte {
-	const skipStatistics = 1 << 3 // RTEXT_FILTER_SKIP_STATS
-	return slices.Concat(linkHeader(unix.AF_UNSPEC, index), nl.NewRtAttr(unix.IFLA_EXT_MASK, nl.Uint32Attr(skipStatistics)).Serialize())
+func linkRequest(index int) []byte { return maskedLinkRequest(unix.AF_UNSPEC, index, skipStatistics) }
+
+func maskedLinkRequest(family, index int, mask uint32) []byte {
+	return slices.Concat(linkHeader(family, index), nl.NewRtAttr(unix.IFLA_EXT_MASK, nl.Uint32Attr(mask)).Serialize())
 }
 
 func linkHeader(family, index int) []byte {

@@ -71,6 +71,43 @@ func takeEvents(m *model) []Event {
 	return events
 }
 
+func TestTheRestOfARangeThatBeginsWithThePVIDIsTakenFromTheLink(t *testing.T) {
+	const port, pvid, untagged = 2, nl.BRIDGE_VLAN_INFO_PVID, nl.BRIDGE_VLAN_INFO_UNTAGGED
+	const begin, end = nl.BRIDGE_VLAN_INFO_RANGE_BEGIN, nl.BRIDGE_VLAN_INFO_RANGE_END
+	type infos = []nl.BridgeVlanInfo
+	info := func(flags, id uint16) nl.BridgeVlanInfo { return nl.BridgeVlanInfo{Flags: flags, Vid: id} }
+	for name, c := range map[string]struct {
+		dumped []uint16 // beside the PVID, 10
+		link   infos
+		want   []uint16
+	}{
+		"nothing follows":      {[]uint16{12, 13}, infos{info(pvid, 10), info(begin, 12), info(end, 13)}, []uint16{10, 12, 13}},
+		"one":                  {[]uint16{20, 21}, infos{info(pvid, 10), info(0, 11), info(begin, 20), info(end, 21)}, []uint16{10, 11, 20, 21}},
+		"a range":              {[]uint16{5}, infos{info(0, 5), info(pvid, 10), info(begin, 11), info(end, 13)}, []uint16{5, 10, 11, 12, 13}},
+		"up to other options":  {[]uint16{13}, infos{info(pvid, 10), info(begin, 11), info(end, 14)}, []uint16{10, 11, 12, 13}},
+		"a kernel that is fit": {[]uint16{11, 12}, infos{info(pvid, 10), info(begin, 11), info(end, 12)}, []uint16{10, 11, 12}},
+		"one added since":      {nil, infos{info(pvid, 10), info(untagged, 11)}, []uint16{10}},
+	} {
+		m := modelWithPorts(1)
+		m.apply(unix.RTM_NEWVLAN, vlanMessage(port, 10, 10, pvid))
+		for _, id := range c.dumped {
+			m.apply(unix.RTM_NEWVLAN, vlanMessage(port, id, id, 0))
+		}
+		spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
+		for _, info := range c.link {
+			spec.AddRtAttr(nl.IFLA_BRIDGE_VLAN_INFO, info.Serialize())
+		}
+		m.applyHiddenVLANs(linkMessage(port, spec))
+		var want []VLAN
+		for _, id := range c.want {
+			want = append(want, VLAN{ID: id, PVID: id == 10})
+		}
+		if got := m.devices[port].vlans; !slices.Equal(got, want) {
+			t.Errorf("%s: the VLANs are %v, want %v", name, got, want)
+		}
+	}
+}
+
 func TestChangesToManyPortsAndVLANsShareOneSnapshot(t *testing.T) {
 	m := modelWithPorts(1000)
 	for i := range 1000 {

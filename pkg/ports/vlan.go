@@ -173,7 +173,9 @@ func (m *model) tune(d *device, r vlanRange) bool {
 	if m.untuned[d.index] == nil {
 		m.untuned[d.index], d.vlans = d.vlans, slices.Clone(d.vlans)
 	}
-	d.vlans[at] = r.first
+	if d.vlans[at] = r.first; mayHide(d.vlans, at) {
+		m.staleVLANs[d.index] = true
+	}
 	return true
 }
 

@@ -114,6 +114,21 @@ func TestPortWithManyDifferentVLANsIsReadWhole(t *testing.T) {
 	expect(t, "VLANs", len(w.lan1().VLANs), 1000)
 }
 
+func TestVLANsThatAreLikeThePVIDBeforeThemAreNotMissed(t *testing.T) {
+	w := vlanSwitch(t)
+	must(t, w.Netlink.BridgeVlanAddRange(w.Link("lan1"), 10, 20, false, false, false, true))
+	w.AddVLAN("lan1", 10, lab.PVID)
+	w.AddVLAN("br0", 2, lab.Untagged)
+	expect(t, "VLANs of the port and the bridge", []int{len(w.lan1().VLANs), len(w.current().VLANs)}, []int{12, 2})
+
+	const entryRange, onlyOptions = 2, 1 << 6
+	w.request(unix.RTM_NEWVLAN, slices.Concat([]byte{unix.AF_BRIDGE, 0, 0, 0}, nl.Uint32Attr(uint32(w.Index("lan1")))), nest(vlanEntry,
+		nl.NewRtAttr(entryInfo, (&nl.BridgeVlanInfo{Flags: onlyOptions, Vid: 10}).Serialize()),
+		nl.NewRtAttr(entryRange, nl.Uint16Attr(15)), nl.NewRtAttr(entryState, []byte{byte(ports.Blocking)})))
+	blocking := slices.DeleteFunc(slices.Clone(w.lan1().VLANs), func(v ports.VLAN) bool { return v.State != ports.Blocking })
+	expect(t, "blocking VLANs", len(blocking), 6)
+}
+
 func TestMulticastSettingsOfVLANsAreFollowed(t *testing.T) {
 	w := vlanSwitch(t)
 	want := []ports.Event{{Bridge: w.current(), Settings: true}}

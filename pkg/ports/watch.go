@@ -293,18 +293,25 @@ func (w *Watcher) pollTopology() error {
 }
 
 func (w *Watcher) rereadVLANs() error {
+	if len(w.model.staleVLANs) == 0 {
+		return nil
+	}
+	fresh := newModel()
+	fresh.loading = true
 	for index := range w.model.staleVLANs {
-		if d := w.model.devices[index]; d != nil && d.master != 0 {
-			fresh := newModel()
-			fresh.loading = true
+		if d := w.model.devices[index]; d != nil && (d.master != 0 || d.isBridge()) {
 			switch err := dump(w.requests, unix.RTM_GETVLAN, vlanRequest(index), fresh); {
 			case err == nil:
-				w.model.setVLANs(d, fresh.device(index).vlans, changed)
+				fresh.device(index)
 			case !errors.Is(err, unix.ENODEV) && !errors.Is(err, unix.EINVAL): // no port any more
 				return fmt.Errorf("list VLANs of %s: %w", d.name, err)
 			}
 		}
-		delete(w.model.staleVLANs, index)
 	}
+	fresh.findHiddenVLANs(w.requests)
+	for index, d := range fresh.devices {
+		w.model.setVLANs(w.model.device(index), d.vlans, changed)
+	}
+	clear(w.model.staleVLANs)
 	return nil
 }
