@@ -1,6 +1,6 @@
 # A router's flash is small, so the mips builds give up some speed for size. If the
 # binary outgrows the limit, look first for an import of what the tag small leaves out
-# (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), the
+# (see internal/cli/build_full.go), net.Dial and net.Listen (the resolver, 280 kB), any other socket of net (65 kB), the
 # ready-made calls of vishvananda/netlink (280 kB and up), cilium/ebpf's link (50 kB) and
 # its LoadCollectionSpec, which bpf2go's functions call (180 kB; use internal/bpfload), slices.Sort or
 # SortFunc on a new type, as in os.ReadDir (15 kB each; sort.Slice and internal/sorted are free), a long generic function,
@@ -18,9 +18,6 @@ INLINED := runtime internal/runtime/... internal/abi math/bits sync/atomic encod
 INLINED += cmp crypto/... internal/byteorder internal/strconv sync
 INLINED += errors debug/dwarf go/... encoding/csv encoding/xml math/big os/exec vendor/...
 MIPS_FLAGS := '-gcflags=all=$(EVERYWHERE) -l' $(INLINED:%='-gcflags=%=$(EVERYWHERE)')
-# These never run, or see only snoopd's own eBPF objects and the kernel's answers, so they go without bounds checks (20 kB).
-UNCHECKED := github.com/cilium/ebpf/... debug/elf internal/zstd compress/zlib flag internal/bisect
-MIPS_FLAGS += $(UNCHECKED:%='-gcflags=%=$(EVERYWHERE) -l -B') '-gcflags=crypto/...=$(EVERYWHERE) -B'
 # The older garbage collector is 28 kB smaller.
 MIPS_EXPERIMENT := nogreenteagc
 

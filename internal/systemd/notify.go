@@ -13,7 +13,7 @@ import (
 // patience is how long a change of state waits for a manager whose queue is full.
 const patience = 5 * time.Second
 
-// Notifier sends states in the background, because daemon.SdNotify has no time limit.
+// Notifier sends states in the background, so that none is lost to a manager that reads late.
 type Notifier struct {
 	watchdog
 
@@ -54,7 +54,7 @@ func (n *Notifier) announce(state string) error {
 		if previous != nil {
 			<-previous // so that states that come late keep their order
 		}
-		_, err = daemon.SdNotify(false, state)
+		err = send(state)
 	}()
 	select {
 	case <-done:

@@ -2,7 +2,6 @@ package systemd
 
 import (
 	"errors"
-	"os"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -32,17 +31,12 @@ func (w *watchdog) Alive() {
 	}
 }
 
-func (w *watchdog) feed() error {
+func (w *watchdog) feed() (err error) {
 	if w.socket < 0 {
-		socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		w.socket = socket
-		if err := unix.Connect(socket, &unix.SockaddrUnix{Name: os.Getenv("NOTIFY_SOCKET")}); err != nil {
-			return err
-		}
+		w.socket, err = connect(unix.SOCK_NONBLOCK)
 	}
-	_, err := quiet.Write(w.socket, []byte(daemon.SdNotifyWatchdog))
+	if err == nil {
+		_, err = quiet.Write(w.socket, []byte(daemon.SdNotifyWatchdog))
+	}
 	return err
 }
