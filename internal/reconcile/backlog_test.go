@@ -90,3 +90,19 @@ func TestAWholeTableExpiresAFewInEachStep(t *testing.T) {
 	w.converge()
 	w.expect(deleted == severalSteps && !behind, "%d entries were deleted, and frames had to wait: %v", deleted, behind)
 }
+
+func TestACrashBetweenPiecesLeavesAPortThatLostFramesToBeLearned(t *testing.T) {
+	t.Parallel()
+	w := serving(t, setup{flavour: fake.Newer})
+	w.fill(severalSteps)
+	w.hung = true
+	w.join(station{port: lan2, group: radio})
+	w.deliver()
+	w.bridge.Receive(lan2, nil, uint64(len(w.process.Arrivals())))
+	w.step()
+	w.expect(w.bridge.Behind() && w.gets(lan2, radio, camera), "the port is not flooded in the first of several steps")
+	w = w.crashed()
+	w.written = func(fake.Call) { w.expect(w.gets(lan2, radio, camera), "the stream is interrupted") }
+	w.start()
+	w.converge()
+}

@@ -115,6 +115,20 @@ func (e *Engine) flushCheckpoint() {
 	e.out.Checkpoint, c.domains, c.portContexts = text, reuse(c.domains), reuse(c.portContexts)
 }
 
+// flushUnlearned saves the lines that cannot wait for the last membership: a successor must flood these ports.
+func (e *Engine) flushUnlearned() {
+	for _, pc := range e.checkpoints.portContexts {
+		if pc.saved != 0 && pc.unlearned() {
+			described, exists := pc.appendLine(e.out.Checkpoint)
+			e.out.Checkpoint = e.keepIfNew(&pc.saved, len(e.out.Checkpoint), described, exists)
+		}
+	}
+}
+
+func (pc *portContext) unlearned() bool {
+	return pc.removed || pc.learnedAt != stopped || pc.port.overloaded
+}
+
 func (d *domain) appendLine(text line) line {
 	text = text.begin('d', d).number(int64(d.lists)).flag(d.querying).flag(d.outlived)
 	for _, q := range d.queriers {
@@ -140,7 +154,7 @@ func digestLists(s *Settings) uint32 {
 
 func (pc *portContext) appendLine(text line) (_ line, exists bool) {
 	text = text.begin('p', pc.domain).number(int64(pc.port.ID))
-	if pc.removed || pc.learnedAt != stopped || pc.port.overloaded {
+	if pc.unlearned() {
 		return text, false
 	}
 	text = text.flag(pc.tracked).flag(pc.domain.discovery.HasNeighbor(uint32(pc.port.ID))).address(pc.queriedFrom)

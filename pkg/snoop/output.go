@@ -56,6 +56,7 @@ func (e *Engine) FlushSome(limit int) (_ *Actions, more bool) {
 	}
 	if more = len(some) < len(out.memberships); more {
 		out.memberships, out.grownAt = out.memberships[len(some):], e.now // which keeps rest from dropping them
+		e.flushUnlearned()
 	} else {
 		out.memberships = reuse(out.memberships)
 		e.flushCheckpoint()
