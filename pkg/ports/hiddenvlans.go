@@ -51,6 +51,25 @@ func (m *model) applyHiddenVLANs(body nlattr.Value) {
 	}
 }
 
+// keepHiddenVLANs makes up for a dump of links that failed. Of the known VLANs that
+// follow the PVID, one that is missing is either hidden, or its removal is yet to be read.
+func keepHiddenVLANs(dumped, known []VLAN) []VLAN {
+	at, found := searchVLAN(dumped, pvid(dumped))
+	if !found {
+		return dumped
+	}
+	var hidden []VLAN
+	next := vlanRange{first: dumped[at]}.at(1)
+	next.PVID = false
+	for i, _ := searchVLAN(known, next.ID); i < len(known) && known[i].ID == next.ID; i++ {
+		if at+1 < len(dumped) && dumped[at+1].ID == next.ID {
+			break
+		}
+		hidden, next = append(hidden, next), vlanRange{first: next}.at(1)
+	}
+	return slices.Concat(dumped[:at+1], hidden, dumped[at+1:])
+}
+
 // mayHide reports whether news of one of the VLANs may stand for the next too.
 func mayHide(vlans []VLAN, at int) bool {
 	v := vlans[at]

@@ -310,7 +310,8 @@ func (w *Watcher) rereadVLANs() error {
 	}
 	fresh.findHiddenVLANs(w.requests)
 	for index, d := range fresh.devices {
-		w.model.setVLANs(w.model.device(index), d.vlans, changed)
+		known := w.model.device(index)
+		w.model.setVLANs(known, keepHiddenVLANs(d.vlans, known.vlans), changed)
 	}
 	clear(w.model.staleVLANs)
 	return nil
