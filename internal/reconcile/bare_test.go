@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/snoopd/snoopd/internal/dataplane/fake"
+	"github.com/snoopd/snoopd/internal/plan"
 	"github.com/snoopd/snoopd/pkg/ports"
 )
 
@@ -140,4 +141,19 @@ func TestCoveringManyPortsDoesNotOutlastTheLease(t *testing.T) {
 		w.run(10 * time.Second)
 		w.expect(!slices.ContainsFunc(indices, w.kernel.IsBare), "%s: a port is still bare", name)
 	}
+}
+
+func TestAPortThatCannotBeDetachedAtTheStartDoesNotKeepTheBridgeDeviceAttached(t *testing.T) {
+	w := newWorld(t, setup{flavour: fake.Newer, veth: true})
+	w.kernel.AddPort(w.port(spare))
+	w.start()
+	w.runUntil(time.Second, func() bool {
+		return slices.ContainsFunc(w.process.Calls, func(c fake.Call) bool { return c.Name == "SetHooks" && c.Port == spare })
+	})
+	w.process.Refuse = func(c fake.Call) bool {
+		return c.Name == "SetHooks" && c.Port == spare && w.bridge.Plan.Stage() == plan.Attaching
+	}
+	w.kernel.DeletePort(spare)
+	w.expect(w.runUntil(time.Minute, w.done), "the start is not given up")
+	w.restored()
 }

@@ -63,7 +63,7 @@ func (r *Bridge) followPort(index int) {
 	switch {
 	case have == nil && want.Hooks != plan.BothHooks, have != nil && have.busy && have.hooks == plan.NoHooks:
 		return
-	case index == r.index && want.Hooks == plan.NoHooks && len(r.ports) > 1 && r.err == nil:
+	case index == r.index && want.Hooks == plan.NoHooks && r.portsHaveHooks():
 		return // after a failed start the ports still disguise frames, which the box needs unmasked
 	case have == nil:
 		have = &port{}
@@ -82,6 +82,16 @@ func (r *Bridge) followPort(index int) {
 	} else if !have.busy && (want.Hooks != have.hooks || (have.lost || want.Pending) && want.Hooks == plan.BothHooks) {
 		r.setHooks(index, have, want.Hooks)
 	}
+}
+
+// portsHaveHooks leaves out a port whose detaching has failed, since no retry may come.
+func (r *Bridge) portsHaveHooks() bool {
+	for index, have := range r.ports {
+		if index != r.index && (have.busy || have.hooks != plan.NoHooks) {
+			return true
+		}
+	}
+	return false
 }
 
 // updatePort describes a port to the programs again, if it has them and is to keep them.
