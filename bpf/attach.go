@@ -112,7 +112,7 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 		if err := p.prepareBridge(ifindex); err != nil {
 			return describe(err, "attach "+p.bridgeHooks.leaving.name+" to the bridge of", ifindex)
 		}
-		if !p.chooseCoverage(ifindex) {
+		if p.leaveBare(ifindex) {
 			order = order[1:]
 		}
 	}
@@ -123,6 +123,9 @@ func (p *Programs) Attach(ifindex int, device Device, stale []uint32) error {
 		}
 		if err != nil {
 			return describe(err, "attach "+h.name+" to", ifindex)
+		}
+		if h == hooks.leaving {
+			p.update(ifindex, markCovered)
 		}
 	}
 	return nil

@@ -58,7 +58,7 @@ func (p *Programs) addHook(ifindex int, h hook, due func(*port) bool) error {
 			return nil
 		}
 		if err = (tcx{}).add(ifindex, h); err == nil {
-			p.update(ifindex, func(s *port) { s.coverage = covered })
+			p.update(ifindex, markCovered)
 		}
 		return err
 	})
@@ -105,19 +105,21 @@ func (p *Programs) prepareBridge(ifindex int) error {
 	return p.addHook(bridge, p.bridgeHooks.leaving, func(s *port) bool { return s.disguises && s.coverage == unattached })
 }
 
-// chooseCoverage reports whether Attach is to cover a port. A predecessor's
-// hook is kept going, since its other programs may still lend the broadcast MAC.
-func (p *Programs) chooseCoverage(ifindex int) (covers bool) {
-	alone := p.holds(ifindex, func(s *port) bool { return s.mayBeBare }) && p.hasNoEgress(ifindex)
-	covers = true
+// leaveBare reports whether Attach may spare a port its egress hook. A predecessor's
+// is kept going, since its other programs may still lend the broadcast MAC.
+func (p *Programs) leaveBare(ifindex int) (spared bool) {
+	if p.holds(ifindex, p.needsEgress) || !p.hasNoEgress(ifindex) {
+		return false
+	}
 	p.update(ifindex, func(s *port) {
-		s.coverage, s.spareSince = covered, time.Time{}
-		if alone && !p.needsEgress(s) {
-			s.coverage, covers = bare, false
+		if spared = !p.needsEgress(s); spared {
+			s.coverage = bare
 		}
 	})
-	return covers
+	return spared
 }
+
+func markCovered(s *port) { s.coverage, s.spareSince = covered, time.Time{} }
 
 func (p *Programs) hasNoEgress(ifindex int) bool {
 	found, err := p.listAll(ifindex, egress)
