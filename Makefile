@@ -53,8 +53,7 @@ test: build ## Run all tests, with the race detector (uses sudo; PACKAGES, RUN)
 		-race -p 1 -count=1 -timeout=20m -exec '$(CURDIR)/scripts/as-root' -run '$(value RUN)' $(PACKAGES)
 
 test-exhaustive: ## Run all cases of the tests of which the race detector gets a sample
-	go test -count=1 ./pkg/snoop
-	go test -count=1 -run 'AtAnyWrite|AnyCallFailsOnce' ./internal/reconcile
+	go test -count=1 ./pkg/snoop ./internal/reconcile
 
 test-small: ## Run the tests that the build tag small changes (uses sudo; RUN)
 	@scripts/setup test

@@ -50,6 +50,9 @@ func eachSetup(t *testing.T, test func(*testing.T, setup)) {
 	for _, f := range []fake.Flavour{fake.Linux61, fake.Newer} {
 		setups = append(setups, setup{f, false, 0, false}, setup{f, true, 0, false}, setup{f, false, 10, false}, setup{f, true, 10, false})
 	}
+	if stride() > 1 {
+		setups = []setup{{fake.Linux61, false, 10, false}, {fake.Linux61, true, 0, false}, {fake.Newer, false, 0, false}, {fake.Newer, true, 10, true}}
+	}
 	for _, s := range setups {
 		t.Run(fmt.Sprintf("%v,snooping=%v,vlan=%d,veth=%v", s.flavour, s.snooping, s.vlan, s.veth), func(t *testing.T) {
 			t.Parallel()
