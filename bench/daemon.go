@@ -22,11 +22,16 @@ func (r *rig) startDaemon() *daemon {
 	dir, err := os.MkdirTemp(r.dir, "")
 	r.Check(err, "make a run directory")
 	d := &daemon{bench: r.bench, dir: dir}
-	config := filepath.Join(dir, "snoopd.toml")
 	text := fmt.Appendf(nil, "[[bridge]]\nname = %q\nmax_groups = %d\n", r.bridge.Name, maxGroups)
-	r.Check(os.WriteFile(config, text, 0o600), "write the configuration")
-	d.Process = r.bridge.Start(d.command("run", "--config", config))
+	r.Check(os.WriteFile(d.config(), text, 0o600), "write the configuration")
+	d.launch(r.bridge)
 	return d
+}
+
+func (d *daemon) config() string { return filepath.Join(d.dir, "snoopd.toml") }
+
+func (d *daemon) launch(on *lab.Bridge) {
+	d.Process = on.Start(d.command("run", "--config", d.config()))
 }
 
 func (d *daemon) command(args ...string) *exec.Cmd {

@@ -67,7 +67,7 @@ func (r *rig) restart(groups []netip.Addr) {
 	d := r.daemon
 	d.Signal(unix.SIGKILL)
 	<-d.Done()
-	d.Process = r.bridge.Start(d.command("run", "--config", filepath.Join(d.dir, "snoopd.toml")))
+	d.launch(r.bridge)
 	r.await("the restart", func() bool { return strings.Contains(d.Output(), "msg=snooping") })
 	r.await("snoopd to rest", func() bool {
 		const span = 500 * time.Millisecond // longer than the kernel takes to swap a port's programs

@@ -21,19 +21,26 @@ func (m *model) findHiddenVLANs(conn *netlink.Conn) {
 	}
 }
 
+// behindPVID finds the PVID, and begins the range that it may hide. Its
+// VLANs are like the PVID in all else, or they would have had a range of their own.
+func behindPVID(vlans []VLAN) (at int, hidden vlanRange, found bool) {
+	if at, found = searchVLAN(vlans, pvid(vlans)); found {
+		hidden.first = vlanRange{first: vlans[at]}.at(1)
+		hidden.first.PVID = false
+	}
+	return at, hidden, found
+}
+
 func (m *model) applyHiddenVLANs(body nlattr.Value) {
 	const index = 4 // in a struct ifinfomsg
 	d := m.devices[body.After(index).Int()]
 	if d == nil {
 		return
 	}
-	at, found := searchVLAN(d.vlans, pvid(d.vlans))
+	at, hidden, found := behindPVID(d.vlans)
 	if !found {
 		return
 	}
-	// They are like the PVID in all else, or they would have had a range of their own.
-	hidden := vlanRange{first: vlanRange{first: d.vlans[at]}.at(1)}
-	hidden.first.PVID = false
 	for kind, v := range body.After(unix.SizeofIfInfomsg).Find(unix.IFLA_AF_SPEC).Attributes() {
 		flags, id := v.Uint16(), v.After(2).Uint16()
 		begins := id == hidden.first.ID && (flags&nl.BRIDGE_VLAN_INFO_UNTAGGED != 0) == hidden.first.Untagged
@@ -54,18 +61,18 @@ func (m *model) applyHiddenVLANs(body nlattr.Value) {
 // keepHiddenVLANs makes up for a dump of links that failed. Of the known VLANs that
 // follow the PVID, one that is missing is either hidden, or its removal is yet to be read.
 func keepHiddenVLANs(dumped, known []VLAN) []VLAN {
-	at, found := searchVLAN(dumped, pvid(dumped))
+	at, behind, found := behindPVID(dumped)
 	if !found {
 		return dumped
 	}
 	var hidden []VLAN
-	next := vlanRange{first: dumped[at]}.at(1)
-	next.PVID = false
+	next := behind.first
 	for i, _ := searchVLAN(known, next.ID); i < len(known) && known[i].ID == next.ID; i++ {
 		if at+1 < len(dumped) && dumped[at+1].ID == next.ID {
 			break
 		}
-		hidden, next = append(hidden, next), vlanRange{first: next}.at(1)
+		hidden = append(hidden, next)
+		next = behind.at(len(hidden))
 	}
 	return slices.Concat(dumped[:at+1], hidden, dumped[at+1:])
 }
