@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -49,6 +50,19 @@ func bond(n *lab.Namespace, name string, legs ...string) {
 	}
 }
 
+// addQuietPort comes before the port's host is up. Until the programs are
+// attached, the kernel learns from a report by itself, and offers the chip the entry.
+func (c *chipBox) addQuietPort(name string) {
+	c.t.Helper()
+	c.AddPort(name)
+	c.eventually(func() error {
+		if attached := len(c.programsOn(c.Link(name))); attached != 2 {
+			return fmt.Errorf("%s has %d programs", name, attached)
+		}
+		return nil
+	})
+}
+
 func TestAChipIsRecognisedThroughABondOrAnUpperDevice(t *testing.T) {
 	t.Parallel()
 	labtest.Need(t, labtest.Bonding, labtest.VLANFiltering)
@@ -61,7 +75,7 @@ func TestAChipIsRecognisedThroughABondOrAnUpperDevice(t *testing.T) {
 	}
 	bond(c.Namespace, "bond0", "leg1", "leg2")
 	bond(far, "bond0", "leg1", "leg2")
-	c.AddPort("bond0")
+	c.addQuietPort("bond0")
 	bonded := far.Host("bond0")
 	d.awaitPortState("bond0", "forwarding")
 	c.expectRecognised(d, bonded)
@@ -72,7 +86,7 @@ func TestAChipIsRecognisedThroughABondOrAnUpperDevice(t *testing.T) {
 	c.DisableIPv6("lan4")
 	c.SetUp("lan4", true)
 	c.tool("ip", "link", "add", "lan4.7", "link", "lan4", "type", "vlan", "id", "7")
-	c.AddPort("lan4.7")
+	c.addQuietPort("lan4.7")
 	tagged := far.Host("eth0").VLAN(7)
 	tagged.Name, c.flow = "lan4.7", c.flowTo(2)
 	d.awaitPortState("lan4.7", "forwarding")
