@@ -1,6 +1,7 @@
 package overlay_test
 
 import (
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -161,7 +162,7 @@ func (h *host) receive(frame crossing) {
 }
 
 func (h *host) flush() {
-	for _, frame := range h.plan.Flush().Frames {
+	for _, frame := range h.plan.FlushSome(math.MaxInt).Frames {
 		switch frame.Port {
 		case guestIndex:
 			h.hear(frame.Data)

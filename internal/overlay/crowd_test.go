@@ -5,6 +5,8 @@ import (
 	"runtime"
 	"testing"
 	"time"
+
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 )
 
 const queryInterval = 125 * time.Second
@@ -63,7 +65,7 @@ func BenchmarkCrowd(b *testing.B) {
 	for _, size := range []int{10, 100, 1000} {
 		b.Run(fmt.Sprint(size, "_hosts"), func(b *testing.B) {
 			for b.Loop() {
-				before := heap()
+				before := labtest.LiveHeap()
 				c := newCrowd(b, size)
 				spent := c.live()
 				for name, part := range map[string]traffic{"start": spent.start, "round": spent.round, "restart": spent.restart, "change": spent.change} {
@@ -72,16 +74,9 @@ func BenchmarkCrowd(b *testing.B) {
 				b.ReportMetric(float64(spent.start.unicast), "start-unicast-frames")
 				b.ReportMetric(float64(spent.round.floodedBytes), "round-B")
 				b.ReportMetric(float64(spent.round.hellos), "round-hellos")
-				b.ReportMetric(float64(heap()-before)/float64(size), "heap-B/host")
+				b.ReportMetric(float64(labtest.LiveHeap()-before)/float64(size), "heap-B/host")
 				runtime.KeepAlive(c)
 			}
 		})
 	}
-}
-
-func heap() int64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
 }

@@ -242,10 +242,7 @@ func (b *Bridge) Deadline() time.Time {
 	return due.Earliest(deadline, b.segmentsDue)
 }
 
-// Flush returns the changes since the last call. They are valid until the next.
-func (b *Bridge) Flush() *Changes { return b.FlushSome(math.MaxInt) }
-
-// FlushSome is Flush, as a rule with a limited number of entries.
+// FlushSome returns the changes since the last call, as a rule with a limited number of entries. They are valid until the next.
 func (b *Bridge) FlushSome(limit int) *Changes {
 	if b.recount || len(b.byVNI) > 0 {
 		limit = math.MaxInt // a count would take the rest twice, and a segment would act on a part

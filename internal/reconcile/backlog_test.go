@@ -1,7 +1,6 @@
 package reconcile_test
 
 import (
-	"runtime"
 	"testing"
 	"time"
 
@@ -14,13 +13,6 @@ import (
 // severalSteps is more memberships than two steps take.
 const severalSteps = 2500
 
-func liveHeap() int {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int(stats.HeapAlloc)
-}
-
 // It must not run in parallel, since it weighs the whole heap.
 func TestARestartKeepsNoSecondCopyOfTheMemberships(t *testing.T) {
 	const groups, mostForEach = 8000, 100
@@ -29,10 +21,10 @@ func TestARestartKeepsNoSecondCopyOfTheMemberships(t *testing.T) {
 	w = w.crashed()
 	w.start()
 	w.expect(w.runUntil(time.Second, w.bridge.Behind), "the restart takes one step")
-	peak := liveHeap()
+	peak := labtest.LiveHeap()
 	w.converge()
 	w.process.Calls = nil
-	extra := (peak - liveHeap()) / groups
+	extra := (peak - labtest.LiveHeap()) / groups
 	w.expect(extra <= mostForEach, "the restart takes %d bytes more for each membership", extra)
 	w.expect(w.gets(lan2, labtest.Group(wire.IPv4, 99+groups), camera), "a group is lost")
 }

@@ -3,12 +3,12 @@ package snoop
 import (
 	"fmt"
 	"net/netip"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
 
@@ -80,9 +80,9 @@ func TestAMembershipTakesLittleHeap(t *testing.T) {
 		sources, most int
 	}{{wire.IPv4, 0, 90}, {wire.IPv6, 0, 115}, {wire.IPv4, 1, 115}, {wire.IPv6, 1, 165}} {
 		p := newLargePlayer(t, c.family, "config max=100000", "port p3 router=always")
-		before := heapInUse()
+		before := labtest.LiveHeap()
 		p.fill(count, series(p.address("a"), 0, c.sources)...)
-		each := int(heapInUse()-before) / count
+		each := int(labtest.LiveHeap()-before) / count
 		if t.Logf("%v with %d sources: %d bytes", c.family, c.sources, each); each > c.most || p.usage.groups != count {
 			t.Errorf("each of %d memberships should take at most %d", p.usage.groups, c.most)
 		}
@@ -113,21 +113,14 @@ func TestGoingThroughALargeTableUnpacksLittleOfIt(t *testing.T) {
 	}
 }
 
-func heapInUse() int64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
-}
-
 // withTables runs a benchmark on tables of several sizes. The frames are reports for the given groups.
 func withTables(b *testing.B, run func(b *testing.B, p *player, reports func(from int) []Frame)) {
 	for _, size := range []int{1_000, 10_000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
 			p := newLargePlayer(b, wire.IPv4, "config max=2000000", "port p3 router=always")
-			before := heapInUse()
+			before := labtest.LiveHeap()
 			p.fill(size)
-			each := float64(heapInUse()-before) / float64(size)
+			each := float64(labtest.LiveHeap()-before) / float64(size)
 			b.ReportAllocs()
 			run(b, p, func(from int) (frames []Frame) {
 				for _, group := range series(p.address("K"), from, 1000) {
