@@ -42,7 +42,6 @@ func stepBack() (undo func()) {
 	setPolicy(unix.SCHED_IDLE)
 	return func() {
 		setPolicy(unix.SCHED_NORMAL)
-		setPolicy(unix.SCHED_NORMAL) // for a thread that began meanwhile
 		runtime.GOMAXPROCS(processors)
 	}
 }

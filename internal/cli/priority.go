@@ -30,11 +30,19 @@ func comeFirst() {
 	})
 }
 
-// eachThread is for settings that new threads inherit.
+// eachThread is for settings that new threads inherit. One that begins meanwhile
+// may inherit the old setting, so the list is read until it has nothing new.
 func eachThread(set func(id int)) {
-	threads, _ := filepath.Glob("/proc/self/task/*")
-	for _, thread := range threads {
-		id, _ := strconv.Atoi(filepath.Base(thread))
-		set(id)
+	done := map[string]bool{}
+	for more := true; more; {
+		more = false
+		threads, _ := filepath.Glob("/proc/self/task/*")
+		for _, thread := range threads {
+			if !done[thread] {
+				id, _ := strconv.Atoi(filepath.Base(thread))
+				set(id)
+				done[thread], more = true, true
+			}
+		}
 	}
 }
