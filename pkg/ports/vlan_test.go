@@ -139,6 +139,7 @@ func TestMulticastSettingsOfVLANsAreFollowed(t *testing.T) {
 }
 
 func TestStatesOfMSTInstancesAreFollowed(t *testing.T) {
+	t.Parallel()
 	w := watch(t, quietSwitch(t, labtest.VLANFiltering))
 	w.Set(lab.VLANFiltering, 1)
 	w.enable(optionMST)

@@ -277,6 +277,7 @@ func TestTentativeAddressAppearsOnlyOnceItIsUsable(t *testing.T) {
 }
 
 func TestTopologyChangeIsNoticed(t *testing.T) {
+	t.Parallel()
 	w := watch(t, quietSwitch(t))
 	w.Set(lab.ForwardDelay, 200)
 	w.Set(lab.MaxAge, 600)
