@@ -32,6 +32,8 @@ type attachments struct {
 	filterTimer      timer
 	// looks counts those at the ports that have relied on events for news of filters.
 	looks int
+	// changedDuringLook holds the ports of which the look under way may have seen the former hooks.
+	changedDuringLook set[int]
 
 	floodListDirty bool
 	dirtyGroups    set[plan.VLANGroup]
@@ -156,6 +158,9 @@ func (r *Bridge) hooksChanged(index int, have *port) {
 	r.attaching--
 	have.busy = false
 	r.dirtyPorts.add(index)
+	if r.attachmentsRead.underWay {
+		r.changedDuringLook.add(index)
+	}
 }
 
 func (r *Bridge) attached(index int, have *port, attachment plan.Attachment, err error) {
@@ -209,7 +214,7 @@ func (r *Bridge) ObserveFilter() {
 func (r *Bridge) haveAttachments(found *dataplane.Reading) {
 	for index, have := range r.ports {
 		switch attachment, known := found.Attachments[index]; {
-		case have.busy || r.stopping:
+		case have.busy, r.changedDuringLook[index], r.inheriting[index], r.stopping:
 		case have.failed, known && attachment == plan.Pending:
 			have.lost = true
 			r.dirtyPorts.add(index)
@@ -220,6 +225,7 @@ func (r *Bridge) haveAttachments(found *dataplane.Reading) {
 			r.Plan.SetAttachment(r.now, index, attachment)
 		}
 	}
+	r.changedDuringLook = nil
 }
 
 // askUnheard makes up for the reports that no ingress program has posted.

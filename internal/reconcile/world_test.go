@@ -97,6 +97,10 @@ type world struct {
 	written          func(fake.Call)
 	// mute drops the frames that snoopd sends.
 	mute bool
+	// othersWait tells that other bridges have yet to start.
+	othersWait bool
+	// holdLook, if set, is handed the answer to a look at the ports, to give it when it likes.
+	holdLook func(answer func())
 }
 
 func newWorld(t *testing.T, s setup) *world {
@@ -195,13 +199,24 @@ func (w *world) start() {
 	w.bridge = reconcile.New(w.kernel.Topology(), w.config, w.box, reconcile.Options{
 		Kernel: mutable{w.process, w}, Files: w.process.Files(), Clock: w.kernel.Now, Random: rand.New(rand.NewPCG(1, 2)),
 		Log: slog.New(slog.DiscardHandler), Publish: func(time.Time, *ports.Bridge, []snoop.Event) {},
+		OthersWait: func() bool { return w.othersWait },
 	})
 }
 
-// mutable is the kernel of a world that can be mute.
+// mutable is the kernel of a world that can be mute, or hold a look back.
 type mutable struct {
 	*fake.Process
 	w *world
+}
+
+func (k mutable) Read(parts dataplane.Part, done func(*dataplane.Reading, error)) {
+	k.Process.Read(parts, func(found *dataplane.Reading, err error) {
+		if parts&dataplane.Attachments != 0 && k.w.holdLook != nil {
+			k.w.holdLook(func() { done(found, err) })
+		} else {
+			done(found, err)
+		}
+	})
 }
 
 func (k mutable) Queue(port int, frame ports.Frame) {
