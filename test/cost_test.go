@@ -131,13 +131,15 @@ func TestANewTCFilterSoonSeesTheFloodListForIP(t *testing.T) {
 			s.start(briskAnswers)
 			s.await(s.source, unjoined)
 			s.tool("tc", "qdisc", "replace", "dev", c[0], "clsact")
-			for i, protocol := range []string{"ip", "ipv6"} {
-				s.tool("tc", "filter", "add", "dev", c[0], c[1], "prio", strconv.Itoa(8+i), "protocol", protocol, "u32",
-					"match", "u8", "0", "0", "action", "mirred", "egress", "redirect", "dev", "lo")
-			}
-			reached := map[string][]*lab.Host{"egress": {tv}}[c[1]]
-			// The regular look at the ports comes later than this.
-			labtest.Eventually(t, 3*time.Second, func() error { return s.floodsTo(s.source, reached...) })
+			undisturbed(func() {
+				for i, protocol := range []string{"ip", "ipv6"} {
+					s.tool("tc", "filter", "add", "dev", c[0], c[1], "prio", strconv.Itoa(8+i), "protocol", protocol, "u32",
+						"match", "u8", "0", "0", "action", "mirred", "egress", "redirect", "dev", "lo")
+				}
+				reached := map[string][]*lab.Host{"egress": {tv}}[c[1]]
+				// The regular look at the ports comes later than this.
+				labtest.Eventually(t, 3*time.Second, func() error { return s.floodsTo(s.source, reached...) })
+			})
 		})
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/wire"
@@ -77,6 +78,8 @@ func TestChurnLeaksNoGoroutinesOrDescriptors(t *testing.T) {
 		}
 		return nil
 	})
+	// A socket leaves that list before the kernel has closed it, and the goroutines can be dumped only once.
+	time.Sleep(labtest.Scale(time.Second))
 	// A dump of the table may be under way, but a leak would grow with each round.
 	if stacks := d.dumpGoroutines(); len(stacks) > goroutines+2 {
 		t.Errorf("snoopd has %d goroutines, and had %d before", len(stacks), goroutines)

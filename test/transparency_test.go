@@ -1,8 +1,11 @@
 package test
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -115,10 +118,16 @@ func TestAVLANDeviceOnAPortKeepsItsFrames(t *testing.T) {
 // expectPrivateLink asserts that two interfaces exchange all frames unchanged, and that the bridge has no part in it.
 func (s site) expectPrivateLink(near, far, bystander *lab.Host) {
 	s.t.Helper()
+	// A disguised frame has the same bytes, but a stack does not take it for IP.
+	stack := near.Capture(unix.ETH_P_IP, unix.ETH_P_IPV6)
 	s.eventually(func() (err error) {
 		for _, family := range siteFamilies {
 			for _, flow := range []lab.Flow{listed[family], {Group: labtest.Group(family, unjoined)}} {
-				err = errors.Join(err, s.carries(far, plainParcel(flow), near), s.carries(near, plainParcel(flow), far))
+				p := plainParcel(flow)
+				err = errors.Join(err, s.carries(far, p, near), s.carries(near, p, far))
+				if !slices.ContainsFunc(stack.Take(), func(frame []byte) bool { return bytes.HasPrefix(frame, p.to[:]) }) {
+					err = errors.Join(err, fmt.Errorf("the stack of %s gets nothing for %v", near, flow.Group))
+				}
 			}
 		}
 		return err
