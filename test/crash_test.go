@@ -77,6 +77,8 @@ func TestTheKernelStandsInUntilTheDaemonIsBack(t *testing.T) {
 				tv.Join(n.flow.Group)
 				channel := n.joinChannel(tv)
 				n.awaitPruning(router)
+				n.await(n.flow, tv, router)
+				n.await(channel, tv, router)
 				n.await(n.fromSource(channel, 2), router)
 				before, specific := n.play(n.flow, tv, router), n.play(channel, tv, router)
 
@@ -141,6 +143,7 @@ func TestNobodyIsCutOffIfTheDaemonNeverComesBack(t *testing.T) {
 				channel := n.joinChannel(tv)
 				n.awaitPruning(router)
 				n.await(n.flow, tv, older, router)
+				n.await(channel, tv, router)
 				anySource, specific := n.play(n.flow, tv, older, router), n.play(channel, tv, router)
 
 				d.kill()

@@ -24,7 +24,7 @@ func TestAStreamFollowsAGuestThatMigrates(t *testing.T) {
 	b.joinQuietly(guest, 2)
 	b.joinQuietly(stayer, 2)
 	f.await(a.source, 1, only(b), guest)
-	stayer.Tap()
+	f.await(a.source, 2, only(b), guest, stayer)
 	streams := a.streams(a.source, 2)
 
 	// No general query is due, and the guest reports nothing unasked.

@@ -164,6 +164,7 @@ func restartAsQuerierOfADeafListener(n *network) {
 	report.Source = unowned[n.family]
 	gadget.Send(report)
 	n.awaitFullQuerier(tv)
+	n.await(n.flow, gadget)
 	stream := n.play(n.flow, gadget)
 
 	d.restart(syscall.SIGKILL, tv.Tap().Reset)
