@@ -218,7 +218,8 @@ func (r *Bridge) entryRefused(failure *mdb.Failure) {
 
 func (r *Bridge) retryEntries() {
 	for at := range r.refused {
-		if r.rounds > refusedRounds {
+		// Until the settings are read, the cause may be that someone has turned snooping off.
+		if r.rounds > refusedRounds && !r.settingsRead.busy() {
 			r.Plan.Engine.Overload(r.now, snoop.PortID(at.Port))
 		}
 	}

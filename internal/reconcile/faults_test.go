@@ -272,3 +272,27 @@ func TestRouterPortsOutlastTheQuerierAfterACrash(t *testing.T) {
 		w.expect(queries > 2, "the querier was renewed %d times", queries)
 	})
 }
+
+func TestNoPortIsGivenUpWhileSnoopingIsOffUnnoticed(t *testing.T) {
+	for _, unnoticed := range []time.Duration{500 * time.Millisecond, time.Second, 2 * time.Second} {
+		w := serving(t, setup{flavour: fake.Newer})
+		w.story, w.slow = append(w.story, unnoticed.String()), true
+		w.set(func(s *mdb.Settings) { s.Snooping = false })
+		w.join(station{port: lan2, group: radio})
+		w.run(unnoticed)
+		w.slow = false
+		w.run(2 * unnoticed)
+		w.converge()
+	}
+}
+
+func TestAPortWhoseEntriesAreRefusedForLongIsGivenUp(t *testing.T) {
+	w := serving(t, setup{flavour: fake.Newer})
+	w.process.Refuse = func(call fake.Call) bool { return call.Name == "Add" || call.Name == "Replace" }
+	w.join(station{port: lan2, group: radio})
+	w.run(2 * time.Second)
+	w.refuse("")
+	w.run(5 * time.Second)
+	cause := w.judge(fake.Flow{From: feed, Group: tv, Source: camera})[lan2]
+	w.expect(cause == plan.Overloaded, "the port is treated as %v", cause)
+}

@@ -126,7 +126,7 @@ func (r *Bridge) writeSettings() bool {
 		return false
 	}
 	if r.emptied {
-		r.emptied = false
+		r.emptied, r.rounds = false, 0 // what was refused until now says nothing about a port
 		r.Plan.HoldAll(false)
 		r.repair()
 	}
