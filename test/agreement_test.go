@@ -3,6 +3,7 @@ package test
 import (
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"os/exec"
 	"slices"
 	"syscall"
@@ -45,6 +46,17 @@ func (n *network) repeatLeaves(d *daemon, h *lab.Host, groups uint16, hasLeft fu
 			}
 		}
 	}
+}
+
+// awaitHeard repeats a report of a spare group until snoopd itself has read it.
+func (n *network) awaitHeard(d *daemon, h *lab.Host, spare netip.Addr) {
+	n.t.Helper()
+	n.eventually(func() error {
+		if h.Send(olderReport(spare)); len(show[view.Host](d, "hosts", "--group", spare.String())) == 0 {
+			return fmt.Errorf("snoopd does not hear %s", h)
+		}
+		return nil
+	})
 }
 
 func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
@@ -99,6 +111,9 @@ func TestTheKernelsTableEqualsTheEnginesAfterRandomOperations(t *testing.T) {
 			n.eventually(func() error { return n.tablesAgree(d) })
 		}
 
+		// Until the port that came back is heard, snoopd adopts what the kernel learns there, even after a clear.
+		n.awaitHeard(d, hosts[1], n.flowTo(groups+1).Group)
+		n.eventually(func() error { return n.tablesAgree(d) })
 		for i, h := range hosts {
 			n.repeatLeaves(d, h, groups, func(group uint16) bool { return listeners[join{i, group}] == nil })
 		}
