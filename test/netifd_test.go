@@ -45,7 +45,7 @@ func (s site) playListed() []audience {
 }
 
 // onNetifdsBridge runs a test on a served bridge, on which a wired and a wireless host have joined group 1.
-func onNetifdsBridge(t *testing.T, test func(s site, igmpSnooping string, tv, phone *lab.Host)) {
+func onNetifdsBridge(t *testing.T, test func(s site, d *daemon, igmpSnooping string, tv, phone *lab.Host)) {
 	t.Parallel()
 	for _, igmpSnooping := range []string{"0", "1"} {
 		t.Run("igmp_snooping="+igmpSnooping, func(t *testing.T) {
@@ -53,17 +53,17 @@ func onNetifdsBridge(t *testing.T, test func(s site, igmpSnooping string, tv, ph
 			tv, phone := s.host("lan1"), s.host("phy0-ap0")
 			s.host("lan2")
 			writeAsNetifd(s, igmpSnooping, phone.Name)
-			s.start(briskAnswers)
+			d := s.start(briskAnswers)
 			s.join(tv, 1)
 			s.join(phone, 1)
 			s.awaitServed(s.source, 1, tv, phone)
-			test(s, igmpSnooping, tv, phone)
+			test(s, d, igmpSnooping, tv, phone)
 		})
 	}
 }
 
 func TestNetifdsSettingsWrittenAgainLoseNoPacket(t *testing.T) {
-	onNetifdsBridge(t, func(s site, igmpSnooping string, tv, phone *lab.Host) {
+	onNetifdsBridge(t, func(s site, _ *daemon, igmpSnooping string, tv, phone *lab.Host) {
 		audiences := append(s.playBoth(tv, phone), s.playListed()...)
 		for range 2 {
 			writeAsNetifd(s, igmpSnooping, phone.Name)
@@ -83,19 +83,22 @@ func TestNetifdsSettingsWrittenAgainLoseNoPacket(t *testing.T) {
 
 // netifd takes a port whose options have changed out of the bridge, adds it again, and at once writes them.
 func TestAPortThatNetifdAddsAgainKeepsItsRouterMode(t *testing.T) {
-	onNetifdsBridge(t, func(s site, _ string, tv, phone *lab.Host) {
+	onNetifdsBridge(t, func(s site, d *daemon, _ string, tv, phone *lab.Host) {
 		always, never := s.host("lan3"), s.host("lan4")
 		s.awaitServed(s.source, 1, tv, phone)
 		audiences, began := s.playBoth(tv, phone), time.Now()
 		for port, mode := range map[string]string{always.Name: "2", never.Name: "0"} {
 			s.ipIn(s.Namespace, "link set "+port+" nomaster", "link set "+port+" master "+s.Name, "link set "+port+" type bridge_slave mcast_router "+mode)
 		}
-		// By its query, snoopd has flooded the port, and so has written a mode of its own.
+		// From its query until it has learned the port, snoopd floods that with a mode of its own.
 		s.hears(never, generalQueries.since(began))
-		s.await(s.source, unjoined, always)
-		if modes := s.kernelState().Routers; modes[always.Name] != 2 || modes[never.Name] != 0 {
-			s.t.Errorf("the router modes are %v", modes)
-		}
+		d.awaitLearned(never.Name)
+		s.eventually(func() error {
+			if modes := s.kernelState().Routers; modes[always.Name] != 2 || modes[never.Name] != 0 {
+				return fmt.Errorf("the router modes are %v", modes)
+			}
+			return s.reaches(s.source, unjoined, always)
+		})
 		for _, a := range audiences {
 			a.expectNoLoss()
 		}
@@ -104,7 +107,7 @@ func TestAPortThatNetifdAddsAgainKeepsItsRouterMode(t *testing.T) {
 
 // For a new address or bridge option, netifd deletes the bridge and makes another. The hosts see no reason to report.
 func TestABridgeThatNetifdMakesAgainLosesNoPacketOnceItIsUp(t *testing.T) {
-	onNetifdsBridge(t, func(s site, igmpSnooping string, tv, phone *lab.Host) {
+	onNetifdsBridge(t, func(s site, _ *daemon, igmpSnooping string, tv, phone *lab.Host) {
 		ports := []string{"source", tv.Name, phone.Name, "lan2"}
 		commands := []string{"link set " + s.Name + " down"}
 		for _, port := range ports {
