@@ -10,7 +10,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/snoopd/snoopd/internal/lab/labtest"
 	"github.com/snoopd/snoopd/pkg/snoop"
 	"github.com/snoopd/snoopd/pkg/wire"
 )
@@ -231,13 +231,10 @@ func TestSendersPastTheLimitShareAPort(t *testing.T) {
 }
 
 // heapProbe is an empty reader that notes the live heap when it is reached.
-type heapProbe struct{ bytes uint64 }
+type heapProbe struct{ bytes int64 }
 
 func (p *heapProbe) Read([]byte) (int, error) {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	p.bytes = stats.HeapAlloc
+	p.bytes = labtest.LiveHeap()
 	return 0, io.EOF
 }
 
